@@ -1,0 +1,1 @@
+"""Shipped weights and ONNX graphs, each with its model card."""

@@ -1,0 +1,47 @@
+"""Hyperspectral reconstruction for single-pixel Fourier transform interferometry.
+
+The names below and those of `spfti_torch.operators` are the public interface. They load on
+first use, so importing the package does not import torch.
+"""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .acquisition import Acquisition as Acquisition
+    from .errors import InputError as InputError
+    from .errors import ReconstructionWarning as ReconstructionWarning
+    from .formats.acquisitions import load_acquisition as load_acquisition
+    from .formats.acquisitions import save_acquisition as save_acquisition
+    from .methods import reconstruct as reconstruct
+    from .quality import rsnr as rsnr
+    from .result import Reconstruction as Reconstruction
+    from .simulation.cubes import synthetic_cube as synthetic_cube
+    from .simulation.instrument import simulate as simulate
+
+__version__ = version("spfti-torch")
+
+_HOMES = {
+    "Acquisition": "acquisition",
+    "InputError": "errors",
+    "Reconstruction": "result",
+    "ReconstructionWarning": "errors",
+    "load_acquisition": "formats.acquisitions",
+    "reconstruct": "methods",
+    "rsnr": "quality",
+    "save_acquisition": "formats.acquisitions",
+    "simulate": "simulation.instrument",
+    "synthetic_cube": "simulation.cubes",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*_HOMES, "__version__"])

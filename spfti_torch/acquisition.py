@@ -1,0 +1,147 @@
+"""What was measured, checked once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array, Indices
+from .errors import InputError, LimitError, check_choice, check_positive
+from .geometry import (
+    INTERFEROGRAMS,
+    MAX_READINGS,
+    Shape,
+    band_wavelengths,
+    check_shape,
+    opd_count,
+)
+
+# Sums of squares of readings, and of their reciprocals, must stay inside float64.
+_LARGEST = 1e100
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Acquisition:
+    """Readings of one sample. Construction checks every field and raises `InputError`.
+
+    Attributes:
+        shape: `(bands, side, side)` of the cube.
+        opd: Signed OPD index of each reading, 0 at zero path difference.
+        row, col: The Hadamard pattern of each reading. Slots may repeat.
+        value: The readings.
+        interferogram: `"real"` or `"complex"`.
+        probability: The chance with which each reading's slot was drawn.
+        sigma: Standard deviation of the noise: one number, or one per reading.
+        opd_step_nm: The OPD step, which gives the cube its wavelength axis.
+    """
+
+    shape: Shape
+    opd: Indices
+    row: Indices
+    col: Indices
+    value: Array
+    interferogram: str = "real"
+    probability: Array | None = None
+    sigma: float | Array | None = None
+    opd_step_nm: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("interferogram", self.interferogram, INTERFEROGRAMS)
+        self._set("shape", check_shape(self.shape))
+        self._set("value", _values(self.value, self.interferogram))
+        count, half, side = len(self), self.n_opd // 2, self.shape[1]
+        self._set("opd", check_indices("opd", self.opd, count, -half, half))
+        self._set("row", check_indices("row", self.row, count, 0, side - 1))
+        self._set("col", check_indices("col", self.col, count, 0, side - 1))
+        if self.probability is not None:
+            chance = _column("probability", self.probability, count).astype(np.float64)
+            valid = (chance > 1 / _LARGEST) & (chance <= 1)
+            _require("probability", chance, valid, "above 0 and at most 1")
+            self._set("probability", chance)
+        if self.sigma is not None:
+            self._set("sigma", _sigma(self.sigma, count))
+        if self.opd_step_nm is not None:
+            check_positive("opd_step_nm", self.opd_step_nm)
+            self._set("opd_step_nm", float(self.opd_step_nm))
+
+    def _set(self, name: str, value: object) -> None:
+        if isinstance(value, np.ndarray):
+            value.flags.writeable = False
+        object.__setattr__(self, name, value)
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __repr__(self) -> str:
+        return f"Acquisition({len(self)} {self.interferogram} readings, shape={self.shape})"
+
+    @property
+    def n_opd(self) -> int:
+        """The number of OPD samples in a full scan."""
+        return opd_count(self.shape[0], self.interferogram)
+
+    @property
+    def ratio(self) -> float:
+        """Readings as a share of the slots of a full scan."""
+        return len(self) / (self.n_opd * self.shape[1] ** 2)
+
+    @property
+    def wavelengths_nm(self) -> Array | None:
+        """The centre of each band, where the OPD step is known."""
+        if self.opd_step_nm is None:
+            return None
+        return band_wavelengths(self.shape[0], self.interferogram, self.opd_step_nm)
+
+
+def check_indices(name: str, data: object, count: int, low: int, high: int) -> Indices:
+    """Return a copy of `data` as `count` integers from `low` to `high`, or refuse it."""
+    column = _column(name, data, count)
+    if column.dtype.kind == "f":
+        _require(name, column, column == np.round(column), "a whole number")
+    _require(name, column, (column >= low) & (column <= high), f"in the range {low} to {high}")
+    return column.astype(np.int64)
+
+
+def _require(name: str, column: Array, valid: Array, wanted: str) -> None:
+    if not valid.all():
+        first = int(np.argmin(valid))
+        raise InputError(f"{name}[{first}] is {column[first]}; it must be {wanted}")
+
+
+def _column(name: str, data: object, count: int | None, kinds: str = "iuf") -> Array:
+    column = np.asarray(data)
+    if column.dtype.kind not in kinds:
+        wanted = "numbers" if "c" in kinds else "real numbers"
+        raise InputError(f"{name} must hold {wanted}, not {column.dtype}")
+    if column.ndim != 1:
+        raise InputError(f"{name} must be one-dimensional, not of shape {column.shape}")
+    if count is not None and len(column) != count:
+        raise InputError(f"{name} has length {len(column)}, but value has length {count}")
+    if len(column) > MAX_READINGS:
+        raise LimitError(f"{name} has {len(column):,} entries, past the limit of {MAX_READINGS:,}")
+    _require(name, column, np.isfinite(column), "finite, not NaN or infinite")
+    return column
+
+
+def _values(data: object, interferogram: str) -> Array:
+    value = _column("value", data, None, "iufc")
+    if len(value) == 0:
+        raise InputError("value is empty: an acquisition needs at least one reading")
+    # The field decides the model, never the dtype: complex readings may all be real numbers.
+    if interferogram == "complex":
+        value = value.astype(np.complex128)
+    else:
+        if value.dtype.kind == "c":
+            _require("value", value, value.imag == 0, "real when interferogram is 'real'")
+        value = value.real.astype(np.float64)
+    _require("value", value, np.abs(value) <= _LARGEST, f"at most {_LARGEST:g} in size")
+    return value
+
+
+def _sigma(data: object, count: int) -> float | Array:
+    single = np.size(np.asarray(data)) == 1
+    column = _column(
+        "sigma", np.ravel(np.asarray(data)) if single else data, 1 if single else count
+    )
+    sigma = column.astype(np.float64)
+    _require("sigma", sigma, (sigma >= 0) & (sigma <= _LARGEST), f"from 0 to {_LARGEST:g}")
+    return float(sigma[0]) if single else sigma

@@ -1,0 +1,88 @@
+"""The orthonormal matrices of one axis, in NumPy. Each is cached and read-only."""
+
+from collections.abc import Callable
+from functools import lru_cache, wraps
+from typing import ParamSpec
+
+import numpy as np
+
+from .arrays import Array
+
+_P = ParamSpec("_P")
+
+
+def _cached(build: Callable[_P, Array]) -> Callable[_P, Array]:
+    @wraps(build)
+    def frozen(*args: _P.args, **kwargs: _P.kwargs) -> Array:
+        matrix = build(*args, **kwargs)
+        matrix.flags.writeable = False
+        return matrix
+
+    return lru_cache(maxsize=12)(frozen)  # type: ignore[return-value]
+
+
+@_cached
+def hadamard_matrix(order: int) -> Array:
+    """The Paley-ordered Hadamard matrix. It is symmetric, and so its own inverse."""
+    signs = np.ones((1, 1))
+    while len(signs) < order:
+        signs = np.hstack([np.kron(signs, [[1], [1]]), np.kron(signs, [[1], [-1]])])
+    return signs / np.sqrt(order)
+
+
+@_cached
+def haar_matrix(order: int) -> Array:
+    """The full-depth Haar analysis matrix: one wavelet a row, from coarse to fine."""
+    rows = np.ones((1, 1))
+    while len(rows) < order:
+        rows = np.vstack([np.kron(rows, [1, 1]), np.kron(np.eye(len(rows)), [1, -1])]) / np.sqrt(2)
+    return rows
+
+
+def row_frequencies(bands: int, interferogram: str) -> Array:
+    """The `|k|` that each row of `spectral_matrix` stands for."""
+    rows = np.arange(bands)
+    return rows if interferogram == "real" else (rows + 1) // 2
+
+
+@_cached
+def spectral_matrix(bands: int, interferogram: str) -> Array:
+    """The real matrix from a spectrum to its folded interferogram.
+
+    For `real` it is the DCT-II. For `complex` the rows are the constant, then the cosine and
+    the sine of each `k`, and last the cosine of `k = bands / 2`.
+    """
+    k, band = row_frequencies(bands, interferogram)[:, None], np.arange(bands)
+    if interferogram == "real":
+        matrix = np.cos(np.pi * k * (band + 0.5) / bands)
+        matrix[1:] *= np.sqrt(2)
+    else:
+        angle = 2 * np.pi * k * band / bands
+        matrix = np.cos(angle)
+        matrix[2::2] = np.sin(angle[2::2])
+        matrix[1:-1] *= np.sqrt(2)
+    return np.asarray(matrix / np.sqrt(bands))
+
+
+@_cached
+def fused_spectral_matrix(bands: int, interferogram: str) -> Array:
+    """The matrix from a spectrum's Haar coefficients to its folded interferogram."""
+    return np.asarray(spectral_matrix(bands, interferogram) @ haar_matrix(bands).T)
+
+
+def hadamard_2d(images: Array) -> Array:
+    """`H @ image @ H` on the last two axes. The transform is its own inverse."""
+    matrix = hadamard_matrix(images.shape[-1]).astype(images.dtype)
+    return np.asarray(matrix @ images @ matrix)
+
+
+def to_grid(cube: Array, interferogram: str) -> Array:
+    """A cube's noiseless folded grid."""
+    matrix = spectral_matrix(len(cube), interferogram).astype(cube.dtype)
+    return np.tensordot(matrix, hadamard_2d(cube), 1)
+
+
+def from_grid(grid: Array, interferogram: str) -> Array:
+    """The cube whose folded grid is `grid`."""
+    matrix = spectral_matrix(len(grid), interferogram).astype(grid.dtype)
+    return hadamard_2d(np.tensordot(matrix.T, grid, 1))

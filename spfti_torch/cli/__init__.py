@@ -1,0 +1,53 @@
+"""The `spfti` command. Each subcommand is one thin file, with a function named `command`."""
+
+import signal
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from .. import __version__
+from ..errors import InputError
+
+_COMMANDS = ("reconstruct",)
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _name in _COMMANDS:
+    app.command(_name.rstrip("_"))(import_module(f".{_name}", __name__).command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"spfti {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Hyperspectral cubes from single-pixel Fourier transform interferometry."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A refusal is one message on standard error, and exit status 1."""
+    # Unwind on SIGTERM as on Ctrl-C, so that partial files are removed.
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        app(arguments, prog_name="spfti")
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(1)
+    except MemoryError:
+        print("error: this machine has too little memory for a cube of this size", file=sys.stderr)
+        sys.exit(1)
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,1 @@
+"""Numbers published by Moshtaghpour, Bioucas-Dias and Jacques: dye spectra and RSNR curves."""

@@ -1,0 +1,34 @@
+"""What goes wrong, and the checks on single values that every entry point shares."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """Input that is refused. The message names the cause, and is fit to show to a user."""
+
+
+class LimitError(InputError):
+    """Input that is refused because it is past a stated size limit."""
+
+
+class ReconstructionWarning(UserWarning):
+    """A cube was returned, but there is a reason to doubt it."""
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r:.60}")
+
+
+def check_positive(name: str, value: object, *, or_zero: bool = False) -> None:
+    valid = isinstance(value, Real) and math.isfinite(value) and float(value) >= 0
+    if not valid or (value == 0 and not or_zero):
+        bound = "0 or more" if or_zero else "above 0"
+        raise InputError(f"{name} must be a finite number, {bound}, not {value!s:.60}")
+
+
+def check_integer(name: str, value: object, least: int) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!s:.60}")

@@ -1,0 +1,132 @@
+"""NumPy's files, read without pickle and with declared sizes checked before unpacking."""
+
+import lzma
+import math
+import os
+import struct
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO, NamedTuple
+
+import numpy as np
+from numpy.lib import format as npy
+
+from ..arrays import Array
+from ..errors import InputError, LimitError
+
+Source = str | os.PathLike[str] | IO[bytes]
+
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    lzma.LZMAError,
+    struct.error,
+    tokenize.TokenError,
+    EOFError,
+    OSError,
+    OverflowError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+)
+
+
+class Header(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def nbytes(self) -> int:
+        return self.size * self.dtype.itemsize
+
+
+def source_name(source: Source) -> str:
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else "the file"
+
+
+@contextmanager
+def reading(name: str, kind: str) -> Iterator[None]:
+    """Turn the many ways in which a file fails to parse into one refusal that names it."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"cannot read {name}: {error.strerror}") from None
+    except _DAMAGE as error:
+        raise InputError(f"{name} is cut off, damaged or not {kind} ({error!s:.120})") from None
+
+
+def read_header(stream: IO[bytes], name: str) -> Header:
+    major, _ = npy.read_magic(stream)
+    parse = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+    shape, _, dtype = parse(stream)
+    if dtype.hasobject:
+        raise InputError(f"{name} holds pickled Python objects, which are never loaded")
+    if any(size < 0 for size in shape):
+        raise InputError(f"{name} is damaged: it declares the shape {shape}")
+    return Header(shape, dtype)
+
+
+def read_npy(stream: IO[bytes], name: str, stored_bytes: int, max_bytes: int) -> Array:
+    """One array from a seekable stream that holds `stored_bytes`."""
+    header = read_header(stream, name)
+    if header.nbytes > max_bytes:
+        raise LimitError(
+            f"{name} declares {header.nbytes:,} bytes, past the limit of {max_bytes:,}"
+        )
+    if header.nbytes > stored_bytes:
+        raise InputError(f"{name} is cut off: it declares more data than the file holds")
+    stream.seek(0)
+    return npy.read_array(stream, allow_pickle=False)
+
+
+class Archive:
+    """The arrays of an open `.npz`, by name. Each is unpacked only when it is read."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive = archive
+        self._members = {
+            member.filename.removesuffix(".npy"): member
+            for member in archive.infolist()
+            if member.filename.endswith(".npy")
+        }
+        self.names = tuple(self._members)
+
+    def header(self, name: str) -> Header:
+        with self._open(name) as stream:
+            return read_header(stream, name)
+
+    def read(self, name: str, max_bytes: int) -> Array:
+        with self._open(name) as stream:
+            return read_npy(stream, name, self._members[name].file_size, max_bytes)
+
+    def scalar(self, name: str) -> object:
+        """A field that holds one number or one short text."""
+        array = self.read(name, max_bytes=1024)
+        if array.size != 1:
+            raise InputError(f"{name} must be a single value, not of shape {array.shape}")
+        value = array.item()
+        return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+    def _open(self, name: str) -> IO[bytes]:
+        if name not in self._members:
+            raise InputError(f"the field {name} is missing")
+        # zipfile bounds what it unpacks at a time for these two methods only.
+        if self._members[name].compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise InputError(f"{name} uses a compression that NumPy does not write")
+        return self._archive.open(self._members[name])
+
+
+@contextmanager
+def open_npz(source: Source) -> Iterator[Archive]:
+    with reading(source_name(source), "an .npz file"), zipfile.ZipFile(source) as archive:
+        yield Archive(archive)

@@ -1,0 +1,102 @@
+"""The table of methods, and the one `reconstruct` that every front end calls."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import fields, replace
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from .acquisition import Acquisition
+from .errors import InputError, ReconstructionWarning, check_choice
+from .formats.acquisitions import load_acquisition
+from .options import Options
+from .result import Reconstruction
+
+Solver = Callable[[Acquisition], Reconstruction]
+
+
+class Method(NamedTuple):
+    """`module` has a `prepare(options) -> Solver`, which reads the named options."""
+
+    module: str
+    options: tuple[str, ...] = ()
+
+
+_BPDN = ("weighting", "epsilon", "tolerance", "max_iterations", "nonnegative", "wavelet")
+METHODS = {
+    "minimum-energy": Method("solvers.minimum_energy"),
+    "bpdn": Method("solvers.bpdn", _BPDN),
+    "ista": Method("networks.ista_method", ("backend", "checkpoint")),
+    "lowrank": Method("networks.lowrank_method", ("backend", "checkpoint", "dyes")),
+}
+DEFAULT_METHOD = "lowrank"
+COMMON_OPTIONS = ("sigma", "max_seconds", "device", "progress")
+
+
+def prepare(method: str, **options: Any) -> Solver:
+    """Check the options and load the method's code and model. An option of None is not given."""
+    check_choice("method", method, METHODS)
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given:
+        if name not in {field.name for field in fields(Options)}:
+            raise InputError(f"{name} is not an option of reconstruct")
+        if name not in COMMON_OPTIONS + METHODS[method].options:
+            users = " or ".join(key for key, entry in METHODS.items() if name in entry.options)
+            raise InputError(f"{name} does not apply to method {method}; it is for {users}")
+    checked = Options(**given)
+    solver: Solver = import_module(f".{METHODS[method].module}", __package__).prepare(checked)
+
+    def timed(acquisition: Acquisition) -> Reconstruction:
+        start = time.perf_counter()
+        result = solver(acquisition)
+        return replace(
+            result,
+            method=method,
+            # A method that loads code midway starts its `seconds` that far below zero.
+            seconds=result.seconds + time.perf_counter() - start,
+            wavelengths_nm=acquisition.wavelengths_nm,
+        )
+
+    return timed
+
+
+def reconstruct(
+    acquisition: Acquisition | str | os.PathLike[str], method: str = DEFAULT_METHOD, **options: Any
+) -> Reconstruction:
+    """Turn an acquisition, or its file, into a cube.
+
+    Args:
+        method: `"lowrank"`, `"ista"`, `"bpdn"` or `"minimum-energy"`.
+
+    Keyword Args:
+        sigma: The noise level, in place of the acquisition's own or an estimate.
+        max_seconds: Stop a BPDN solve after this long, with the best feasible cube.
+        device: The torch device, for BPDN and the torch backend.
+        progress: Called as `progress(iteration, gap)` during a BPDN solve.
+        weighting: BPDN: `"noise"` (default) or the paper's `"density"`.
+        epsilon: BPDN: the bound on the residual. By default the noise's 95th percentile.
+        tolerance: BPDN: the relative duality gap to reach. By default 1e-3.
+        max_iterations: BPDN: stop after this many, with the best feasible cube.
+        nonnegative: BPDN: keep every voxel at 0 or above.
+        wavelet: BPDN: an orthogonal PyWavelets name, in place of `"haar"`.
+        backend: Networks: `"onnx"` or `"torch"`. By default ONNX, unless `checkpoint` is a
+            `.safetensors` file.
+        checkpoint: Networks: a file to use in place of the shipped weights.
+        dyes: Low rank: known dyes, as names or files, as a mapping from names to spectra on
+            the band grid, or as a `(dyes, bands)` array.
+
+    Raises:
+        InputError: The input is refused; the message names the cause.
+
+    Warns:
+        ReconstructionWarning: Once for each entry of the result's `warnings`.
+    """
+    solver = prepare(method, **options)
+    if not isinstance(acquisition, Acquisition):
+        acquisition = load_acquisition(acquisition)
+    result = solver(acquisition)
+    for message in result.warnings:
+        warnings.warn(message, ReconstructionWarning, stacklevel=2)
+    return result

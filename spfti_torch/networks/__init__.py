@@ -1,0 +1,1 @@
+"""The unrolled networks, their checkpoints and their ONNX graphs."""

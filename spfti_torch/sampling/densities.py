@@ -1,0 +1,69 @@
+"""The sampling densities, and seeded draws from them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..errors import InputError, LimitError, check_choice, check_positive
+from ..geometry import MAX_READINGS
+from ..subbands import octave
+
+DENSITIES = ("paper", "coherence", "printed", "uniform", "per-opd")
+
+
+class Slots(NamedTuple):
+    """Drawn slots, with the pmf at each."""
+
+    opd: Indices
+    row: Indices
+    col: Indices
+    probability: Array
+
+
+def shell_pmf(density: str, n_opd: int, side: int) -> Array:
+    """The pmf of one slot as a table `[k + n_opd // 2, max(row, col)]`.
+
+    Every density depends on the pattern through `max(row, col)` alone. Shell `s` holds the
+    `2 s + 1` patterns with that maximum.
+    """
+    check_choice("density", density, DENSITIES)
+    k = np.abs(np.arange(n_opd) - n_opd // 2)[:, None]
+    shell = np.arange(side)
+    if density == "paper":
+        table = 1 / (np.maximum(k, 1) * (shell + 1))
+    elif density == "coherence":
+        table = 1 / (np.maximum(k, 1) * 4.0 ** (octave(np.maximum(shell, 1)) - 1))
+    elif density == "printed":
+        table = 1 / np.maximum(k * (shell + 1), 1)
+    else:
+        table = np.ones((n_opd, side))
+    return np.asarray(table / np.sum(table * (2 * shell + 1)))
+
+
+def reading_count(ratio: float, n_opd: int, side: int) -> int:
+    """The number of readings nearest to `ratio` times the slots of a full scan."""
+    check_positive("ratio", ratio)
+    wanted = ratio * n_opd * side**2
+    if wanted > MAX_READINGS:
+        raise LimitError(f"ratio {ratio:g} is past the limit of {MAX_READINGS:,} readings")
+    if round(wanted) < 1:
+        raise InputError(f"ratio {ratio:g} of {n_opd * side**2:,} slots gives no reading")
+    return round(wanted)
+
+
+def draw_slots(density: str, n_opd: int, side: int, count: int, rng: np.random.Generator) -> Slots:
+    """Exactly `count` slots, drawn with replacement."""
+    table = shell_pmf(density, n_opd, side)
+    mass = table * (2 * np.arange(side) + 1)
+    if density == "per-opd":
+        extra = rng.choice(n_opd, count % n_opd, replace=False)
+        step = np.concatenate([np.repeat(np.arange(n_opd), count // n_opd), extra])
+        shell = rng.choice(side, count, p=mass[0] * n_opd)
+    else:
+        cells = np.repeat(np.arange(mass.size), rng.multinomial(count, mass.ravel()))
+        step, shell = np.divmod(rng.permutation(cells), side)
+    place = rng.integers(2 * shell + 1)
+    row = np.minimum(place, shell)
+    col = np.minimum(2 * shell - place, shell)
+    return Slots(step - n_opd // 2, row, col, table[step, shell])

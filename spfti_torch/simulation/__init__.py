@@ -1,0 +1,1 @@
+"""Dyes, cells and the instrument."""

@@ -1,0 +1,68 @@
+"""The ideal instrument: signed patterns, a balanced detector and Gaussian noise."""
+
+import numpy as np
+
+from ..acquisition import Acquisition
+from ..arrays import Array, Indices
+from ..bases import to_grid
+from ..errors import InputError, check_choice, check_integer
+from ..folding import opd_taps
+from ..geometry import INTERFEROGRAMS, check_cube, opd_count
+from ..sampling.densities import draw_slots, reading_count
+
+
+def noiseless_values(
+    cube: Array, interferogram: str, opd: Indices, row: Indices, col: Indices
+) -> Array:
+    """The exact value of each slot."""
+    grid = to_grid(cube.astype(np.float64), interferogram)
+    parts = [tap.gain * grid[tap.row, row, col] for tap in opd_taps(opd, len(cube), interferogram)]
+    return np.asarray(parts[0] if interferogram == "real" else parts[0] + 1j * parts[1])
+
+
+def noise_sigma(cube: Array, interferogram: str, snr: float) -> float:
+    """The sigma at which `10 log10(‖cube‖² / (sigma² · slots))` is `snr`."""
+    if not snr >= -200:
+        raise InputError(f"snr must be a number of dB, -200 or more (inf for no noise), not {snr}")
+    slots = opd_count(len(cube), interferogram) * cube.shape[1] ** 2
+    return float(np.sqrt(np.sum(np.square(cube, dtype=np.float64)) / slots) * 10 ** (-snr / 20))
+
+
+def simulate(
+    cube: Array,
+    *,
+    ratio: float = 0.1,
+    snr: float = 20.0,
+    seed: int = 0,
+    density: str = "paper",
+    interferogram: str = "real",
+    opd_step_nm: float | None = None,
+) -> Acquisition:
+    """Measure a `(bands, side, side)` cube.
+
+    Args:
+        ratio: Readings as a share of the slots of a full scan. Slots are drawn with replacement.
+        snr: In dB, over a full scan. `inf` adds no noise.
+        seed: Fixes the slots and the noise.
+        density: `"paper"`, `"coherence"`, `"printed"`, `"uniform"` or `"per-opd"`.
+        interferogram: `"real"` or `"complex"`.
+        opd_step_nm: Stored in the acquisition, to give its cube a wavelength axis.
+    """
+    cube = check_cube(cube)
+    check_choice("interferogram", interferogram, INTERFEROGRAMS)
+    check_integer("seed", seed, 0)
+    n_opd, side = opd_count(len(cube), interferogram), cube.shape[1]
+    sigma = noise_sigma(cube, interferogram, snr)
+    rng = np.random.default_rng(seed)
+    slots = draw_slots(density, n_opd, side, reading_count(ratio, n_opd, side), rng)
+    noise: Array = rng.standard_normal(len(slots.opd))
+    if interferogram == "complex":
+        noise = (noise + 1j * rng.standard_normal(len(noise))) / np.sqrt(2)
+    return Acquisition(
+        shape=(len(cube), side, side),
+        value=noiseless_values(cube, interferogram, *slots[:3]) + sigma * noise,
+        interferogram=interferogram,
+        sigma=sigma,
+        opd_step_nm=opd_step_nm,
+        **slots._asdict(),
+    )

@@ -1,0 +1,34 @@
+"""The spatial Haar levels of a grid of patterns.
+
+Hadamard patterns and 2-D Haar coefficients share one pyramid layout, and the transform between
+them is `H_m @ block @ H_m` on each `m x m` subband. Level 0 is the single constant pattern, and
+level `l` has three subbands with `m = 2**(l - 1)`.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from .arrays import Indices
+
+
+@lru_cache(maxsize=4)
+def level_patterns(side: int) -> tuple[Indices, ...]:
+    """For each level, its flat pattern indices `row * side + col` as `(subbands, m, m)`."""
+    flat = np.arange(side * side).reshape(side, side)
+    levels = [flat[None, :1, :1]]
+    for m in 2 ** np.arange(side.bit_length() - 1):
+        low, high = slice(0, m), slice(m, 2 * m)
+        levels.append(np.stack([flat[low, high], flat[high, low], flat[high, high]]))
+    return tuple(levels)
+
+
+def octave(index: Indices) -> Indices:
+    """0 for index 0, else `floor(log2(index)) + 1`."""
+    return np.frexp(index)[1].astype(np.int64)
+
+
+def pattern_levels(side: int) -> Indices:
+    """The level of each flat pattern index."""
+    axis = octave(np.arange(side))
+    return np.maximum.outer(axis, axis).ravel()
