@@ -3,6 +3,7 @@
 import signal
 import sys
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -10,7 +11,19 @@ import typer
 from .. import __version__
 from ..errors import InputError
 
-_COMMANDS = ("reconstruct",)
+_COMMANDS = (
+    "demo",
+    "plan",
+    "simulate",
+    "import_",
+    "reconstruct",
+    "info",
+    "compare",
+    "theory",
+    "serve",
+    "train",
+    "export",
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -19,6 +32,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _name in _COMMANDS:
+    if find_spec(f".{_name}", __name__) is None:
+        continue
     app.command(_name.rstrip("_"))(import_module(f".{_name}", __name__).command)
 
 
