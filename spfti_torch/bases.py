@@ -7,6 +7,7 @@ from typing import ParamSpec
 import numpy as np
 
 from .arrays import Array
+from .errors import InputError
 
 _P = ParamSpec("_P")
 
@@ -36,6 +37,37 @@ def haar_matrix(order: int) -> Array:
     rows = np.ones((1, 1))
     while len(rows) < order:
         rows = np.vstack([np.kron(rows, [1, 1]), np.kron(np.eye(len(rows)), [1, -1])]) / np.sqrt(2)
+    return rows
+
+
+def check_wavelet(name: str) -> None:
+    import pywt
+
+    # PyWavelets calls dmey orthogonal, but its truncated filters are so only to 1e-2.
+    families = ("haar", "db", "sym", "coif")
+    if not any(name in pywt.wavelist(family) for family in families):
+        raise InputError(
+            "wavelet must be an orthogonal PyWavelets name (haar, db1 to db38, sym2 to sym20, "
+            f"coif1 to coif17), not {name!r:.60}"
+        )
+
+
+def wavelet_step(order: int, wavelet: str) -> Array:
+    """One level of periodic analysis: the approximations, then the details."""
+    import pywt
+
+    check_wavelet(wavelet)
+    step = np.vstack(pywt.dwt(np.eye(order), wavelet, "periodization", axis=0))
+    # Some tabulated filters are orthogonal to 1e-11 only; one Newton step removes that.
+    return np.asarray(1.5 * step - 0.5 * step @ (step.T @ step))
+
+
+@_cached
+def wavelet_matrix(order: int, wavelet: str) -> Array:
+    """The full-depth analysis matrix of an orthogonal wavelet, laid out like `haar_matrix`."""
+    rows = np.eye(order)
+    for size in order >> np.arange(order.bit_length() - 1):
+        rows[:size] = wavelet_step(int(size), wavelet) @ rows[:size]
     return rows
 
 
