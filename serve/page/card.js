@@ -1,0 +1,120 @@
+// One method's result: its progress, images, figures, warnings and download.
+
+import { byId, element, figure } from "./dom.js";
+import { paintColour, paintValues } from "./paint.js";
+
+const FIGURES = {
+  rank: ["Rank", String],
+  misfit: ["Misfit (1 is ideal)", (value) => value.toFixed(2)],
+  estimated_rsnr: ["Estimated RSNR", (value) => `${value.toFixed(1)} dB`],
+  bpdn_share: ["Share of BPDN", (value) => `${Math.round(100 * value)}%`],
+  iterations: ["Iterations", String],
+  gap: ["Duality gap", figure],
+  converged: ["Converged", (value) => (value ? "yes" : "no")],
+  residual: ["Residual", figure],
+  sigma: ["Noise σ", figure],
+};
+
+function rsnr(truth, cube) {
+  let [signal, error] = [0, 0];
+  truth.forEach((value, at) => {
+    signal += value ** 2;
+    error += (value - cube[at]) ** 2;
+  });
+  return 10 * Math.log10(signal / error);
+}
+
+export class Card {
+  constructor(title, colour) {
+    Object.assign(this, { title, colour });
+    this.root = byId("card").content.firstElementChild.cloneNode(true);
+    this.root.style.setProperty("--series", colour);
+    this.root.setAttribute("aria-label", title);
+    this.find("h3").textContent = title;
+    this.find("progress").setAttribute("aria-label", `Progress of ${title}`);
+    this.report("Waiting", 0);
+    byId("cards").append(this.root);
+  }
+
+  find(selector) {
+    return this.root.querySelector(selector);
+  }
+
+  report(stage, share) {
+    this.find(".waiting span").textContent = stage;
+    if (Number.isFinite(share)) this.find("progress").value = share;
+    else this.find("progress").removeAttribute("value");
+  }
+
+  /** Runs `work`, and counts the seconds while it lasts. */
+  async timed(work) {
+    const start = performance.now();
+    const seconds = () => (performance.now() - start) / 1000;
+    const time = this.find(".time");
+    const clock = setInterval(() => (time.textContent = `${seconds().toFixed(1)} s`), 100);
+    try {
+      return await work();
+    } finally {
+      clearInterval(clock);
+      time.textContent = "";
+      this.roundTrip = seconds();
+    }
+  }
+
+  say(kind, text) {
+    this.find(".waiting").hidden = true;
+    const message = element("p", { className: kind }, text);
+    if (kind === "error") message.setAttribute("role", "alert");
+    this.find(".messages").append(message);
+  }
+
+  show(view, truth) {
+    this.view = view;
+    const side = view.shape[1];
+    this.find(".waiting").hidden = true;
+    this.find(".images").hidden = false;
+    this.find(".images").setAttribute("aria-label", `${this.title}: arrow keys move the pixel`);
+    this.find(".colour-caption").textContent = view.wavelengths_nm ? "True colour" : "False colour";
+    paintColour(this.find("canvas.colour"), side, view.colour);
+    view.dyes.forEach((name, index) => {
+      const canvas = element("canvas");
+      paintValues(canvas, side, view.maps.subarray(index * side ** 2, (index + 1) * side ** 2));
+      this.find(".abundances").append(element("figure", {}, canvas, element("figcaption", {}, name)));
+    });
+    const { summary } = view;
+    if (!summary) return;
+    this.find(".time").textContent = `${summary.seconds.toFixed(summary.seconds < 0.1 ? 3 : 2)} s`;
+    const rows = Object.entries(FIGURES)
+      .filter(([name]) => summary[name] != null)
+      .map(([name, [label, write]]) => [label, write(summary[name])]);
+    if (truth) rows.unshift(["RSNR against truth", `${rsnr(truth.cube, view.cube).toFixed(1)} dB`]);
+    rows.push(["With transfer", `${this.roundTrip.toFixed(2)} s`]);
+    for (const [label, value] of rows) {
+      this.find("dl").append(element("dt", {}, label), element("dd", {}, value));
+    }
+    for (const warning of summary.warnings) this.say("warning", `Warning: ${warning}`);
+    for (const note of summary.notes ?? []) this.say("note", note);
+  }
+
+  /** `formats` maps names to extensions; `encode(name)` resolves to the file's content. */
+  offer(formats, stem, encode) {
+    const [choice, button] = this.find(".download").children;
+    choice.setAttribute("aria-label", `Format of the ${this.title} cube`);
+    button.setAttribute("aria-label", `Download the ${this.title} cube`);
+    choice.append(...Object.keys(formats).map((name) => element("option", {}, name)));
+    this.find(".download").hidden = false;
+    button.onclick = async () => {
+      if (button.ariaBusy) return;
+      const format = choice.value;
+      Object.assign(button, { ariaBusy: "true", textContent: "Writing…" });
+      try {
+        const href = URL.createObjectURL(await encode(format));
+        element("a", { href, download: `${stem}-${this.title}${formats[format]}` }).click();
+        setTimeout(() => URL.revokeObjectURL(href), 60_000);
+      } catch (error) {
+        this.say("error", error.message);
+      }
+      Object.assign(button, { ariaBusy: null, textContent: "Download" });
+    };
+  }
+}
