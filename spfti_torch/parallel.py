@@ -74,13 +74,13 @@ def _distribute(
     threads = None
     while True:
         before, threads = threads, sum(client.nthreads().values())
-        if threads == 0 and before != 0:
-            _log.warning("the Dask scheduler has no workers; waiting for one to join")
         room = max(threads, 1) * _TASKS_PER_THREAD - len(running)
         for task in islice(tasks, max(room, 0)):
             running[_submit(client, function, task)] = task
         if not running:
             return
+        if threads == 0 and before != 0:
+            _log.warning("the Dask scheduler has no workers; waiting for one to join")
         for future in _finished(list(running)):
             task = running.pop(future)
             try:

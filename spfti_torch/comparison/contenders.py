@@ -1,0 +1,171 @@
+"""The methods of a comparison: ours with their options, or a user's function."""
+
+import hashlib
+import os
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..acquisition import Acquisition
+from ..arrays import Array
+from ..errors import InputError, check_choice
+from ..methods import METHODS, Solver, prepare
+from ..result import Reconstruction
+from .fingerprints import function_digest
+from .monte_carlo import monte_carlo_epsilon
+
+Function = Callable[[Acquisition], Array | Reconstruction]
+Methods = Iterable[str | Function] | Mapping[str, str | Function]
+
+MONTE_CARLO = "monte-carlo"
+
+
+def _flag(text: str) -> bool:
+    return {"true": True, "false": False}[text.lower()]
+
+
+def _dye(text: str) -> str:
+    return str(Path(text).resolve()) if Path(text).is_file() else text
+
+
+# Paths become absolute because a worker runs in a folder of its own.
+_READERS: dict[str, Callable[[str], Any]] = {
+    "sigma": float,
+    "epsilon": lambda text: text if text == MONTE_CARLO else float(text),
+    "tolerance": float,
+    "max_iterations": int,
+    "max_seconds": float,
+    "nonnegative": _flag,
+    "weighting": str,
+    "wavelet": str,
+    "backend": str,
+    "device": str,
+    "checkpoint": lambda text: Path(text).expanduser().resolve(),
+    "dyes": lambda text: [_dye(entry) for entry in text.split("+")],
+}
+
+
+@dataclass(frozen=True)
+class Builtin:
+    """An entry of `METHODS`, with the options of `reconstruct`."""
+
+    method: str
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def solver(self, density: str) -> Solver:
+        if self.options.get("epsilon") != MONTE_CARLO:
+            return prepare(self.method, **self.options)
+        return partial(self._solve_as_the_paper, density)
+
+    def _solve_as_the_paper(self, density: str, acquisition: Acquisition) -> Reconstruction:
+        weighted = self.options.get("weighting") == "density"
+        epsilon = monte_carlo_epsilon(acquisition, density if weighted else None)
+        return prepare(self.method, **self.options | {"epsilon": epsilon})(acquisition)
+
+    def fingerprint(self) -> dict[str, Any]:
+        """The options, with each file as its digest, so that a changed file is noticed."""
+        options = dict(self.options)
+        if "checkpoint" in METHODS[self.method].options:
+            from ..networks.store import describe, shipped
+
+            path = options.pop("checkpoint", None) or shipped(self.method, ".safetensors")
+            options["weights_sha256"] = describe(path).weights_sha256
+        if "dyes" in options:
+            options["dyes"] = [
+                hashlib.sha256(Path(dye).read_bytes()).hexdigest() if Path(dye).is_file() else dye
+                for dye in options["dyes"]
+            ]
+        return {"method": self.method, **options}
+
+
+@dataclass(frozen=True)
+class Custom:
+    """A user's function from an acquisition to a cube."""
+
+    function: Function
+
+    def solver(self, density: str) -> Solver:
+        return self._solve
+
+    def _solve(self, acquisition: Acquisition) -> Reconstruction:
+        # torch writes through read-only arrays, and the next method needs the readings unchanged.
+        own = replace(acquisition)
+        start = time.perf_counter()
+        result = self.function(own)
+        seconds = time.perf_counter() - start
+        if isinstance(result, Reconstruction):
+            return replace(result, seconds=seconds)
+        return Reconstruction(cube=np.asarray(result), seconds=seconds)
+
+    def fingerprint(self) -> dict[str, Any]:
+        return {"function_sha256": function_digest(self.function)}
+
+
+Contender = Builtin | Custom
+
+
+def parse_method(text: str) -> Builtin:
+    """Read `METHOD` or `METHOD:OPTION=VALUE,OPTION=VALUE`, and check that it can run."""
+    method, _, rest = text.partition(":")
+    check_choice("method", method, METHODS)
+    options: dict[str, Any] = {}
+    for pair in rest.split(",") if rest else ():
+        key, _, value = (part.strip() for part in pair.partition("="))
+        name = key.replace("-", "_")
+        check_choice(f"an option of method {method}", name, _READERS)
+        if name in options:
+            raise InputError(f"method {text:.80}: {name} is given twice")
+        try:
+            options[name] = _READERS[name](value)
+        except (ValueError, KeyError):
+            raise InputError(f"method {text:.80}: {name} cannot be {value!r:.40}") from None
+    drawn = options.get("epsilon") == MONTE_CARLO
+    if drawn and "sigma" in options:
+        raise InputError(f"method {text:.80}: epsilon={MONTE_CARLO} uses the simulation's sigma")
+    prepare(method, **options | ({"epsilon": 0.0} if drawn else {}))
+    return Builtin(method, options)
+
+
+def name_contenders(
+    methods: Methods, checkpoints: Iterable[str | os.PathLike[str]] = ()
+) -> dict[str, Contender]:
+    """Each method by its name: its key, its text, its function's name or its checkpoint's path."""
+    entries: list[tuple[str, Any]]
+    if isinstance(methods, Mapping):
+        entries = [(str(name), entry) for name, entry in methods.items()]
+    else:
+        listed = [methods] if isinstance(methods, str) or callable(methods) else methods
+        entries = [(_name_of(entry), entry) for entry in listed]
+    entries += [(os.fspath(path), _from_checkpoint(Path(path))) for path in checkpoints]
+    contenders: dict[str, Contender] = {}
+    for name, entry in entries:
+        if name in contenders:
+            raise InputError(f"methods: two are named {name:.80}")
+        if isinstance(entry, str):
+            contenders[name] = parse_method(entry)
+        elif isinstance(entry, Builtin):
+            contenders[name] = entry
+        elif callable(entry):
+            contenders[name] = Custom(entry)
+        else:
+            raise InputError(f"methods: {name:.80} is neither a method's name nor a function")
+    return contenders
+
+
+def _name_of(entry: object) -> str:
+    if isinstance(entry, partial):
+        return _name_of(entry.func)
+    return entry if isinstance(entry, str) else getattr(entry, "__name__", type(entry).__name__)
+
+
+def _from_checkpoint(path: Path) -> Builtin:
+    from ..networks.store import describe
+
+    contender = Builtin(describe(path).method, {"checkpoint": path.resolve()})
+    prepare(contender.method, **contender.options)
+    return contender

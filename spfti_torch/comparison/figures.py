@@ -1,0 +1,105 @@
+"""Curves against the ratio, and reconstructions side by side."""
+
+import textwrap
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..arrays import Array
+from .metrics import MEASURES
+from .plotting import LINE_STYLES, legend_below, log_axis, pen, styled
+from .samples import Sample, View, take_sample
+from .summary import Curves
+
+RATIO_LABEL = "Measurement ratio M / N"
+
+
+def draw_curves(ax: Axes, curves: Curves, snr: float, measure: str) -> None:
+    """The means at one SNR, each in a band of one standard deviation. A cross marks trouble."""
+    methods = list(dict.fromkeys(curve.method for curve in curves))
+    densities = list(dict.fromkeys(curve.density for curve in curves))
+    for curve, points in curves.items():
+        if curve.snr_db != snr:
+            continue
+        ratio, mean, sd = np.array([(p.ratio, p.mean[measure], p.sd[measure]) for p in points]).T
+        mean[np.isinf(mean)] = np.nan
+        style = pen(methods.index(curve.method))
+        name = curve.method if len(densities) == 1 else f"{curve.method} ({curve.density})"
+        ax.plot(ratio, mean, ls=LINE_STYLES[densities.index(curve.density)], gid=name, **style)
+        ax.fill_between(ratio, mean - sd, mean + sd, color=style["color"], alpha=0.2, lw=0)
+        marked = np.array([point.failed + point.unconverged > 0 for point in points])
+        if np.isfinite(mean[marked]).any():
+            ax.plot(ratio[marked], mean[marked], "kx", ms=7, gid="failed or unconverged trials")
+    ratios = [point.ratio for points in curves.values() for point in points]
+    ax.set_xlim(min(ratios) / 1.25, max(ratios) * 1.25)
+    log_axis(ax.xaxis, dense=max(ratios) / min(ratios) < 500)
+    ax.grid(True)
+
+
+@styled
+def curves_figure(curves: Curves) -> Figure:
+    """One cube's measures against the ratio, with one row for each SNR."""
+    snrs = sorted({curve.snr_db for curve in curves})
+    figure = Figure((13, 2.5 * len(snrs) + 0.5 + 0.07 * len(curves) / len(snrs)))
+    axes = figure.subplots(len(snrs), len(MEASURES), squeeze=False)
+    for snr, row in zip(snrs, axes, strict=True):
+        for ax, (measure, (label, _)) in zip(row, MEASURES.items(), strict=True):
+            draw_curves(ax, curves, snr, measure)
+            ax.set(ylabel=label, xlabel=RATIO_LABEL, title=f"SNR {snr:g} dB")
+        row[-1].set_ylim(bottom=0)
+    legend_below(figure, axes.ravel().tolist())
+    return figure
+
+
+def draw_band(ax: Axes, image: Array, truth: Array) -> None:
+    """A band image on the true band's scale."""
+    ax.imshow(image, cmap="gray", vmin=min(truth.min(), 0), vmax=max(truth.max(), 0))
+    ax.set(xticks=[], yticks=[])
+
+
+@styled
+def side_by_side_figure(
+    truth: Array, view: View, samples: Mapping[str, Sample], rsnrs: Mapping[str, float]
+) -> Figure:
+    """A column for the truth and for each method: bands, the errors and one pixel's spectrum."""
+    exact = take_sample(truth, truth, view)
+    columns = [("Truth", exact)]
+    for name, sample in samples.items():
+        columns.append((f"{textwrap.fill(name, 24)}\n{rsnrs[name]:.1f} dB", sample))
+    count = len(view.bands)
+    figure = Figure((1.75 * len(columns) + 1.2, 1.7 * (count + 2) + 0.7))
+    axes = figure.subplots(count + 2, len(columns), squeeze=False)
+    worst = max(sample.error.max() for _, sample in columns) or 1
+    lit = np.flatnonzero(np.abs(exact.spectrum) >= 0.005 * np.abs(exact.spectrum).max())
+    margin = max((lit[-1] - lit[0]) // 3, 2)
+    shown = np.arange(max(lit[0] - margin, 0), min(lit[-1] + margin + 1, len(truth)))
+
+    for index, ((title, sample), column) in enumerate(zip(columns, axes.T, strict=True)):
+        column[0].set_title(title)
+        for ax, image, true_image in zip(column, sample.images, exact.images, strict=False):
+            draw_band(ax, image, true_image)
+        errors = column[-2].imshow(100 * sample.error, cmap="magma", vmin=0, vmax=100 * worst)
+        column[-2].set(xticks=[], yticks=[])
+        spectrum = column[-1]
+        spectrum.fill_between(shown, exact.spectrum[shown], color="0.82", lw=0)
+        colour = pen(index - 1)["color"] if index else "black"
+        spectrum.plot(shown, sample.spectrum[shown], color=colour)
+        spectrum.set_xlabel("Band")
+        if index:
+            spectrum.sharey(axes[-1, 0])
+            spectrum.tick_params(labelleft=False)
+
+    for ax, band in zip(axes[:, 0], view.bands, strict=False):
+        ax.set_ylabel(f"Band {band}")
+        ax.plot(*view.pixel[::-1], "+", color="red", ms=8)
+    axes[-1, 0].set_ylabel(f"Spectrum at {view.pixel}")
+    # The truth has no error, so its cell holds the scale.
+    key = axes[-2, 0]
+    key.clear()
+    key.axis("off")
+    bar = figure.colorbar(errors, key.inset_axes((0.5, 0.04, 0.1, 0.92)), ticklocation="right")
+    key.text(0.4, 0.5, "Error (% of the\nbrightest pixel)", rotation=90, ha="right", va="center")
+    bar.outline.set_visible(False)  # type: ignore[operator]
+    return figure

@@ -1,0 +1,124 @@
+"""What a comparison has done so far, kept so that it survives being killed.
+
+`state/` holds the settings, one line of JSON per outcome, and the samples that the figures show.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from ..errors import InputError
+from ..formats.atomic import atomic_path, write_bytes
+from ..formats.npz import open_npz
+from .experiment import Case
+from .samples import Sample
+from .trial import Outcome
+
+FORMAT_VERSION = 1
+_OUTPUTS = ("results.csv", "summary.csv", "report.html", "state/outcomes.jsonl")
+_MAX_SAMPLE_BYTES = 2**26
+
+
+class Journal:
+    """The outcomes on disk. `record` returns once its outcome is safe there."""
+
+    def __init__(self, state: Path) -> None:
+        self._state, self._path = state, state / "outcomes.jsonl"
+        self._path.touch()
+        *lines, torn = self._path.read_bytes().split(b"\n")
+        self.outcomes: dict[Case, Outcome] = {}
+        for number, line in enumerate(lines, 1):
+            try:
+                outcome = Outcome(**json.loads(line))
+            except (ValueError, TypeError):
+                raise InputError(
+                    f"{self._path}: line {number} is damaged; delete it to run its case again"
+                ) from None
+            self.outcomes[outcome.case] = outcome
+        # A kill in the middle of a write leaves half a line.
+        os.truncate(self._path, self._path.stat().st_size - len(torn))
+
+    def record(self, outcome: Outcome, sample: Sample | None) -> None:
+        if sample is not None:
+            with atomic_path(self._sample_path(outcome.case)) as partial:
+                np.savez(partial, **sample._asdict())
+        with self._path.open("ab") as stream:
+            stream.write(json.dumps(asdict(outcome)).encode() + b"\n")
+            stream.flush()
+            os.fsync(stream.fileno())
+        self.outcomes[outcome.case] = outcome
+
+    def sample(self, case: Case) -> Sample | None:
+        path = self._sample_path(case)
+        if not path.is_file():
+            return None
+        with open_npz(path) as archive:
+            return Sample(*(archive.read(name, _MAX_SAMPLE_BYTES) for name in Sample._fields))
+
+    def _sample_path(self, case: Case) -> Path:
+        return self._state / f"{hashlib.sha256(json.dumps(case).encode()).hexdigest()[:16]}.npz"
+
+
+@contextmanager
+def open_journal(folder: Path, settings: dict[str, Any]) -> Iterator[Journal]:
+    """Start or resume the comparison in `folder`, which no other run may use meanwhile."""
+    state = folder / "state"
+    path = state / "settings.json"
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"cannot write into {folder}: it is not a folder")
+    for name in _OUTPUTS:
+        if (folder / name).exists() and not path.exists():
+            raise InputError(f"{folder} holds a {name} of unknown settings; choose another folder")
+    state.mkdir(parents=True, exist_ok=True)
+    try:
+        held = FileLock(state / "lock").acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"another comparison is running in {folder}") from None
+    with held:
+        text = json.dumps({"format_version": FORMAT_VERSION, **settings}, indent=1)
+        # Where there is no result yet, there is nothing to mix with.
+        if (state / "outcomes.jsonl").is_file() and (state / "outcomes.jsonl").stat().st_size:
+            _check_settings(path, json.loads(text))
+        else:
+            write_bytes(path, text.encode())
+        yield Journal(state)
+
+
+def _check_settings(path: Path, wanted: dict[str, Any]) -> None:
+    try:
+        stored = json.loads(path.read_bytes())
+        version = stored["format_version"]
+    except (ValueError, TypeError, KeyError):
+        raise InputError(f"{path} is damaged; choose another folder") from None
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: format_version {version!r:.40} is unknown; "
+            f"this release reads {FORMAT_VERSION}"
+        )
+    if stored != wanted:
+        raise InputError(
+            f"{path.parents[1]} holds results made with other settings "
+            f"({'; '.join(_differences(stored, wanted))}). Choose another folder."
+        )
+
+
+def _differences(stored: Any, wanted: Any, *keys: str) -> Iterator[str]:
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        for key in stored | wanted:
+            yield from _differences(stored.get(key), wanted.get(key), *keys, key)
+    elif stored != wanted:
+        yield f"{' '.join(keys)}: {_brief(stored)} there, {_brief(wanted)} here"
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_brief, value))
+    return "absent" if value is None else "present" if isinstance(value, dict) else f"{value!s:.16}"

@@ -1,0 +1,76 @@
+"""The look that all figures share, and their files. Nothing here opens a window."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from ..formats.atomic import write_bytes
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_COLOURS = ("#E69F00", "#0072B2", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#8C6D1F")
+_MARKERS = "os^DvP"
+LINE_STYLES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)))
+
+styled = rc_context(
+    {
+        "font.size": 9,
+        "axes.titlesize": 9,
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "figure.constrained_layout.use": True,
+        "grid.alpha": 0.25,
+        "image.interpolation": "none",
+        "legend.frameon": False,
+        "lines.linewidth": 1.3,
+        "lines.markersize": 3.5,
+        # Journals refuse the default Type 3 fonts.
+        "pdf.fonttype": 42,
+        "svg.hashsalt": "spfti",
+        # Names come from users, and a $ in one is not mathematics.
+        "text.parse_math": False,
+    }
+)
+
+
+def pen(index: int) -> dict[str, Any]:
+    """The colour and marker of the `index`-th series."""
+    return {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
+
+
+def log_axis(axis: Any, *, dense: bool = True) -> None:
+    """A logarithmic axis with plain numbers, at 1, 2 and 5 of each decade if `dense`."""
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if dense else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def legend_below(figure: Figure, axes: Sequence[Axes], columns: int = 3) -> None:
+    """One legend for the labelled lines of all `axes`, each label once."""
+    lines = {line.get_gid(): line for ax in axes for line in ax.get_lines() if line.get_gid()}
+    # Matplotlib hides a label that starts with an underscore, so the names travel as ids.
+    labels = [f" {name}" for name in lines]
+    figure.legend(lines.values(), labels, loc="outside lower center", ncols=columns)
+    for ax in axes:
+        for line in ax.get_lines():
+            line.set_gid(None)
+
+
+@styled
+def save_figure(figure: Figure, stem: Path, formats: Sequence[str]) -> dict[str, bytes]:
+    """Write `stem.FORMAT` for each format, and return the files' contents."""
+    contents = {}
+    for name in formats:
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format=name, dpi=130)
+        # The layout is most of the drawing time, and is the same for the next format.
+        figure.set_layout_engine("none")
+        contents[name] = buffer.getvalue()
+        write_bytes(stem.with_name(f"{stem.name}.{name}"), contents[name])
+    return contents

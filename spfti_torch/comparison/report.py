@@ -1,0 +1,140 @@
+"""The report of a finished comparison."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from .experiment import Experiment
+from .exposure import NOISE_LIMITS
+from .figures import curves_figure, side_by_side_figure
+from .journal import Journal
+from .page import Page
+from .paper import paper_figure, paper_table, truth_figure
+from .summary import Curves
+from .tables import Table, best_ratio_table, light_table, measures_table
+from .trial import Outcome
+
+_DEFINITIONS = (
+    "RSNR is 10 log10(‖x‖² / ‖x − x̂‖²). PSNR and SSIM take their range from the whole true cube; "
+    "SSIM is the mean over all bands, dark ones included, with a flat 7 × 7 window. The spectral "
+    "angle is the mean over the pixels that hold light. Time runs from acquisition to cube. "
+    "± is the standard deviation over trials. Means leave out failed trials and include "
+    "unconverged ones."
+)
+_LIGHT = (
+    "The light at which the mean RSNR first reaches a target, as a share of a full scan's: "
+    "(M + n_opd) / (N + n_opd). It is interpolated between the ratios run, and is a bound "
+    "outside them."
+)
+_FIXED = (
+    "Every scan had the light of a full one, and the SNRs named are the full scan's. Readings are "
+    "limited by {limit} noise, so a tenth as many each gain {gain} dB."
+)
+_PMF = (
+    "The paper's pmf has three readings, with m = max(row, col) + 1. Density printed is the "
+    "displayed formula, min(1, 1 / (|k| m)). Density coherence is the square of the bound that "
+    "the appendix proves, about min(1, 1 / |k|) / m². Density paper takes the displayed powers "
+    "with the appendix's separate minima, min(1, 1 / |k|) / m, and comes nearest to the published "
+    "curves. This run used: {densities}."
+)
+
+
+def write_report(
+    folder: Path,
+    experiment: Experiment,
+    journal: Journal,
+    curves: Curves,
+    targets: Sequence[float],
+    published: bool,
+) -> None:
+    """Write `report.html` and its figures, with the paper's curves if `published`."""
+    outcomes = [journal.outcomes[case] for case in experiment.cases()]
+    counts = Counter(row.status for row in outcomes)
+    page = Page(folder, "Comparison of reconstructions")
+    page.text(
+        f"{len(outcomes)} reconstructions of simulated acquisitions: {counts['ok']} ok, "
+        f"{counts['unconverged']} unconverged, {counts['failed']} failed. Trials at each point: "
+        f"{experiment.trials}. In each trial every method had the identical acquisition."
+    )
+    page.text(_DEFINITIONS)
+    if limit := experiment.fixed_exposure:
+        page.text(_FIXED.format(limit=limit, gain=NOISE_LIMITS[limit]))
+    for number, cube in enumerate(experiment.cubes, 1):
+        own = {curve: points for curve, points in curves.items() if curve.cube == cube}
+        stem = f"{number}-{re.sub(r'[^A-Za-z0-9]+', '-', cube).strip('-')[-40:]}".rstrip("-")
+        page.text(f"{cube} ({' × '.join(map(str, experiment.cubes[cube].shape))})", "h2")
+        if published:
+            _add_paper(page, experiment, own, cube, stem)
+        page.text("Against the measurement ratio", "h3")
+        page.figure(
+            curves_figure(own), f"{stem}-curves", "Means over trials, ± one standard deviation."
+        )
+        table = measures_table(own)
+        page.table(table, f"All {len(table.rows)} points" if len(table.rows) > 24 else None)
+        if experiment.fixed_exposure is None:
+            page.text("Light needed", "h3")
+            page.text(_LIGHT)
+            page.table(light_table(own, targets))
+        else:
+            page.text("Best use of a fixed exposure", "h3")
+            page.table(best_ratio_table(own))
+        _add_images(page, experiment, journal, cube, stem)
+    _add_messages(page, outcomes)
+    _add_settings(page, experiment)
+    page.save()
+
+
+def _add_paper(page: Page, experiment: Experiment, curves: Curves, cube: str, stem: str) -> None:
+    page.text("Against the paper", "h3")
+    page.text(
+        "The curves of Moshtaghpour, Bioucas-Dias and Jacques come from an image that is not "
+        "available here. This cube was not tuned to match, so the levels differ with the image."
+    )
+    page.text(_PMF.format(densities=", ".join(experiment.densities)))
+    page.figure(paper_figure(curves), f"{stem}-paper-rsnr", "Ours over the published curves.")
+    page.table(paper_table(curves))
+    page.figure(
+        truth_figure(experiment.cubes[cube], experiment.views[cube]),
+        f"{stem}-paper-truth",
+        "Three bands of the true cube, and the paper's three dyes.",
+    )
+
+
+def _add_images(page: Page, experiment: Experiment, journal: Journal, cube: str, stem: str) -> None:
+    cases = [experiment.shown(cube, method) for method in experiment.methods]
+    samples = {case.method: sample for case in cases if (sample := journal.sample(case))}
+    if not samples:
+        return
+    rsnrs = {case.method: journal.outcomes[case].rsnr_db for case in cases}
+    page.text("Side by side", "h3")
+    page.figure(
+        side_by_side_figure(experiment.cubes[cube], experiment.views[cube], samples, rsnrs),
+        f"{stem}-images",
+        f"The first trial at ratio {cases[0].ratio:g}, SNR {cases[0].snr_db:g} dB and density "
+        f"{cases[0].density}. Each row has one scale, and the true spectrum is grey.",
+    )
+
+
+def _add_messages(page: Page, outcomes: list[Outcome]) -> None:
+    rows = [
+        [row.status, *map(str, row.case), row.message]
+        for row in outcomes
+        if row.status != "ok" or row.message
+    ]
+    if rows:
+        page.text("Failures and warnings", "h2")
+        header = ["Status", "Cube", "Density", "SNR (dB)", "Ratio", "Trial", "Method", "Message"]
+        page.table(Table(header, rows), f"All {len(rows)} cases" if len(rows) > 10 else None)
+
+
+def _add_settings(page: Page, experiment: Experiment) -> None:
+    rows = []
+    for key, value in experiment.settings.items():
+        if isinstance(value, dict):
+            rows += [[f"{key}: {name}", json.dumps(entry)] for name, entry in value.items()]
+        elif value is not None:
+            rows.append([key, ", ".join(map(str, value if isinstance(value, list) else [value]))])
+    page.text("Settings", "h2")
+    page.table(Table(["Setting", "Value"], rows))

@@ -1,0 +1,132 @@
+"""Running a comparison."""
+
+import math
+import os
+import time
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from ..arrays import Array
+from ..errors import InputError
+from ..methods import METHODS
+from ..parallel import run_tasks
+from .contenders import Methods, name_contenders
+from .experiment import Experiment
+from .journal import Journal, open_journal
+from .report import write_report
+from .summary import summarise
+from .tables import write_results, write_summary
+from .trial import Outcome, job_for, run_job
+
+Progress = Callable[[int, int], None]
+TARGETS = (15.0, 20.0)
+
+
+def compare(
+    cubes: Mapping[str, Array],
+    methods: Methods = tuple(METHODS),
+    *,
+    output: str | os.PathLike[str],
+    ratios: Sequence[float] = Experiment.ratios,
+    snrs: Sequence[float] = Experiment.snrs,
+    densities: Sequence[str] = Experiment.densities,
+    trials: int = Experiment.trials,
+    seed: int = 0,
+    interferogram: str = "real",
+    fixed_exposure: str | None = None,
+    targets: Sequence[float] = TARGETS,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> list[Outcome]:
+    """Score every method on the same simulated acquisitions, and write a report.
+
+    Calling it again with the same settings resumes; other settings are refused.
+
+    Args:
+        cubes: The true cubes, by name.
+        methods: A list, or a mapping from names. Each is `"bpdn"`, a method with options such as
+            `"bpdn:weighting=density,tolerance=1e-4"`, or a function from an `Acquisition` to a
+            cube or a `Reconstruction`.
+        output: The folder for `results.csv`, `summary.csv`, `report.html` and `figures/`.
+        seed: Trial `t` is `simulate(cube, ..., seed=seed + t)`.
+        fixed_exposure: Give every scan the light of a full one, so that fewer readings each get
+            more. It names the noise that limits a reading: `"detector"` or `"shot"`.
+        targets: The RSNRs in dB for which the report gives the light needed.
+        scheduler: The address of a Dask scheduler. By default all runs in this process.
+        progress: Called as `progress(done, total)` at the start and after each case.
+
+    Returns:
+        The rows of `results.csv`, each with its columns as attributes.
+    """
+    if not isinstance(cubes, Mapping):
+        raise InputError('cubes must map names to cubes, as in {"cells": cube}')
+    experiment = Experiment(
+        cubes=cubes,
+        methods=name_contenders(methods),
+        densities=_listed(densities),
+        snrs=_listed(snrs),
+        ratios=_listed(ratios),
+        trials=trials,
+        seed=seed,
+        interferogram=interferogram,
+        fixed_exposure=fixed_exposure,
+    )
+    return run_experiment(experiment, Path(output), _listed(targets), scheduler, progress)
+
+
+def _listed(values: Any) -> list[Any]:
+    return [values] if isinstance(values, str | Real) else list(values)
+
+
+def run_experiment(
+    experiment: Experiment,
+    folder: Path,
+    targets: Sequence[float] = TARGETS,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    published: bool = False,
+) -> list[Outcome]:
+    """Run the cases that `folder` lacks, then write the tables and the report."""
+    if not all(isinstance(target, Real) and math.isfinite(target) for target in targets):
+        raise InputError(f"target must be a finite RSNR in dB, not {targets!s:.60}")
+    if scheduler is not None:
+        # With no task this only connects, so that a wrong address leaves no folder behind.
+        list(run_tasks(run_job, [], scheduler))
+    with open_journal(folder, experiment.settings) as journal:
+        outcomes = _complete(experiment, journal, folder, scheduler, progress or (lambda *_: None))
+        curves = summarise(outcomes)
+        write_summary(folder / "summary.csv", curves)
+        write_report(folder, experiment, journal, curves, targets, published)
+    return outcomes
+
+
+def _complete(
+    experiment: Experiment,
+    journal: Journal,
+    folder: Path,
+    scheduler: str | None,
+    progress: Progress,
+) -> list[Outcome]:
+    cases, done = experiment.cases(), journal.outcomes
+
+    def publish() -> list[Outcome]:
+        rows = [done[case] for case in cases if case in done]
+        write_results(folder / "results.csv", rows)
+        return rows
+
+    jobs = (job_for(experiment, case) for case in cases if case not in done)
+    progress(len(done), len(cases))
+    due = 0.0
+    try:
+        for _, (outcome, sample) in run_tasks(run_job, jobs, scheduler):
+            journal.record(outcome, sample)
+            if (now := time.monotonic()) >= due:
+                publish()
+                # The table is written whole, so keep that to a small share of the time.
+                due = now + 20 * (time.monotonic() - now)
+            progress(len(done), len(cases))
+    finally:
+        rows = publish()
+    return rows

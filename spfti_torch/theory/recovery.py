@@ -1,0 +1,98 @@
+"""Sample complexity, measured: how many noiseless readings recover a sparse cube exactly."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..acquisition import Acquisition
+from ..arrays import Array
+from ..errors import InputError, LimitError, check_choice, check_integer
+from ..geometry import INTERFEROGRAMS, MAX_READINGS, check_shape, opd_count
+from ..methods import Solver, prepare
+from ..sampling.densities import Slots, draw_slots
+from ..simulation.instrument import noiseless_values
+from .sparsity import SUPPORTS, analyse, ranked_support, sparse_cube
+
+# Coefficients are ±1 or 0. A solve that is this near in each has found the cube.
+_NEAR = 0.05
+
+
+def readings_needed(
+    bands: int,
+    side: int,
+    sparsities: Sequence[int],
+    readings: Sequence[int],
+    *,
+    density: str = "paper",
+    support: str = "cells",
+    interferogram: str = "real",
+    seed: int = 0,
+) -> list[float]:
+    """One trial: for each sparsity, the least of `readings` from which BPDN recovers the cube.
+
+    The answer is infinite where none is enough. The nonzero coefficients are ±1, since exact
+    recovery depends on their places and signs alone.
+
+    Args:
+        sparsities, readings: Ascending counts of nonzero Haar coefficients, and of readings.
+        support: `"cells"` puts the coefficients where a generated cube has its largest, and
+            `"random"` anywhere.
+        seed: Fixes the slots and the support. All densities get the same support.
+    """
+    shape = check_shape((bands, side, side))
+    check_choice("support", support, SUPPORTS)
+    check_choice("interferogram", interferogram, INTERFEROGRAMS)
+    check_integer("seed", seed, 0)
+    _check_counts("sparsities", sparsities, math.prod(shape))
+    _check_counts("readings", readings, MAX_READINGS)
+    rng = np.random.default_rng(seed)
+    order, signs = ranked_support(shape, support, rng)
+    slots = nested_slots(density, opd_count(bands, interferogram), side, readings[-1], rng)
+    solve = prepare("bpdn", epsilon=0.0)
+
+    # Supports and scans are both nested, so a failure stays one with more coefficients or fewer
+    # readings. One walk along the boundary therefore settles the whole grid.
+    needed, untried = [], list(readings)
+    for sparsity in sparsities:
+        cube = sparse_cube(shape, order[:sparsity], signs[:sparsity])
+        while untried and not _recovers(solve, cube, interferogram, slots, untried[0]):
+            del untried[0]
+        needed.append(float(untried[0]) if untried else math.inf)
+    return needed
+
+
+def nested_slots(
+    density: str, n_opd: int, side: int, count: int, rng: np.random.Generator
+) -> Slots:
+    """At least `count` slots, of which every leading part is itself a draw from `density`."""
+    if density != "per-opd":
+        return draw_slots(density, n_opd, side, count, rng)
+    rounds = -(-count // n_opd)
+    slots = draw_slots(density, n_opd, side, rounds * n_opd, rng)
+    by_round = np.argsort(slots.opd, kind="stable").reshape(n_opd, rounds).T
+    order = rng.permuted(by_round, axis=1).ravel()
+    return Slots(*(column[order] for column in slots))
+
+
+def _recovers(solve: Solver, cube: Array, interferogram: str, slots: Slots, count: int) -> bool:
+    opd, row, col = slots.opd[:count], slots.row[:count], slots.col[:count]
+    acquisition = Acquisition(
+        shape=check_shape(cube.shape),
+        opd=opd,
+        row=row,
+        col=col,
+        value=noiseless_values(cube, interferogram, opd, row, col),
+        interferogram=interferogram,
+        sigma=0.0,
+    )
+    return bool(np.abs(analyse(solve(acquisition).cube - cube)).max() < _NEAR)
+
+
+def _check_counts(name: str, counts: Sequence[int], most: int) -> None:
+    for count in counts:
+        check_integer(name, count, 1)
+    if not len(counts) or list(counts) != sorted(set(counts)):
+        raise InputError(f"{name} must be one or more ascending counts, not {counts!s:.60}")
+    if counts[-1] > most:
+        raise LimitError(f"{name} reaches {counts[-1]:,}, past the limit of {most:,}")
