@@ -60,6 +60,13 @@ class Folded:
         grid.reshape(-1)[self.slot] = values
         return grid
 
+    def by_pattern(self, values: Array, dtype: type = np.float32) -> Array:
+        """The same as `(side², bands)`."""
+        bands, side, _ = self.shape
+        table: Array = np.zeros((side**2, bands), dtype)
+        table[self.slot % side**2, self.slot // side**2] = values
+        return table
+
 
 def fold(acquisition: Acquisition, squared_weights: Array | None = None) -> Folded:
     """Fold an acquisition, with `D² = diag(squared_weights)`, or the identity."""

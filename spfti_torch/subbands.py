@@ -9,7 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from .arrays import Indices
+from .arrays import Array, Indices
+from .bases import hadamard_matrix
 
 
 @lru_cache(maxsize=4)
@@ -32,3 +33,15 @@ def pattern_levels(side: int) -> Indices:
     """The level of each flat pattern index."""
     axis = octave(np.arange(side))
     return np.maximum.outer(axis, axis).ravel()
+
+
+def between_bases(values: Array, side: int) -> Array:
+    """Haar to Hadamard coefficients, or back, along axis 0 of a `(side², n)` array."""
+    result = np.empty_like(values)
+    for level in level_patterns(side):
+        count, m, _ = level.shape
+        matrix = hadamard_matrix(m).astype(values.dtype)
+        result[level] = (matrix @ (matrix @ values[level]).reshape(count, m, -1)).reshape(
+            *level.shape, -1
+        )
+    return result

@@ -1,0 +1,57 @@
+"""`spfti train`."""
+
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ..errors import InputError
+from .console import say
+
+_FINE_TUNING_STEPS, _FINE_TUNING_RATE = 300, 5e-4
+
+
+def command(
+    recipe: Annotated[str, Argument(help="ista | lowrank | a YAML file")],
+    output: Annotated[
+        Path, Option("--output", "-o", help="The run's folder. A run in it is resumed.")
+    ],
+    steps: Annotated[int | None, Option(help="In place of the recipe's.")] = None,
+    seed: Annotated[int | None, Option(help="In place of the recipe's.")] = None,
+    learning_rate: Annotated[float | None, Option(help="In place of the recipe's.")] = None,
+    start: Annotated[
+        str | None, Option("--from", help="Fine-tune: 'shipped', or a .safetensors file.")
+    ] = None,
+    cubes: Annotated[Path | None, Option(help="A folder of your own cubes to train on.")] = None,
+    dyes: Annotated[Path | None, Option(help="A folder of dye spectra to train on.")] = None,
+    bands: Annotated[int | None, Option(help="The band grid of --cubes and --dyes.")] = None,
+    opd_step_nm: Annotated[float | None, Option(help="Its OPD step (default 81.4).")] = None,
+    accelerator: Annotated[str, Option(help="Lightning's name: cpu, cuda, mps, auto.")] = "cpu",
+    devices: Annotated[int, Option(min=1, help="Processes on each node, under DDP.")] = 1,
+    nodes: Annotated[int, Option(min=1, help="Machines, under DDP.")] = 1,
+) -> None:
+    """Train or fine-tune a network."""
+    if not (cubes or dyes) and (bands, opd_step_nm) != (None, None):
+        raise InputError("--bands and --opd-step-nm apply to --cubes and --dyes only")
+    if start is not None and recipe in ("ista", "lowrank"):
+        steps = _FINE_TUNING_STEPS if steps is None else steps
+        learning_rate = _FINE_TUNING_RATE if learning_rate is None else learning_rate
+    plan = import_module("spfti_torch.training.recipe").load_recipe(
+        recipe, steps=steps, seed=seed, learning_rate=learning_rate
+    )
+    material = import_module("spfti_torch.training.material").load_material(
+        cubes, dyes, bands, opd_step_nm
+    )
+    run = import_module("spfti_torch.training.run")
+    weights = run.train(
+        plan,
+        output,
+        start=None if start is None else run.starting_point(plan.method, start),
+        material=material,
+        accelerator=accelerator,
+        devices=devices,
+        nodes=nodes,
+    )
+    if weights is not None:
+        say(f"wrote {weights}, with its card and validation curve")

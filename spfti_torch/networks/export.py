@@ -1,0 +1,84 @@
+"""Weights to an ONNX graph that serves every size."""
+
+import logging
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import onnx
+import torch
+
+from ..arrays import Array
+from ..errors import InputError
+from ..formats.atomic import check_output, write_bytes
+from ..quality import rsnr
+from .base import Network
+from .runtime import onnx_function
+from .store import BLANK_SEAL, GRAPH, METADATA_KEY, WEIGHTS, describe, metadata, seal
+from .weights import build_network, torch_function
+
+AGREEMENT_DB = 80.0
+
+
+def export(checkpoint: str | os.PathLike[str], output: str | os.PathLike[str]) -> float:
+    """Write the graph if it passes ONNX's checker and agrees with torch at several sizes.
+
+    Returns the worst agreement in dB.
+    """
+    if Path(checkpoint).suffix != WEIGHTS:
+        raise InputError(f"the checkpoint {checkpoint} must be a {WEIGHTS} file")
+    if check_output(output).suffix != GRAPH:
+        raise InputError(f"the output {output} must be an {GRAPH} file")
+    info = describe(checkpoint)
+    network = build_network(info)
+    examples = network.examples(np.random.default_rng(0))
+    model = _trace(network, examples[0])
+    about = metadata(info.method, info.architecture, info.weights_sha256)
+    onnx.helper.set_model_props(model, {METADATA_KEY: f"{BLANK_SEAL.decode()}{about}:end"})
+    onnx.checker.check_model(model, full_check=True)
+    graph = seal(model.SerializeToString())
+
+    by_onnx, by_torch = onnx_function(graph), torch_function(network)
+    worst = float(np.min([rsnr(by_torch(**inputs), by_onnx(**inputs)) for inputs in examples]))
+    if not worst >= AGREEMENT_DB:
+        raise InputError(
+            f"the graph agrees with torch to {worst:.0f} dB only, short of {AGREEMENT_DB:.0f}; "
+            "nothing was written"
+        )
+    write_bytes(output, graph)
+    return worst
+
+
+def _trace(network: Network, example: dict[str, Array]) -> onnx.ModelProto:
+    free = {
+        name: {n: torch.export.Dim.DYNAMIC for n, axis in enumerate(axes) if isinstance(axis, str)}
+        for name, axes in network.inputs.items()
+    }
+    # The exporter remarks on packages that it could also translate, and on its own internals.
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    with warnings.catch_warnings(action="ignore"), torch.no_grad():
+        program = torch.onnx.export(
+            network,
+            tuple(torch.tensor(example[name]) for name in network.inputs),
+            input_names=list(network.inputs),
+            output_names=["output"],
+            dynamic_shapes=free,
+            dynamo=True,
+            opset_version=18,
+            verbose=False,
+        )
+    assert program is not None
+    model: onnx.ModelProto = program.model_proto
+    graph = model.graph
+    # The exporter's notes hold source paths, and are most of the file.
+    for part in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
+        del part.metadata_props[:]
+    del graph.value_info[:]
+    for value in graph.input:
+        for size, axis in zip(
+            value.type.tensor_type.shape.dim, network.inputs[value.name], strict=True
+        ):
+            if isinstance(axis, str):
+                size.dim_param = axis
+    return model

@@ -1,0 +1,37 @@
+"""Batches and errors for the ISTA network."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spfti_torch.bases import haar_matrix, hadamard_2d
+from spfti_torch.networks.base import Network
+from spfti_torch.networks.ista_blocks import walk
+from spfti_torch.subbands import between_bases
+
+from .scenes import Key, Scenes
+
+
+class Task:
+    def __init__(self, scenes: Scenes) -> None:
+        self._scenes = scenes
+
+    def batch(self, keys: list[Key]) -> dict[str, Any]:
+        """Scenes of one layout, as `(batch, side², bands)`."""
+        layout = self._scenes.layout(keys[0])
+        members = []
+        for cube, folded in (self._scenes.draw(key, layout) for key in keys):
+            spectra = hadamard_2d(cube).reshape(layout.bands, -1).T @ haar_matrix(layout.bands).T
+            grids = folded.by_pattern(folded.mean), folded.by_pattern(folded.weight)
+            members.append([*grids, between_bases(spectra.astype(np.float32), layout.side)])
+        mean, weight, truth = torch.tensor(np.stack(members, 1))
+        return {"mean": mean, "weight": weight, "truth": truth, "model": layout.interferogram}
+
+    def errors(self, network: Network, batch: dict[str, Any]) -> Tensor:
+        """Each scene's squared error, as a share of its energy."""
+        truth: Tensor = batch["truth"]
+        blocks = walk(network, batch["mean"], batch["weight"], batch["model"], truth.new_tensor)
+        errors = [(found - truth[:, at]).square().flatten(1).sum(1) for at, found in blocks]
+        return torch.stack(errors).sum(0) / truth.square().sum((1, 2)).clamp_min(1e-12)

@@ -1,0 +1,88 @@
+"""A user's own cubes and dye spectra, to fine-tune on."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from spfti_torch.arrays import Array
+from spfti_torch.errors import InputError, LimitError
+from spfti_torch.geometry import MAX_VOXELS
+from spfti_torch.simulation.cubes import imperfect_cube
+
+_MAX_VOXELS_IN_ALL = 8 * MAX_VOXELS
+_MOST_DYES_IN_A_SCENE = 8
+_TRIES_FOR_LIGHT = 10
+
+
+@dataclass(frozen=True)
+class Material:
+    """`cubes` and `spectra` share one band grid. Either may be empty."""
+
+    bands: int
+    cubes: list[Array]
+    spectra: list[Array]
+
+    def digest(self) -> str:
+        digest = hashlib.sha256()
+        for array in (*self.cubes, *self.spectra):
+            digest.update(str(array.shape).encode() + array.tobytes())
+        return digest.hexdigest()
+
+    def shape(self, side: int) -> tuple[int, int]:
+        return self.bands, min([side, *(cube.shape[1] for cube in self.cubes)])
+
+    def draw(self, rng: np.random.Generator, bands: int, side: int) -> Array:
+        """A turned crop of a cube, or generated cells that hold some of the dyes."""
+        if self.spectra and (not self.cubes or rng.random() < 0.5):
+            count = rng.integers(min(len(self.spectra), _MOST_DYES_IN_A_SCENE)) + 1
+            return imperfect_cube(rng, rng.permutation(self.spectra)[:count], side)
+        cube = self.cubes[rng.integers(len(self.cubes))]
+        for _ in range(_TRIES_FOR_LIGHT):
+            row, col = rng.integers(cube.shape[1] - side + 1, size=2)
+            crop = cube[:, row : row + side, col : col + side]
+            if crop.any():
+                break
+        crop = np.rot90(crop[:, :: rng.choice([-1, 1])], int(rng.integers(4)), (1, 2))
+        return np.asarray(crop / (np.abs(crop).max() or 1), np.float32)
+
+
+def _listed(folder: Path, flag: str) -> list[Path]:
+    if not folder.is_dir():
+        raise InputError(f"{flag} {folder} is not a folder")
+    paths = sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith("."))
+    if not paths:
+        raise InputError(f"{flag} {folder} holds no files")
+    return paths
+
+
+def load_material(
+    cubes: Path | None, dyes: Path | None, bands: int | None, opd_step_nm: float | None
+) -> Material | None:
+    """Read the folders. Without `bands` the grid is the first cube's, or else has 256."""
+    if cubes is None and dyes is None:
+        return None
+    from spfti_torch.formats.cube_input import CUBE_SUFFIXES, load_cube
+    from spfti_torch.simulation.dyes import dye_spectra
+
+    loaded: list[Array] = []
+    for path in _listed(cubes, "--cubes") if cubes else []:
+        if path.suffix.lower() not in CUBE_SUFFIXES:
+            continue
+        cube = load_cube(path, bands=bands, opd_step_nm=opd_step_nm).cube
+        if not cube.any():
+            raise InputError(f"{path} is all zero")
+        bands = len(cube)
+        loaded.append(cube)
+        if sum(cube.size for cube in loaded) > _MAX_VOXELS_IN_ALL:
+            raise LimitError(f"--cubes is past the limit of {_MAX_VOXELS_IN_ALL:,} voxels in all")
+    if cubes and not loaded:
+        raise InputError(f"--cubes {cubes} holds no cube ({', '.join(CUBE_SUFFIXES)})")
+    bands = bands or 256
+    spectra = [
+        spectrum
+        for path in (_listed(dyes, "--dyes") if dyes else [])
+        for spectrum in dye_spectra([path], bands, "real", opd_step_nm).values()
+    ]
+    return Material(bands, loaded, spectra)

@@ -1,0 +1,97 @@
+"""The Lightning module and its data."""
+
+import math
+from importlib import import_module
+from typing import Any, Protocol
+
+import torch
+from lightning import LightningDataModule, LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from spfti_torch.networks.base import Network
+
+from .recipe import Recipe
+from .scenes import TRAINING, VALIDATION, Key, Scenes
+
+_WARM_UP_SHARE = 0.03
+# Past 60 dB a scene is as good as solved, and must not outweigh the others.
+_NEGLIGIBLE = 1e-6
+
+
+class Task(Protocol):
+    """What differs between the networks. `<method>_task.py` holds each one's."""
+
+    def batch(self, keys: list[Key]) -> Any: ...
+
+    def errors(self, network: Network, batch: Any) -> Tensor: ...
+
+
+def make_task(scenes: Scenes) -> Task:
+    task: Task = import_module(f".{scenes.recipe.method}_task", __package__).Task(scenes)
+    return task
+
+
+class SceneData(LightningDataModule):
+    """An epoch is the steps between two validations. Each process draws scenes of its own."""
+
+    def __init__(self, recipe: Recipe, task: Task) -> None:
+        super().__init__()
+        self._recipe, self._task = recipe, task
+
+    def keys(self, stream: int, step: int) -> list[Key]:
+        assert self.trainer is not None
+        first = (step * self.trainer.world_size + self.trainer.global_rank) * self._recipe.batch
+        return [Key(stream, first + member) for member in range(self._recipe.batch)]
+
+    def _loader(self, stream: int, steps: range) -> DataLoader[Any]:
+        numbers: Any = steps
+        return DataLoader(
+            numbers, None, collate_fn=lambda step: self._task.batch(self.keys(stream, step))
+        )
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        assert self.trainer is not None
+        first = self.trainer.global_step
+        last = min(first + self._recipe.validate_every, self._recipe.steps)
+        return self._loader(TRAINING, range(first, last))
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        return self._loader(VALIDATION, range(self._recipe.validation_batches))
+
+
+class Training(LightningModule):
+    """Maximises the mean RSNR in dB, so that easy and hard scenes count alike."""
+
+    def __init__(self, recipe: Recipe, task: Task, network: Network) -> None:
+        super().__init__()
+        self.recipe, self.task, self.network = recipe, task, network
+        self.curve: list[dict[str, float]] = []
+
+    def _rsnr(self, name: str, batch: Any) -> Tensor:
+        value = -10 * (self.task.errors(self.network, batch) + _NEGLIGIBLE).log10().mean()
+        self.log(name, value, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+        return value
+
+    def training_step(self, batch: Any) -> Tensor:
+        return -self._rsnr("training_rsnr_db", batch)
+
+    def validation_step(self, batch: Any) -> None:
+        self._rsnr("validation_rsnr_db", batch)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["curve"] = self.curve
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.curve = checkpoint["curve"]
+
+    def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
+        optimizer = torch.optim.Adam(self.parameters(), self.recipe.learning_rate, (0.9, 0.98))
+
+        def rate(step: int) -> float:
+            warm = min((step + 1) / (_WARM_UP_SHARE * self.recipe.steps), 1)
+            return warm * (1 + math.cos(math.pi * step / self.recipe.steps)) / 2
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, rate)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

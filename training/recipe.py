@@ -1,0 +1,83 @@
+"""A training recipe: everything that shapes the weights."""
+
+import os
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import yaml
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from spfti_torch.errors import InputError, LimitError
+from spfti_torch.formats.text import decode
+from spfti_torch.geometry import check_shape
+from spfti_torch.networks.store import NETWORKS
+
+_MAX_BYTES = 2**16
+_Count = Annotated[int, Field(ge=1, le=10**9)]
+_Ratio = Annotated[float, Field(gt=0, le=2)]
+_Decibels = Annotated[float, Field(ge=-20, le=100)]
+
+
+class Recipe(BaseModel):
+    """The fields of a recipe file.
+
+    Attributes:
+        network: The sizes of the network.
+        batch: Scenes per step, in each process.
+        learning_rate: The peak of a schedule that warms up, then falls along a cosine.
+        validate_every: Steps between validations. A run resumes from its last validation.
+        shapes: The `(bands, side)` that scenes are drawn from.
+        ratio, snr: The ranges of the acquisitions. The ratio is drawn on a logarithmic scale.
+        bank: `lowrank` fits the spectra of this many scenes once, and then goes round them.
+    """
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    method: Literal["ista", "lowrank"]
+    network: dict[str, int]
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    steps: _Count
+    batch: Annotated[int, Field(ge=1, le=4096)]
+    learning_rate: Annotated[float, Field(gt=0, le=1)]
+    validate_every: _Count
+    validation_batches: Annotated[int, Field(ge=1, le=4096)]
+    shapes: Annotated[list[tuple[int, int]], Field(min_length=1)]
+    ratio: tuple[_Ratio, _Ratio] = (0.01, 1.0)
+    snr: tuple[_Decibels, _Decibels] = (5.0, 40.0)
+    bank: _Count = 4000
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for bands, side in self.shapes:
+            check_shape((bands, side, side))
+        if self.ratio[0] > self.ratio[1] or self.snr[0] > self.snr[1]:
+            raise InputError("ratio and snr must each go from low to high")
+        return self
+
+
+def load_recipe(source: str | os.PathLike[str], **overrides: Any) -> Recipe:
+    """A shipped recipe by its method's name, or a YAML file. An override of None is not given."""
+    if source in NETWORKS:
+        content = (files(__package__) / "recipes" / f"{source}.yaml").read_bytes()
+    elif not Path(source).is_file():
+        raise InputError(f"the recipe {source} is neither a file nor one of {', '.join(NETWORKS)}")
+    elif Path(source).stat().st_size > _MAX_BYTES:
+        raise LimitError(f"the recipe {source} is past the limit of {_MAX_BYTES:,} bytes")
+    else:
+        content = Path(source).read_bytes()
+    try:
+        fields = yaml.safe_load(decode(content, str(source)))
+    except (yaml.YAMLError, RecursionError) as error:
+        raise InputError(f"the recipe {source} is not valid YAML: {error}") from None
+    if not isinstance(fields, dict):
+        raise InputError(f"the recipe {source} must be a mapping of names to values")
+    given = {name: value for name, value in overrides.items() if value is not None}
+    try:
+        return Recipe.model_validate(fields | given)
+    except ValidationError as error:
+        faults = (
+            ": ".join([*map(str, fault["loc"]), fault["msg"].removeprefix("Value error, ")])
+            for fault in error.errors()[:3]
+        )
+        raise InputError(f"the recipe {source}: {'; '.join(faults)}") from None

@@ -1,0 +1,99 @@
+"""What a run shows and leaves behind: progress, the curve, the weights and their card."""
+
+import sys
+import time
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import yaml
+from lightning import Callback, Trainer
+
+from spfti_torch import __version__
+from spfti_torch.comparison.tables import write_csv
+from spfti_torch.formats.atomic import write_bytes
+from spfti_torch.networks.store import describe
+from spfti_torch.networks.weights import save_network
+
+from .module import Training
+
+STATE = "resume.state"
+_MEASURES = ("training_rsnr_db", "validation_rsnr_db")
+_SECONDS_BETWEEN_LINES = 10
+
+
+class Records(Callback):
+    """After each validation every file in `folder` is brought up to date."""
+
+    def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
+        self._folder, self._settings = folder, settings
+        self._start = self._said = time.monotonic()
+        self._earlier = 0.0
+
+    def _seconds(self) -> float:
+        return self._earlier + time.monotonic() - self._start
+
+    def _say(self, trainer: Trainer, news: str) -> None:
+        self._said = time.monotonic()
+        if trainer.is_global_zero:
+            line = f"step {trainer.global_step} of {self._settings['steps']}: {news}"
+            print(line, file=sys.stderr, flush=True)
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self._earlier = module.curve[-1]["seconds"] if module.curve else 0.0
+        self._say(trainer, "resuming" if module.curve else "starting")
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if time.monotonic() - self._said >= _SECONDS_BETWEEN_LINES:
+            left = self._seconds() * (self._settings["steps"] / trainer.global_step - 1)
+            self._say(trainer, f"about {timedelta(seconds=round(left))} left")
+
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        point = {name: round(float(trainer.callback_metrics[name]), 3) for name in _MEASURES}
+        module.curve.append(
+            {"step": trainer.global_step, "seconds": round(self._seconds(), 1), **point}
+        )
+        self._say(trainer, "RSNR {:.2f} dB in training, {:.2f} in validation".format(*point.values()))
+        if trainer.is_global_zero:
+            self._write(module)
+        trainer.save_checkpoint(self._folder / STATE, weights_only=False)
+
+    def _write(self, module: Training) -> None:
+        weights = self._folder / f"{module.recipe.method}.safetensors"
+        save_network(module.network, weights)
+        rows = [list(point.values()) for point in module.curve]
+        write_csv(self._folder / "validation.csv", list(module.curve[0]), rows)
+        write_bytes(weights.with_suffix(".md"), self._card(module, weights).encode())
+
+    def _card(self, module: Training, weights: Path) -> str:
+        last, settings = module.curve[-1], self._settings
+        data = "the user's own cubes or dyes" if settings["material"] else "synthetic cubes only"
+        start = f"the weights `{settings['start']}`" if settings["start"] else "random weights"
+        recipe = yaml.safe_dump(
+            module.recipe.model_dump(mode="json"), sort_keys=False, default_flow_style=None
+        )
+        return (
+            f"# Model card: {module.recipe.method}\n\n"
+            f"- Weights: `{describe(weights).weights_sha256}`, "
+            f"{sum(p.numel() for p in module.parameters()):,} parameters.\n"
+            f"- Trained by spfti-torch {__version__} on {data}, from {start}, for "
+            f"{last['step']:.0f} steps in {last['seconds'] / 60:.0f} minutes.\n"
+            f"- Mean RSNR on validation scenes drawn like the training ones: "
+            f"{last['validation_rsnr_db']:.2f} dB.\n\n"
+            f"## Recipe\n\n```yaml\n{recipe}```\n"
+        )
+
+
+def draw_curve(module: Training, folder: Path) -> None:
+    from matplotlib.figure import Figure
+
+    from spfti_torch.comparison.plotting import pen, save_figure
+
+    figure = Figure((6, 3.5), layout="constrained")
+    ax = figure.subplots()
+    for index, name in enumerate(_MEASURES):
+        points = [(point["step"], point[name]) for point in module.curve]
+        ax.plot(*zip(*points, strict=True), label=name.partition("_")[0], **pen(index))
+    ax.set(xlabel="Step", ylabel="Mean RSNR (dB)")
+    ax.legend()
+    save_figure(figure, folder / "validation", ["png"])

@@ -1,0 +1,116 @@
+"""Running a recipe."""
+
+import logging
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from lightning import Callback, Trainer
+
+from spfti_torch.errors import InputError
+from spfti_torch.networks.base import Network
+from spfti_torch.networks.store import WEIGHTS, CheckpointInfo, describe, shipped
+from spfti_torch.networks.weights import build_network, new_network
+
+from .material import Material
+from .module import SceneData, Training, make_task
+from .recipe import Recipe
+from .records import STATE, Records, draw_curve
+from .scenes import Scenes
+from .state import StateFile
+
+
+def starting_point(method: str, start: str) -> CheckpointInfo:
+    """The weights to fine-tune: `"shipped"`, or a file."""
+    path = shipped(method, WEIGHTS) if start == "shipped" else Path(start)
+    info = describe(path)
+    if path.suffix != WEIGHTS or info.method != method:
+        raise InputError(f"--from {path} must be a {WEIGHTS} checkpoint of method {method}")
+    return info
+
+
+def _first_network(recipe: Recipe, start: CheckpointInfo | None) -> Network:
+    if start is not None:
+        return build_network(start).train()
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(recipe.seed)
+        return new_network(recipe.method, recipe.network)
+
+
+def train(
+    recipe: Recipe,
+    folder: Path,
+    *,
+    start: CheckpointInfo | None = None,
+    material: Material | None = None,
+    accelerator: str = "cpu",
+    devices: int = 1,
+    nodes: int = 1,
+    callbacks: Sequence[Callback] = (),
+) -> Path | None:
+    """Train, or resume the run in `folder`. The first process returns the weights' path."""
+    if start is not None:
+        recipe = recipe.model_copy(update={"network": start.architecture})
+    network = _first_network(recipe, start)
+    settings = recipe.model_dump() | {
+        "start": start and start.weights_sha256,
+        "material": material and material.digest(),
+        "processes": devices * nodes,
+    }
+    weights, state = folder / f"{recipe.method}{WEIGHTS}", folder / STATE
+    file = StateFile(settings)
+    if state.exists():
+        file.load_checkpoint(state)
+    elif weights.exists():
+        raise InputError(f"{weights} exists, with no run to resume; choose another folder")
+
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    logging.getLogger("lightning.fabric").setLevel(logging.ERROR)
+    task = make_task(Scenes(recipe, material))
+    module = Training(recipe, task, network)
+    with warnings.catch_warnings():
+        # Lightning's advice on loaders and loggers concerns choices made here, not by the user.
+        warnings.filterwarnings("ignore", module="lightning")
+        trainer = _trainer(
+            recipe, accelerator, devices, nodes, file, [Records(folder, settings), *callbacks]
+        )
+        folder.mkdir(parents=True, exist_ok=True)
+        trainer.fit(module, SceneData(recipe, task), ckpt_path=state if state.exists() else None)
+    if not trainer.is_global_zero:
+        return None
+    draw_curve(module, folder)
+    return weights
+
+
+def _trainer(
+    recipe: Recipe,
+    accelerator: str,
+    devices: int,
+    nodes: int,
+    file: StateFile,
+    callbacks: list[Callback],
+) -> Trainer:
+    from lightning.fabric.utilities.exceptions import MisconfigurationException
+
+    try:
+        return Trainer(
+            accelerator=accelerator,
+            devices=devices,
+            num_nodes=nodes,
+            strategy="ddp" if devices * nodes > 1 else "auto",
+            max_epochs=-1,
+            max_steps=recipe.steps,
+            gradient_clip_val=1.0,
+            callbacks=callbacks,
+            plugins=[file],
+            logger=False,
+            enable_checkpointing=False,
+            enable_model_summary=False,
+            enable_progress_bar=False,
+            num_sanity_val_steps=0,
+            reload_dataloaders_every_n_epochs=1,
+            use_distributed_sampler=False,
+        )
+    except (MisconfigurationException, ValueError) as error:
+        raise InputError(f"cannot train on accelerator {accelerator}: {error}") from None
