@@ -1,0 +1,74 @@
+"""Measured slots, sorted by pattern from coarse to fine."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..folding import Folded
+from ..subbands import level_patterns, pattern_levels
+
+
+@lru_cache(maxsize=4)
+def pattern_order(side: int) -> Indices:
+    """Flat pattern indices level by level. The first `4**l` are those of the side `2**l`."""
+    return np.concatenate([level.ravel() for level in level_patterns(side)])
+
+
+@dataclass(frozen=True, eq=False)
+class Slots:
+    """`pattern` ascends, and counts along `pattern_order`. `weight` is 1 / the noise variance."""
+
+    bands: int
+    side: int
+    pattern: Indices
+    frequency: Indices
+    mean: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, folded: Folded) -> Self:
+        bands, side, _ = folded.shape
+        frequency, pattern = np.divmod(folded.slot, side**2)
+        # The narrowest type gets NumPy's radix sort.
+        place = np.argsort(pattern_order(side)).astype(np.min_scalar_type(side**2 - 1))[pattern]
+        order = np.argsort(place, kind="stable")
+        columns = place.astype(np.int64), frequency, folded.mean, folded.weight
+        return cls(bands, side, *(column[order] for column in columns))
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    def select(self, chosen: Array | slice) -> Self:
+        names = ("pattern", "frequency", "mean", "weight")
+        return replace(self, **{name: getattr(self, name)[chosen] for name in names})
+
+    def coarse(self, side: int) -> Self:
+        """The slots of the same sample at a coarser resolution."""
+        side = min(side, self.side)
+        return replace(self.select(slice(np.searchsorted(self.pattern, side**2))), side=side)
+
+    @cached_property
+    def levels(self) -> list[slice]:
+        """The patterns of each level."""
+        ends = [0, *(4**level for level in range(self.side.bit_length()))]
+        return [slice(*pair) for pair in pairwise(ends)]
+
+    @cached_property
+    def level(self) -> Indices:
+        """The level of each slot."""
+        return pattern_levels(self.side)[pattern_order(self.side)][self.pattern]
+
+    @cached_property
+    def index(self) -> Indices:
+        """The place of each slot in a flattened `table`."""
+        return self.pattern * self.bands + self.frequency
+
+    def table(self, values: Array, dtype: type = np.float64) -> Array:
+        """One value per slot as `(patterns, bands)`, with 0 where nothing was measured."""
+        table: Array = np.zeros((self.side**2, self.bands), dtype)
+        table.reshape(-1)[self.index] = values
+        return table
