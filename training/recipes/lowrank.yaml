@@ -1,13 +1,16 @@
 # The recipe of the shipped low-rank weights. docs/training.md explains each field.
 method: lowrank
-network: {steps: 4, depth: 2, width: 16}
+network: {steps: 6, depth: 1, width: 16}
 seed: 0
-steps: 16000
+steps: 14000
 batch: 2
 learning_rate: 0.003
 validate_every: 1000
 validation_batches: 32
-shapes: [[64, 32], [128, 32], [128, 32], [256, 32]]
-ratio: [0.008, 0.6]
+shapes: [
+  [64, 32], [64, 32], [128, 32], [128, 32], [128, 32], [128, 32], [256, 32], [256, 32], [256, 32],
+  [256, 16], [32, 16], [128, 64],
+]
+ratio: [0.007, 0.7]
 snr: [8, 38]
 bank: 4000
