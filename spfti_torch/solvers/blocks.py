@@ -1,13 +1,13 @@
 """The map from wavelet coefficients to measured slots, in independent blocks of patterns.
 
 A block holds its coefficients as `(patterns, rows)`, for a working set of spectral rows only.
-Both spectral products touch the measured slots alone, so their cost falls with the ratio.
+Where few of its slots are measured, both spectral products touch those alone.
 """
 
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -15,69 +15,14 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from ..arrays import Indices
-from ..bases import hadamard_matrix, spectral_matrix, wavelet_matrix
 from ..folding import Folded
-from ..operators.base import Matrix
-from ..operators.haar import SpatialWavelet
-from ..operators.hadamard import Hadamard
 from ..subbands import level_patterns
+from .spatial import Corner, HaarLevel, Spatial, WholeImage
 
 # Haar levels inside this corner share one block: apart, they cost more in calls than in work.
 _CORNER = 8
-
-
-class Spatial(Protocol):
-    """An orthonormal map between a block's wavelet and Hadamard coefficients, along axis 0."""
-
-    def to_patterns(self, x: Tensor) -> Tensor: ...
-
-    def to_wavelets(self, z: Tensor) -> Tensor: ...
-
-
-class HaarLevel(torch.nn.Module):
-    """Three `m x m` subbands, each `H_m block H_m`."""
-
-    def __init__(self, m: int) -> None:
-        super().__init__()
-        self.m, self.matrix = m, Matrix(hadamard_matrix(m))
-
-    def to_patterns(self, x: Tensor) -> Tensor:
-        m, matrix = self.m, self.matrix.like(x)
-        half = torch.bmm(matrix.expand(3, m, m), x.view(3, m, -1))
-        return torch.bmm(matrix.expand(3 * m, m, m), half.view(3 * m, m, -1)).view(x.shape)
-
-    to_wavelets = to_patterns
-
-
-class WholeImage(torch.nn.Module):
-    """Any wavelet, by way of the image."""
-
-    def __init__(self, side: int, wavelet: str) -> None:
-        super().__init__()
-        self.side, self.wavelet, self.hadamard = side, SpatialWavelet(side, wavelet), Hadamard(side)
-
-    def to_patterns(self, x: Tensor) -> Tensor:
-        images = self.wavelet.adjoint(x.T.reshape(-1, self.side, self.side))
-        return self.hadamard.forward(images).flatten(1).T.contiguous()
-
-    def to_wavelets(self, z: Tensor) -> Tensor:
-        images = self.hadamard.forward(z.T.reshape(-1, self.side, self.side))
-        return self.wavelet.forward(images).flatten(1).T.contiguous()
-
-
-class Corner(torch.nn.Module):
-    """A small `WholeImage` as one matrix."""
-
-    def __init__(self, side: int) -> None:
-        super().__init__()
-        identity = torch.eye(side**2, dtype=torch.float64)
-        self.matrix = Matrix(WholeImage(side, "haar").to_patterns(identity).numpy())
-
-    def to_patterns(self, x: Tensor) -> Tensor:
-        return self.matrix.like(x) @ x
-
-    def to_wavelets(self, z: Tensor) -> Tensor:
-        return self.matrix.like(z).T @ z
+# Above this share of measured slots, a dense product is the faster.
+_DENSE_FILL = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +33,7 @@ class Block:
         patterns: Flat indices `row * side + col`.
         slots: This block's share of the vector of all measured slots.
         offsets, frequencies: Where each pattern's slots start, and each slot's folded row.
+        places: Each slot's place in a flattened `(patterns, bands)`.
         spectral: From spectral wavelet coefficients to folded rows, `(bands, bands)`.
         rows: The working set: the columns of `spectral` in use.
     """
@@ -97,12 +43,18 @@ class Block:
     slots: slice
     offsets: Tensor
     frequencies: Tensor
+    places: Tensor
     spectral: Tensor
     rows: Tensor
 
     @cached_property
     def _columns(self) -> Tensor:
-        return self.spectral[:, self.rows].contiguous()
+        return self.spectral.index_select(1, self.rows)
+
+    @cached_property
+    def _table(self) -> Tensor:
+        """A buffer whose unmeasured slots stay 0."""
+        return self.spectral.new_zeros(len(self.patterns), len(self.spectral))
 
     @cached_property
     def _mask(self) -> Tensor:
@@ -115,17 +67,32 @@ class Block:
             )
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.patterns), len(self.rows)
+    def _dense(self) -> bool:
+        return len(self.places) > _DENSE_FILL * len(self.patterns) * len(self.spectral)
+
+    @cached_property
+    def coverage(self) -> Tensor:
+        """For each row in use, the share of a coefficient's energy that falls on measured slots."""
+        counts = torch.bincount(self.frequencies, minlength=len(self.spectral))
+        return counts.to(self.spectral.dtype) @ self._columns.square() / len(self.patterns)
+
+    def zeros(self) -> Tensor:
+        return self.spectral.new_zeros(len(self.patterns), len(self.rows))
 
     def measure(self, x: Tensor) -> Tensor:
         """`A Ψ x` at this block's slots."""
         z = self.spatial.to_patterns(x)
-        return torch.sparse.sampled_addmm(self._mask, z, self._columns.T, beta=0).values()  # type: ignore[no-any-return]
+        if self._dense:
+            return (z @ self._columns.T).view(-1).index_select(0, self.places)
+        sampled: Tensor = torch.sparse.sampled_addmm(self._mask, z, self._columns.T, beta=0)
+        return sampled.values()
 
     def correlate(self, y: Tensor) -> Tensor:
         """The adjoint of `measure`. It takes the vector of all slots."""
-        if y.dtype == torch.float32:
+        if self._dense:
+            self._table.view(-1).index_copy_(0, self.places, y[self.slots])
+            z = self._table @ self._columns
+        elif y.dtype == torch.float32:
             # A weighted sum of table rows is what an embedding bag is, and torch's fastest form.
             z = embedding_bag(
                 self.frequencies,
@@ -147,16 +114,14 @@ class Block:
         return replace(self, spectral=self.spectral.to(dtype))
 
 
-def make_blocks(
-    folded: Folded, wavelet: str, split: bool, device: torch.device
-) -> tuple[list[Block], Indices]:
-    """Float64 blocks on all rows, and the order in which they hold the slots of `folded`.
+def make_blocks(folded: Folded, wavelet: str, spectral: Tensor) -> tuple[list[Block], Indices]:
+    """Blocks on all rows, and the order in which they hold the slots of `folded`.
 
-    With `split`, which needs Haar, each fine level is a block of its own.
+    With Haar each fine level is a block of its own. Other wavelets couple the levels.
     """
     bands, side, _ = folded.shape
-    groups: list[tuple[torch.nn.Module, Indices]]
-    if split:
+    groups: list[tuple[Spatial, Indices]]
+    if wavelet in ("haar", "db1"):
         corner = min(side, _CORNER)
         flat = np.arange(side**2).reshape(side, side)
         fine = level_patterns(side)[corner.bit_length() :]
@@ -171,23 +136,26 @@ def make_blocks(
     owner = place.astype(np.min_scalar_type(side**2 - 1))[pattern]
     order = np.argsort(owner, kind="stable")
     starts = np.concatenate([[0], np.cumsum(np.bincount(owner, minlength=side**2))])
-    frequencies = torch.tensor(frequency[order], device=device)
-    matrix = spectral_matrix(bands, folded.interferogram) @ wavelet_matrix(bands, wavelet).T
-    spectral, rows = torch.tensor(matrix, device=device), torch.arange(bands, device=device)
 
+    def tensor(indices: Indices) -> Tensor:
+        return torch.tensor(indices, dtype=torch.int64, device=spectral.device)
+
+    frequencies = tensor(frequency[order])
+    places = tensor(owner[order].astype(np.int64)) * bands + frequencies
     blocks, first = [], 0
     for spatial, patterns in groups:
         offsets = starts[first : first + len(patterns) + 1]
         slots = slice(int(offsets[0]), int(offsets[-1]))
         blocks.append(
             Block(
-                spatial.to(device),  # type: ignore[arg-type]
-                torch.tensor(patterns, device=device),
+                spatial.to(spectral.device),
+                tensor(patterns),
                 slots,
-                torch.tensor(offsets - offsets[0], device=device),
+                tensor(offsets - offsets[0]),
                 frequencies[slots],
+                places[slots] - first * bands,
                 spectral,
-                rows,
+                tensor(np.arange(bands)),
             )
         )
         first += len(patterns)

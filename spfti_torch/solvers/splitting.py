@@ -1,0 +1,138 @@
+"""Douglas–Rachford splitting for BPDN, in its primal-dual form.
+
+The rows of `A Ψ` are orthonormal, so the primal step τ and the dual step 1 / τ meet the limit of
+convergence exactly, and τ may differ between blocks. An iteration is
+
+    ŷ = the dual's proximal step from y + (mean − A Ψ x) / τ      (one scalar Newton search)
+    x̂ = soft(x + τ Ψᵀ Aᵀ (2 ŷ − y), τ)
+    (x, y) += relaxation · (x̂ − x, ŷ − y)
+
+Nonnegativity adds a second dual, `v`, and halves the dual step.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softshrink
+
+from .problem import Problem, l1_norm, multiplier
+
+_RELAXATION = 1.9
+# τ as a multiple of the geometric mean of a block's nonzero coefficients.
+_STEP_PER_COEFFICIENT = 1.7
+# Some coefficients are always just leaving 0; they must not pull the mean down.
+_FAINTEST = 1e-4
+# A row joins the working set once its dual constraint is this near to binding.
+_NEARLY_ACTIVE = 0.95
+
+
+class Splitting:
+    """The iterate. After each `advance`, `x` is sparse and `measured` is `A Ψ x`."""
+
+    def __init__(self, whole: Problem, nonnegative: bool) -> None:
+        self.whole = self.problem = whole
+        self.radius = whole.radius
+        self.x = [block.zeros() for block in whole.blocks]
+        self.y, self.measured = torch.zeros_like(whole.mean), torch.zeros_like(whole.mean)
+        self.v = whole.synthesise(self.x) if nonnegative else None
+        self.iterations, self.unrest = 0, math.inf
+        self._multiplier = 0.0
+        sizes = whole.mean[:: len(whole.mean) // 4096 + 1].abs()
+        self._set_steps([float(sizes[sizes > 0].median().nan_to_num(1))] * len(self.x))
+
+    def _set_steps(self, steps: list[float]) -> None:
+        self._steps = steps
+        self._slot_steps = torch.empty_like(self.y)
+        for block, step in zip(self.problem.blocks, steps, strict=True):
+            self._slot_steps[block.slots] = step if self.v is None else 2 * step
+        self._stiffness = self.problem.weight * self._slot_steps
+
+    def _iterate(self, relaxation: float, last: bool) -> None:
+        problem = self.problem
+        self.iterations += 1
+        miss = (problem.mean - self.measured).addcmul_(self.y, self._slot_steps)
+        if self.radius > 0:
+            weighted = problem.weight * miss
+            mu = multiplier(weighted * miss, self._stiffness, self.radius, self._multiplier, 3e-3)
+            y = weighted.mul_(mu).div_((self._stiffness * mu).add_(1))
+            self._multiplier = mu
+        else:
+            y = miss.div_(self._slot_steps)
+        reflected_v = None
+        if self.v is not None:
+            v = problem.synthesise(self.x).mul_(-0.5 / self._steps[0]).add_(self.v).relu_()
+            reflected_v = self.v.lerp(v, 2)
+            self.v.lerp_(v, relaxation)
+        pulls = problem.correlate(self.y.lerp(y, 2), reflected_v)
+        x = [
+            softshrink(torch.add(old, pull, alpha=step, out=pull), step)
+            for old, pull, step in zip(self.x, pulls, self._steps, strict=True)
+        ]
+        if last:
+            # (x̂ − x) / τ is how far the dual is from its bound where x̂ is not 0.
+            losses = zip(x, self.x, self._steps, strict=True)
+            loss = sum(float(old.sub_(new).mul_(new).abs_().sum()) / t for new, old, t in losses)
+            self.unrest = loss / (l1_norm(x) or 1)
+            self.x, self.y, self.measured = x, y, problem.measure(x)
+            return
+        self.measured.lerp_(problem.measure(x), relaxation)
+        self.y.lerp_(y, relaxation)
+        for old, new in zip(self.x, x, strict=True):
+            old.lerp_(new, relaxation)
+
+    def _state(self) -> list[Tensor]:
+        return [*self.x, self.y, self.measured, *([] if self.v is None else [self.v])]
+
+    def advance(self, count: int, anchored: bool, go_on: Callable[[], bool]) -> None:
+        """Take `count` iterations. The last is not relaxed, which damps what relaxing excites.
+
+        Args:
+            anchored: Draw them towards their start (Halpern), which stops the slow circling that
+                problems near to a linear programme end in.
+            go_on: Asked after each iteration. If it declines, the next one is the last.
+        """
+        anchors = [tensor.clone() for tensor in self._state()] if anchored else []
+        for number in range(count - 1):
+            self._iterate(2 if anchored else _RELAXATION if count > 2 else 1, last=False)
+            for tensor, anchor in zip(self._state(), anchors, strict=False):
+                tensor.lerp_(anchor, 1 / (number + 2))
+            if not go_on():
+                break
+        self._iterate(1, last=True)
+
+    def adapt_steps(self) -> None:
+        logs = []
+        for part, step in zip(self.x, self._steps, strict=True):
+            sizes = part[:: max(len(part) // 256, 1) | 1].abs().view(-1)
+            logs.append(sizes[sizes > _FAINTEST * step].log())
+        pooled = torch.cat(logs)
+        if not len(pooled):
+            return
+        # Nonnegativity couples the blocks, so they then share one step.
+        means = [(own if len(own) > 8 and self.v is None else pooled).mean() for own in logs]
+        self._set_steps([_STEP_PER_COEFFICIENT * math.exp(mean) for mean in means])
+
+    def update_rows(self) -> None:
+        """Check the dual against every row, and work on those that hold or want coefficients."""
+        if self.v is not None:
+            return
+        rows, parts = [], []
+        for whole, used, part in zip(self.whole.blocks, self.problem.rows, self.x, strict=True):
+            pressure = whole.correlate(self.y).abs_().amax(0)
+            pressure[used[part.abs().amax(0) > 0]] = math.inf
+            wanted = pressure >= pressure.max().clamp(max=_NEARLY_ACTIVE)
+            rows.append(wanted.nonzero()[:, 0])
+            if not torch.equal(rows[-1], used):
+                part = whole.zeros().index_copy_(1, used, part).index_select(1, rows[-1])
+            parts.append(part)
+        self.problem, self.x = self.whole.using(rows), parts
+
+    def use_precision_of(self, whole: Problem) -> None:
+        dtype = whole.mean.dtype
+        self.whole, self.problem = whole, whole.using(self.problem.rows)
+        self.x, self.y = [part.to(dtype) for part in self.x], self.y.to(dtype)
+        self.v = None if self.v is None else self.v.to(dtype)
+        self.measured = self.problem.measure(self.x)
+        self._set_steps(self._steps)
