@@ -51,14 +51,10 @@ def bpdn(acquisition: Acquisition, options: Options) -> Reconstruction:
     if epsilon < least - _ROUNDING * everything:
         raise InputError(_infeasible(epsilon, least, noise))
 
-    figures: dict[str, Any] = {"iterations": 0, "residual": everything, "gap": 0.0, "l1": 0.0}
-    if epsilon >= everything or not folded.mean.any():
-        cube = np.zeros(acquisition.shape)
-        if folded.mean.any():
-            warnings.append("the cube is zero: epsilon is so large that it covers all the readings.")
-    else:
-        radius = math.sqrt(max(epsilon - least, 0) * (epsilon + least))
-        cube, figures = _solve(folded, radius if radius > _ROUNDING * everything else 0, options)
+    radius = math.sqrt(max(epsilon - least, 0) * (epsilon + least))
+    cube, figures = solve_folded(folded, radius if radius > _ROUNDING * everything else 0, options)
+    if figures["l1"] == 0 and folded.mean.any():
+        warnings.append("the cube is zero: epsilon is so large that it covers all the readings.")
     converged = figures["gap"] <= options.tolerance
     if not converged:
         warnings.append(
@@ -87,7 +83,12 @@ def _infeasible(epsilon: float, least: float, noise: Noise | None) -> str:
 
 
 @torch.inference_mode()
-def _solve(folded: Folded, radius: float, options: Options) -> tuple[Array, dict[str, Any]]:
+def solve_folded(folded: Folded, radius: float, options: Options) -> tuple[Array, dict[str, Any]]:
+    """The cube and its figures, for a `radius` that leaves out the floor."""
+    energy = float(np.sum(folded.weight * folded.mean**2))
+    if math.sqrt(energy) * (1 - _ROUNDING) <= radius:
+        residual = math.sqrt(energy + folded.floor)
+        return np.zeros(folded.shape), {"iterations": 0, "residual": residual, "gap": 0.0, "l1": 0.0}
     problem = Problem.of(folded, radius, options.wavelet, torch.device(options.device))
     search = Search(problem, options, folded.floor)
     best = search.run()

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from .algebra import congruent, outer, power, weighted_sums
-from .images import Evidence, Images, fit_images, update_leftover, update_prior
+from .images import Evidence, Images, Residuals, fit_images, update_prior
 from .slots import Slots
 from .spectra import Atoms, Spectra, first_envelope, fit_spectra, strengths
 
@@ -79,8 +79,8 @@ def _extended(model: Model, levels: int) -> Model:
 def refit_variances(model: Model, slots: Slots, images: Images) -> Model:
     return replace(
         model,
-        prior=update_prior(images, slots.levels, model.prior),
-        leftover=update_leftover(slots, model.spectra, images, model.leftover),
+        prior=update_prior(slots, images, model.prior),
+        leftover=Residuals.of(slots, model.spectra, images, model.leftover).rescaled_leftover(),
     )
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Indices
 from ..subbands import octave
 from .algebra import inverse, outer, power, traces, weighted_sums
 from .slots import Slots
@@ -37,32 +37,27 @@ class Images:
     """A Gaussian belief about each pattern's coefficients. Patterns are on the last axis.
 
     Attributes:
-        normal, moment: The data's normal equations, without the prior.
+        normal: The precision that the data give, without the prior's.
     """
 
     mean: Array
     covariance: Array
     normal: Array
-    moment: Array
-
-
-def posterior_covariance(normal: Array, levels: list[slice], prior: Array) -> Array:
-    total = normal.copy()
-    for level, precision in zip(levels, power(prior, -1), strict=False):
-        total[..., level] += precision[..., None]
-    return inverse(total)
 
 
 def fit_images(evidence: Evidence, levels: list[slice], spectra: Spectra, prior: Array) -> Images:
     normal = weighted_sums(spectra.second_moment, evidence.weight.T)
     moment = spectra.folded @ evidence.weighted.T
-    covariance = posterior_covariance(normal, levels, prior)
-    return Images(np.einsum("rsp,sp->rp", covariance, moment), covariance, normal, moment)
+    total = normal.copy()
+    for level, precision in zip(levels, power(prior, -1), strict=False):
+        total[..., level] += precision[..., None]
+    covariance = inverse(total)
+    return Images(np.einsum("rsp,sp->rp", covariance, moment), covariance, normal)
 
 
-def update_prior(images: Images, levels: list[slice], prior: Array) -> Array:
+def update_prior(slots: Slots, images: Images, prior: Array) -> Array:
     """MacKay's update of the `(levels, rank, rank)` covariances, drawn towards a common shape."""
-    counts = np.array([level.stop - level.start for level in levels])
+    levels, counts = slots.levels, slots.counts
     power_of = np.stack([images.mean[:, at] @ images.mean[:, at].T for at in levels])
     doubt = np.stack([images.covariance[..., at].sum(axis=2) for at in levels])
     size = np.einsum("grr->g", prior)[:, None, None]
@@ -73,21 +68,48 @@ def update_prior(images: Images, levels: list[slice], prior: Array) -> Array:
     return np.asarray(change @ (power_of + _PRIOR_PATTERNS * common) @ np.swapaxes(change, 1, 2))
 
 
-def update_leftover(slots: Slots, spectra: Spectra, images: Images, leftover: Array) -> Array:
-    """MacKay's update of the `(levels, bands)` variance of what the components leave."""
-    variance = leftover[slots.level, slots.frequency]
-    weight = 1 / (1 / slots.weight + variance)
-    error = slots.mean - (images.mean.T @ spectra.folded).take(slots.index)
-    doubt = traces(images.covariance, outer(spectra.folded)).take(slots.index)
-    doubt += (np.square(images.mean).T @ spectra.variance).take(slots.index)
-    # Frequencies are pooled by half octaves.
-    group = octave((np.arange(slots.bands) + 1) ** 2 // 4)
-    cell, shape = slots.level * (group[-1] + 1) + group[slots.frequency], (-1, group[-1] + 1)
-    size = len(leftover) * shape[1]
-    share = variance * weight
-    found = np.bincount(cell, share * weight * error**2, size).reshape(shape)
-    expected = np.bincount(cell, share * np.maximum(1 - weight * doubt, 0.02), size).reshape(shape)
-    overall = (found.sum() + 1e-9) / (expected.sum() + 1e-9)
-    by_level = (found.sum(1) + overall) / (expected.sum(1) + 1)
-    by_group = (found.sum(0) + 1) / (by_level @ expected + 1)
-    return np.asarray(leftover * np.clip(np.outer(by_level, by_group[group]), 1e-3, 1e3))
+class Residuals(NamedTuple):
+    """Each slot's precision, with its squared residual in that unit, as found and as expected."""
+
+    slots: Slots
+    leftover: Array
+    weight: Array
+    found: Array
+    expected: Array
+
+    @classmethod
+    def of(cls, slots: Slots, spectra: Spectra, images: Images, leftover: Array) -> "Residuals":
+        weight = 1 / (1 / slots.weight + leftover[slots.level, slots.frequency])
+        error = slots.mean - (images.mean.T @ spectra.folded).take(slots.index)
+        doubt = traces(images.covariance, outer(spectra.folded)).take(slots.index)
+        doubt += (np.square(images.mean).T @ spectra.variance).take(slots.index)
+        return cls(slots, leftover, weight, weight * error**2, np.maximum(1 - weight * doubt, 0.02))
+
+    @property
+    def _group(self) -> Indices:
+        """Frequencies are pooled by half octaves."""
+        return octave((np.arange(self.slots.bands) + 1) ** 2 // 4)
+
+    def _pooled(self, values: Array) -> Array:
+        return np.asarray(self.slots.totals(values) @ np.eye(self._group[-1] + 1)[self._group])
+
+    def rescaled_leftover(self) -> Array:
+        """MacKay's update of the `(levels, bands)` variance of what the components leave."""
+        share = self.leftover[self.slots.level, self.slots.frequency] * self.weight
+        found, expected = self._pooled(share * self.found), self._pooled(share * self.expected)
+        overall = (found.sum() + 1e-9) / (expected.sum() + 1e-9)
+        by_level = (found.sum(1) + overall) / (expected.sum(1) + 1)
+        by_group = (found.sum(0) + 1) / (by_level @ expected + 1)
+        change = np.clip(np.outer(by_level, by_group[self._group]), 1e-3, 1e3)
+        return np.asarray(self.leftover * change)
+
+    def missed_leftover(self) -> Array:
+        """The variance that the residuals show beyond doubt, and the model lacks.
+
+        MacKay's update creeps where the variance is far below the noise. This is a scoring step.
+        """
+        information = self._pooled((self.weight * self.expected) ** 2) + 1e-100
+        excess = self._pooled(self.weight * (self.found - self.expected))
+        sure = excess - 2.5 * np.sqrt(2 * information)
+        enough = self._pooled(self.expected) >= 100
+        return np.asarray((enough * np.maximum(sure, 0) / information)[:, self._group])

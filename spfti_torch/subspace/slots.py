@@ -1,5 +1,6 @@
 """Measured slots, sorted by pattern from coarse to fine."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import pairwise
@@ -8,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from ..arrays import Array, Indices
+from ..bases import hadamard_2d, spectral_matrix, to_grid
 from ..folding import Folded
 from ..subbands import level_patterns, pattern_levels
 
@@ -57,6 +59,17 @@ class Slots:
         ends = [0, *(4**level for level in range(self.side.bit_length()))]
         return [slice(*pair) for pair in pairwise(ends)]
 
+    @property
+    def counts(self) -> Indices:
+        """The number of patterns in each level."""
+        return np.array([level.stop - level.start for level in self.levels])
+
+    def totals(self, values: Array | None = None) -> Array:
+        """The sum of `values`, or the number of slots, as `(levels, bands)`."""
+        size = len(self.levels) * self.bands
+        sums = np.bincount(self.level * self.bands + self.frequency, values, size)
+        return sums.reshape(-1, self.bands)
+
     @cached_property
     def level(self) -> Indices:
         """The level of each slot."""
@@ -72,3 +85,21 @@ class Slots:
         table: Array = np.zeros((self.side**2, self.bands), dtype)
         table.reshape(-1)[self.index] = values
         return table
+
+    def folded(self, interferogram: str) -> Folded:
+        slot = self.frequency * self.side**2 + pattern_order(self.side)[self.pattern]
+        order, shape = np.argsort(slot), (self.bands, self.side, self.side)
+        return Folded(shape, interferogram, slot[order], self.mean[order], self.weight[order], 0, 0)
+
+
+def to_cube(table: Array, interferogram: str) -> Array:
+    """The cube whose folded grid is the `(patterns, bands)` table."""
+    side, bands = math.isqrt(len(table)), table.shape[1]
+    spectral = spectral_matrix(bands, interferogram).astype(table.dtype)
+    spectra = spectral.T @ table[np.argsort(pattern_order(side))].T
+    return hadamard_2d(spectra.reshape(bands, side, side))
+
+
+def to_table(cube: Array, interferogram: str) -> Array:
+    grid = to_grid(cube.astype(np.float32), interferogram).reshape(len(cube), -1)
+    return np.asarray(grid.T[pattern_order(cube.shape[1])])

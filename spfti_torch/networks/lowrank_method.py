@@ -1,0 +1,113 @@
+"""The method `lowrank`."""
+
+import time
+from functools import cache, partial
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from ..acquisition import Acquisition
+from ..arrays import Array
+from ..bases import spectral_matrix
+from ..folding import Folded
+from ..methods import Solver
+from ..noise import find_noise, fold_by_precision
+from ..options import Options
+from ..result import Reconstruction, rescaled
+from ..simulation.dyes import dye_spectra
+from ..subspace import held_out
+from ..subspace.estimate import Estimate, estimate
+from ..subspace.known import abundances, check_distinct
+from ..subspace.slots import Slots, to_cube
+from .runtime import Model, load_model
+
+# BPDN is tried unless its error is expected to be this many times the low-rank one (3.5 dB).
+_CLEAR_LEAD = 2.25
+_POOR_RSNR = 10.0
+
+
+def prepare(options: Options) -> Solver:
+    _thread_pools()
+    return partial(_reconstruct, load_model("lowrank", options), options)
+
+
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+def _reconstruct(model: Model, options: Options, acquisition: Acquisition) -> Reconstruction:
+    noise = find_noise(acquisition, options.sigma)
+    bands, interferogram = acquisition.shape[0], acquisition.interferogram
+    dyes: dict[str, Array] = {}
+    if options.dyes is not None:
+        dyes = dye_spectra(options.dyes, bands, interferogram, acquisition.opd_step_nm)
+        check_distinct(dyes)
+    folded, scale = fold_by_precision(acquisition, noise)
+    figures: dict[str, Any] = {"rank": 0, "misfit": None, "estimated_rsnr": None, "bpdn_share": 0.0}
+    cube, loading, warnings = np.zeros(acquisition.shape, np.float32), 0.0, list(noise.warnings)
+    if scale > 0:
+        slots = Slots.of(folded)
+        known = [spectral_matrix(bands, interferogram) @ spectrum for spectrum in dyes.values()]
+        # The matrices are small, and BLAS's idle threads would spin on the network's cores.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            found = estimate(slots, interferogram, model.run, np.array(known) if known else None)
+            table, figures, loading = _checked(found, slots, folded, options)
+            cube = to_cube(table, interferogram)
+        warnings += _doubts(figures, found.unexplained, acquisition)
+        figures |= {"unexplained_light": found.unexplained} if dyes else {}
+    maps = abundances(cube, dyes) if dyes else {}
+    return Reconstruction(
+        cube=rescaled(cube, scale),
+        seconds=-loading,
+        diagnostics=figures | noise.diagnostics,
+        warnings=tuple(warnings),
+        settings=model.settings | ({"dyes": list(dyes)} if dyes else {}),
+        abundances={name: rescaled(image, scale) for name, image in maps.items()},
+    )
+
+
+def _checked(
+    found: Estimate, slots: Slots, folded: Folded, options: Options
+) -> tuple[Array, dict[str, Any], float]:
+    """The final table, its figures, and the seconds that went on loading BPDN."""
+    table, blend, loading = found.table, held_out.Blend(0.0, 1.0), 0.0
+    if len(found.held) and found.rival_error < _CLEAR_LEAD * found.error:
+        start = time.perf_counter()
+        fallback = import_module("..subspace.fallback", __package__)
+        loading = time.perf_counter() - start
+        table, blend = fallback.blend_with_bpdn(found, slots, folded, options)
+    rsnr = held_out.decibels(float(np.vdot(table, table)), found.error * blend.remaining)
+    figures = {
+        "rank": found.rank,
+        "misfit": held_out.misfit(found.held, found.predicted),
+        "estimated_rsnr": rsnr if len(found.held) else None,
+        "bpdn_share": blend.share,
+    }
+    return table, figures, loading
+
+
+def _doubts(figures: dict[str, Any], unexplained: float, acquisition: Acquisition) -> list[str]:
+    doubts = []
+    if figures["bpdn_share"]:
+        doubts.append(
+            "a low-rank model does not suit this sample well, so it falls back on BPDN for "
+            f"{figures['bpdn_share']:.0%} of the cube (a blend chosen on held-out readings)."
+        )
+    if figures["misfit"] is None:
+        doubts.append("there are too few readings to hold any out, so the fit is unchecked.")
+    elif figures["estimated_rsnr"] < _POOR_RSNR:
+        doubts.append(
+            f"the fit is poor: its RSNR is about {figures['estimated_rsnr']:.0f} dB. "
+            "More readings would help."
+        )
+    if unexplained:
+        assumed = " The acquisition has no opd_step_nm, so the reference step was assumed."
+        doubts.append(
+            f"the data hold light that the given dyes do not explain ({unexplained:.2%} of the "
+            "energy). The cube keeps it, but the abundance maps share it among those dyes."
+            + (assumed if acquisition.opd_step_nm is None else "")
+        )
+    return doubts

@@ -1,0 +1,86 @@
+"""The two passes of `lowrank`: fit and check, then refine on all the measurements."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from . import held_out
+from .fit import Model, fit_model, refit_spectra
+from .images import Images, Residuals, update_prior
+from .known import unexplained_share, with_dyes
+from .rival import sparse_error
+from .slots import Slots
+from .spectra import atoms
+from .whitening import whiten
+
+Network = Callable[..., Array]
+# Smaller images have no neighbourhoods for the learned prior to look at.
+_LEAST_SIDE = 4
+
+
+class Pass(NamedTuple):
+    """`mean` is that of `images` after the learned prior."""
+
+    model: Model
+    images: Images
+    mean: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A folded grid as `(patterns, bands)`, with what the held-out slots said of its first pass."""
+
+    table: Array
+    rank: int
+    fitted: Slots
+    held: Slots
+    predicted: Array
+    error: float
+    rival_error: float
+    unexplained: float
+
+
+def run_pass(model: Model, slots: Slots, images: Images, network: Network) -> Pass:
+    if slots.side < _LEAST_SIDE:
+        return Pass(model, images, images.mean)
+    whitened = whiten(slots, images, model.prior, model.spectra.folded)
+    return Pass(model, images, whitened.corrected(images, network(**whitened.inputs)))
+
+
+def remainder(slots: Slots, last: Pass, fit: Array) -> Array:
+    """The part of each measured slot's residual that is signal, by Wiener's rule."""
+    leftover = last.model.leftover[slots.level, slots.frequency]
+    return np.asarray((slots.mean - fit) * leftover / (leftover + 1 / slots.weight))
+
+
+def estimate(slots: Slots, interferogram: str, network: Network, dyes: Array | None) -> Estimate:
+    """`dyes` are folded spectra. They replace the blind ones if they explain all that those do."""
+    basis = atoms(slots.bands, interferogram)
+    fitted, held = held_out.split(slots)
+    model = fit_model(fitted, basis)
+    images = model.images(fitted)
+    unexplained = 0.0 if dyes is None else unexplained_share(model, images, dyes)
+    blind = dyes is None or unexplained > 0
+    if dyes is not None and not blind:
+        model = with_dyes(model, fitted, dyes)
+        images = model.images(fitted)
+    first = run_pass(model, fitted, images, network)
+    predicted = held_out.predict(held, first.mean, model.spectra.folded)
+    missed = Residuals.of(fitted, model.spectra, images, model.leftover).missed_leftover()
+    model = replace(model, leftover=model.leftover + missed)
+    factor = held_out.calibrate(held, slots, predicted, model, images)
+
+    model = replace(model, prior=update_prior(fitted, images, model.prior))
+    if blind:
+        covariance = held_out.PRIOR_SHARE * images.covariance
+        model = refit_spectra(model, basis, slots, first.mean, covariance)
+    last = run_pass(model, slots, model.images(slots), network)
+    table = last.mean.T.astype(np.float32) @ model.spectra.folded.astype(np.float32)
+    fit = table.take(slots.index)
+    table.put(slots.index, fit + remainder(slots, last, fit))
+    error = factor * held_out.expected_error(slots, model, last.images)
+    rival = sparse_error(slots, interferogram, last.mean, model.spectra.folded)
+    return Estimate(table, model.rank, fitted, held, predicted, error, rival, unexplained)

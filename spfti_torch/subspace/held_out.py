@@ -1,0 +1,109 @@
+"""Checks on measurements that a fit has not seen."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from .algebra import outer
+from .fit import Model
+from .images import Images
+from .slots import Slots
+
+_SHARE, _LEAST_SLOTS = 0.08, 200
+# No single slot may stand for too many, or its noise would decide.
+_LEAST_FILL = 0.003
+# Before the check, the learned prior is expected to leave this share of the Gaussian fit's error,
+# a belief that counts for as much as a few readings.
+PRIOR_SHARE, _PRIOR_READINGS = 0.5, 3.0
+
+
+def _cells(slots: Slots, some: Slots) -> tuple[Array, Array]:
+    """For each of `some`: the measured share of its level and frequency, and its chance to be held.
+
+    Held-out slots stand for unmeasured ones. So few are taken where nearly all are measured, and
+    none of the coarsest patterns, which the spectra rest on.
+    """
+    fill = (slots.totals() / slots.counts[:, None])[some.level, some.frequency]
+    return fill, _SHARE * (1 - 0.9 * fill) * (some.level > 2) * (len(slots) >= _LEAST_SLOTS)
+
+
+def split(slots: Slots) -> tuple[Slots, Slots]:
+    """The slots to fit, and those to check on. Whole slots move, so no repeat leaks across."""
+    held = np.random.default_rng(0).random(len(slots)) < _cells(slots, slots)[1]
+    return slots.select(~held), slots.select(held)
+
+
+def predict(slots: Slots, mean: Array, folded: Array) -> Array:
+    return np.asarray(np.einsum("rn,rn->n", mean[:, slots.pattern], folded[:, slots.frequency]))
+
+
+def misfit(held: Slots, predicted: Array) -> float | None:
+    """The mean squared error in units of the noise variance: 1 if noise is all that is left."""
+    return float(np.mean(held.weight * (held.mean - predicted) ** 2)) if len(held) else None
+
+
+def importance(held: Slots, slots: Slots) -> Array:
+    """How many slots each held-out one stands for, where a measured slot counts as a tenth."""
+    fill, chance = _cells(slots, held)
+    return np.asarray((1 - 0.9 * fill) / (chance * np.maximum(fill, _LEAST_FILL)))
+
+
+def calibrate(held: Slots, slots: Slots, predicted: Array, model: Model, images: Images) -> float:
+    """The held-out slots' squared error, less their noise, as a multiple of what the model expects.
+
+    Slots count by their importance, and less where noise hides their error.
+    """
+    if not len(held):
+        return 1.0
+    spectra = model.spectra
+    doubt = images.covariance[..., held.pattern] * outer(spectra.folded[:, held.frequency])
+    expected = PRIOR_SHARE * doubt.sum(axis=(0, 1)) + model.leftover[held.level, held.frequency]
+    expected += predict(held, images.mean**2, spectra.variance) + 1e-30
+    noise, stands_for = 1 / held.weight, importance(held, slots)
+    excess, factor = (held.mean - predicted) ** 2 - noise, 1.0
+    for _ in range(3):
+        total = factor * expected + noise
+        weight = stands_for * expected / total
+        readings = (factor * weight @ expected) ** 2 / np.sum((weight * total) ** 2)
+        found = max(weight @ excess / (weight @ expected), 0)
+        factor = float((readings * found + _PRIOR_READINGS) / (readings + _PRIOR_READINGS))
+    return factor
+
+
+def expected_error(slots: Slots, model: Model, images: Images) -> float:
+    """The model's own squared error over the whole cube, within the subspace and outside it."""
+    spectra = model.spectra
+    inside = np.sum(images.covariance.sum(axis=2) * (spectra.folded @ spectra.folded.T))
+    leftover = model.leftover[slots.level, slots.frequency]
+    outside = slots.counts @ model.leftover.sum(axis=1)
+    outside -= np.sum(leftover**2 / (leftover + 1 / slots.weight))
+    outside += np.sum(images.mean**2, axis=1) @ spectra.variance.sum(axis=1)
+    return float(PRIOR_SHARE * inside + outside)
+
+
+class Blend(NamedTuple):
+    """The best `share` of the second estimate, and the share of the first's error that it leaves."""
+
+    share: float
+    remaining: float
+
+
+def best_blend(held: Slots, slots: Slots, first: Array, second: Array, error: float) -> Blend:
+    """From both estimates' predictions of `held`. `error` is the first's, over the whole cube."""
+    weight, step = importance(held, slots), second - first
+    reach = float(weight @ step**2)
+    if reach == 0:
+        return Blend(0, 1)
+    pull = float(weight @ (step * (held.mean - first)))
+    share = min(max(pull / reach, 0), 1)
+    # Noise is taken off, so the difference can come out too small: trust it to a tenth.
+    before = float(weight @ ((held.mean - first) ** 2 - 1 / held.weight))
+    before = max(before, error / 2, 1e-30)
+    return Blend(share, min(max(1 - (2 * pull - share * reach) * share / before, 0.02), 1))
+
+
+def decibels(energy: float, error: float) -> float:
+    """The RSNR of an estimate of this energy whose error is uncorrelated with it."""
+    return 10 * math.log10(1 + energy / max(error, 1e-30))
