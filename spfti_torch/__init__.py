@@ -1,7 +1,7 @@
 """Hyperspectral reconstruction for single-pixel Fourier transform interferometry.
 
-The names below and those of `spfti_torch.operators` are the public interface. They load on
-first use, so importing the package does not import torch.
+The names below and those of `spfti_torch.operators` and `spfti_torch.theory` are the public
+interface. They load on first use, so importing the package does not import torch.
 """
 
 from importlib import import_module
@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .acquisition import Acquisition as Acquisition
+    from .comparison.sweep import compare as compare
     from .errors import InputError as InputError
     from .errors import ReconstructionWarning as ReconstructionWarning
     from .formats.acquisitions import load_acquisition as load_acquisition
     from .formats.acquisitions import save_acquisition as save_acquisition
+    from .formats.cube_output import save_cube as save_cube
     from .methods import reconstruct as reconstruct
     from .quality import rsnr as rsnr
     from .result import Reconstruction as Reconstruction
@@ -27,10 +29,12 @@ _HOMES = {
     "InputError": "errors",
     "Reconstruction": "result",
     "ReconstructionWarning": "errors",
+    "compare": "comparison.sweep",
     "load_acquisition": "formats.acquisitions",
     "reconstruct": "methods",
     "rsnr": "quality",
     "save_acquisition": "formats.acquisitions",
+    "save_cube": "formats.cube_output",
     "simulate": "simulation.instrument",
     "synthetic_cube": "simulation.cubes",
 }

@@ -35,8 +35,8 @@ DEFAULT_METHOD = "lowrank"
 COMMON_OPTIONS = ("sigma", "max_seconds", "device", "progress")
 
 
-def prepare(method: str, **options: Any) -> Solver:
-    """Check the options and load the method's code and model. An option of None is not given."""
+def check_options(method: str, options: dict[str, Any]) -> Options:
+    """An option of None is not given."""
     check_choice("method", method, METHODS)
     given = {name: value for name, value in options.items() if value is not None}
     for name in given:
@@ -45,7 +45,12 @@ def prepare(method: str, **options: Any) -> Solver:
         if name not in COMMON_OPTIONS + METHODS[method].options:
             users = " or ".join(key for key, entry in METHODS.items() if name in entry.options)
             raise InputError(f"{name} does not apply to method {method}; it is for {users}")
-    checked = Options(**given)
+    return Options(**given)
+
+
+def prepare(method: str, **options: Any) -> Solver:
+    """Check the options, and load the method's code and model."""
+    checked = check_options(method, options)
     solver: Solver = import_module(f".{METHODS[method].module}", __package__).prepare(checked)
 
     def timed(acquisition: Acquisition) -> Reconstruction:

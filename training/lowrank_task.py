@@ -34,7 +34,9 @@ class Task:
         slots = Slots.of(folded)
         model = fit_model(slots, atoms(layout.bands, layout.interferogram))
         inputs, colour = whiten(slots, model.images(slots), model.prior, model.spectra.folded)
-        spectra = colour.T @ model.spectra.folded @ spectral_matrix(layout.bands, layout.interferogram)
+        spectra = (
+            colour.T @ model.spectra.folded @ spectral_matrix(layout.bands, layout.interferogram)
+        )
         pixels = cube.reshape(layout.bands, -1).astype(np.float64)
         ideal = np.linalg.pinv(spectra.T, 1e-6) @ pixels
         energy = max(np.sum(pixels**2), 1e-12)

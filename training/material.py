@@ -63,12 +63,13 @@ def load_material(
     """Read the folders. Without `bands` the grid is the first cube's, or else has 256."""
     if cubes is None and dyes is None:
         return None
-    from spfti_torch.formats.cube_input import CUBE_SUFFIXES, load_cube
+    from spfti_torch.formats.cube_input import load_cube
+    from spfti_torch.formats.stacks import SUFFIXES
     from spfti_torch.simulation.dyes import dye_spectra
 
     loaded: list[Array] = []
     for path in _listed(cubes, "--cubes") if cubes else []:
-        if path.suffix.lower() not in CUBE_SUFFIXES:
+        if path.suffix.lower() not in SUFFIXES:
             continue
         cube = load_cube(path, bands=bands, opd_step_nm=opd_step_nm).cube
         if not cube.any():
@@ -78,7 +79,7 @@ def load_material(
         if sum(cube.size for cube in loaded) > _MAX_VOXELS_IN_ALL:
             raise LimitError(f"--cubes is past the limit of {_MAX_VOXELS_IN_ALL:,} voxels in all")
     if cubes and not loaded:
-        raise InputError(f"--cubes {cubes} holds no cube ({', '.join(CUBE_SUFFIXES)})")
+        raise InputError(f"--cubes {cubes} holds no cube ({', '.join(SUFFIXES)})")
     bands = bands or 256
     spectra = [
         spectrum

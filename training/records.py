@@ -53,7 +53,9 @@ class Records(Callback):
         module.curve.append(
             {"step": trainer.global_step, "seconds": round(self._seconds(), 1), **point}
         )
-        self._say(trainer, "RSNR {:.2f} dB in training, {:.2f} in validation".format(*point.values()))
+        self._say(
+            trainer, "RSNR {:.2f} dB in training, {:.2f} in validation".format(*point.values())
+        )
         if trainer.is_global_zero:
             self._write(module)
         trainer.save_checkpoint(self._folder / STATE, weights_only=False)

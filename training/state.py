@@ -64,7 +64,9 @@ class StateFile(CheckpointIO):
             raise InputError(f"{path} is cut off or damaged, so the run cannot resume") from None
         if version != FORMAT_VERSION:
             raise InputError(f"{path}: format_version {version!r:.40} is unknown to this release")
-        if changed := [k for k in settings | self._settings if settings.get(k) != self._settings.get(k)]:
+        if changed := [
+            k for k in settings | self._settings if settings.get(k) != self._settings.get(k)
+        ]:
             raise InputError(
                 f"{Path(path).parent} holds a run with other settings ({', '.join(changed)}); "
                 "choose another folder"

@@ -3,7 +3,6 @@
 import signal
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -32,8 +31,6 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _name in _COMMANDS:
-    if find_spec(f".{_name}", __name__) is None:
-        continue
     app.command(_name.rstrip("_"))(import_module(f".{_name}", __name__).command)
 
 

@@ -5,8 +5,9 @@ import time
 from collections.abc import Iterable
 
 
-def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+def say(*messages: str) -> None:
+    for message in messages:
+        print(message, file=sys.stderr, flush=True)
 
 
 def warn(messages: Iterable[str]) -> None:

@@ -1,23 +1,35 @@
 """`spfti reconstruct`."""
 
 import json
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 from typer import Argument, Option
 
-from ..formats.acquisitions import load_acquisition
-from ..formats.atomic import atomic_path, check_output
-from ..methods import DEFAULT_METHOD, METHODS, prepare
+from ..batch import Conversion
+from ..bench.raw import Setup
+from ..errors import InputError, check_choice
+from ..formats.atomic import check_output
+from ..formats.cube_output import CUBE_FORMATS, format_of
+from ..methods import DEFAULT_METHOD, METHODS, check_options
+from ..options import Options
+from ..parallel import run_tasks
+from . import options
 from .console import SolveProgress, say, warn
 
 
 def command(
-    source: Annotated[Path, Argument(metavar="ACQ", help="An acquisition.")],
-    output: Annotated[Path, Option("--output", "-o", help="The cube to write.")],
+    sources: Annotated[
+        list[Path], Argument(metavar="ACQ...", help="Acquisitions, or tables of readings.")
+    ],
+    output: Annotated[
+        Path,
+        Option("--output", "-o", help="The cube (.npy .ome.tif .hdr .h5 .mat .png), or a folder."),
+    ],
     method: Annotated[str, Option(help=" | ".join(METHODS))] = DEFAULT_METHOD,
-    sigma: Annotated[float | None, Option(help="Noise level, in place of the file's.")] = None,
+    sigma: options.Sigma = None,
+    as_json: Annotated[bool, Option("--json", help="Print the diagnostics as JSON.")] = False,
     weighting: Annotated[str | None, Option(help="bpdn: noise (default) | density")] = None,
     epsilon: Annotated[float | None, Option(help="bpdn: bound on the residual.")] = None,
     tolerance: Annotated[float | None, Option(help="bpdn: relative gap (default 1e-3).")] = None,
@@ -27,32 +39,66 @@ def command(
     wavelet: Annotated[str | None, Option(help="bpdn: haar (default), db2, sym4, ...")] = None,
     backend: Annotated[str | None, Option(help="Networks: onnx (default) | torch")] = None,
     checkpoint: Annotated[Path | None, Option(help="Networks: .onnx or .safetensors.")] = None,
-    dyes: Annotated[list[str] | None, Option(help="lowrank: a known dye. Repeatable.")] = None,
+    dyes: Annotated[
+        list[str] | None, Option(help="lowrank: a known dye's name or file. Repeatable.")
+    ] = None,
     device: Annotated[str | None, Option(help="Torch device (default cpu).")] = None,
-    as_json: Annotated[bool, Option("--json", help="Print the diagnostics as JSON.")] = False,
+    plan: options.PlanFile = None,
+    bands: options.Bands = None,
+    side: options.Side = None,
+    interferogram: options.Interferogram = None,
+    patterns: options.Patterns = None,
+    detector: options.Detector = None,
+    opd_step_nm: options.OpdStep = None,
+    dark: options.Dark = None,
+    zpd: options.Zpd = None,
+    index_base: options.IndexBase = None,
+    decimal: options.Decimal = None,
+    cube_format: Annotated[
+        str | None, Option("--format", help=f"Into a folder: {' | '.join(CUBE_FORMATS)}")
+    ] = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
-    """Turn an acquisition into a cube."""
-    check_output(output)
-    acquisition = load_acquisition(source)
-    result = prepare(
-        method,
-        sigma=sigma,
-        weighting=weighting,
-        epsilon=epsilon,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-        max_seconds=max_seconds,
-        nonnegative=nonnegative or None,
-        wavelet=wavelet,
-        backend=backend,
-        checkpoint=checkpoint,
-        dyes=dyes or None,
-        device=device,
-        progress=SolveProgress(),
-    )(acquisition)
-    with atomic_path(output) as partial, partial.open("wb") as stream:
-        np.save(stream, result.cube)
-    warn(result.warnings)
-    say(f"wrote {output}: {method} in {result.seconds:.2f} s")
-    if as_json:
-        print(json.dumps(result.summary()))
+    """Turn measurements into cubes."""
+    given = locals() | {"nonnegative": nonnegative or None, "dyes": dyes or None, "progress": None}
+    chosen = {field.name: given[field.name] for field in fields(Options) if field.name != "sigma"}
+    check_options(method, chosen)
+    setup, into_folder = Setup.among(given), len(sources) > 1 or cube_format is not None
+    if scheduler is None:
+        chosen["progress"] = SolveProgress()
+    else:  # A worker runs in a folder of its own.
+        sources, output = [source.absolute() for source in sources], output.absolute()
+        plan, chosen["checkpoint"] = plan and plan.absolute(), checkpoint and checkpoint.absolute()
+        chosen["dyes"] = dyes and [Path(d).absolute() if Path(d).is_file() else d for d in dyes]
+    outputs = _in_folder(sources, output, cube_format or "npy") if into_folder else [output]
+    for path in outputs:
+        format_of(check_output(path, *sources, plan))
+
+    refused, conversion = 0, Conversion(method, chosen, setup, plan)
+    for (source, _), report in run_tasks(conversion, zip(sources, outputs, strict=True), scheduler):
+        label = f"{source}: " if into_folder else ""
+        if report.error is not None:
+            if not into_folder:
+                raise InputError(report.error)
+            refused += 1
+            say(f"error: {label}{report.error}")
+            continue
+        warn(label + message for message in report.summary["warnings"])
+        say(*report.notes)
+        if as_json:
+            print(json.dumps(report.summary | ({"source": str(source)} if into_folder else {})))
+    if refused:
+        raise InputError(f"{refused} of {len(sources)} files were refused")
+
+
+def _in_folder(sources: list[Path], folder: Path, cube_format: str) -> list[Path]:
+    check_choice("format", cube_format, CUBE_FORMATS)
+    if folder.is_file() or any(folder.name.endswith(f.endings) for f in CUBE_FORMATS.values()):
+        raise InputError(f"with several files or --format, --output is a folder, not {folder}")
+    seen: dict[str, Path] = {}
+    for source in sources:
+        if (name := source.stem.casefold()) in seen:
+            raise InputError(f"{seen[name]} and {source} would be written to the same cube")
+        seen[name] = source
+    folder.mkdir(parents=True, exist_ok=True)
+    return [folder / f"{source.stem}{CUBE_FORMATS[cube_format].endings[0]}" for source in sources]

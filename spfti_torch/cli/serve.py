@@ -22,9 +22,7 @@ def command(
     workers: Annotated[
         int | None, Option(min=1, help="Requests worked on at once (default 1).")
     ] = None,
-    queue: Annotated[
-        int | None, Option(min=0, help="Requests that may wait (default 16).")
-    ] = None,
+    queue: Annotated[int | None, Option(min=0, help="Requests that may wait (default 16).")] = None,
     max_body_mib: Annotated[
         int | None, Option(min=1, help="Limit on a request's body (default 256).")
     ] = None,

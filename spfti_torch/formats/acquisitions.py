@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import fields
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -23,9 +23,11 @@ def load_acquisition(source: Source) -> Acquisition:
     return load_within(source, MAX_VOXELS, MAX_READINGS)
 
 
-def load_within(source: Source, max_voxels: int, max_readings: int) -> Acquisition:
+def load_within(
+    source: Source, max_voxels: int, max_readings: int, name: str | None = None
+) -> Acquisition:
     """`load_acquisition` under tighter limits, which are checked before anything is unpacked."""
-    with open_npz(source) as archive:
+    with open_npz(source, name) as archive:
         version = archive.scalar("format_version")
         if version != FORMAT_VERSION:
             raise InputError(
@@ -34,10 +36,10 @@ def load_within(source: Source, max_voxels: int, max_readings: int) -> Acquisiti
         shape = check_shape(archive.read("shape", max_bytes=1024))
         if np.prod(shape) > max_voxels:
             raise LimitError(f"shape {shape} is past the limit of {max_voxels:,} voxels")
-        columns = [*_REQUIRED, *(name for name in _OPTIONAL if name in archive.names)]
+        columns = [*_REQUIRED, *(key for key in _OPTIONAL if key in archive.names)]
         _check_lengths(archive, columns, max_readings)
         content: dict[str, Any] = {
-            name: archive.read(name, max_readings * _WIDEST_ITEM) for name in columns
+            key: archive.read(key, max_readings * _WIDEST_ITEM) for key in columns
         }
         content["interferogram"] = archive.scalar("interferogram")
         if "opd_step_nm" in archive.names:
@@ -56,9 +58,13 @@ def _check_lengths(archive: Archive, columns: list[str], max_readings: int) -> N
             raise InputError(f"{name} has length {size}, but value has length {sizes['value']}")
 
 
-def save_acquisition(path: str | os.PathLike[str], acquisition: Acquisition) -> None:
-    """Write an acquisition, atomically, to exactly `path`."""
+def encode_acquisition(stream: IO[bytes], acquisition: Acquisition) -> None:
     content = {field.name: getattr(acquisition, field.name) for field in fields(acquisition)}
     present = {name: value for name, value in content.items() if value is not None}
+    np.savez(stream, format_version=FORMAT_VERSION, **present)
+
+
+def save_acquisition(acquisition: Acquisition, path: str | os.PathLike[str]) -> None:
+    """Write an acquisition, atomically, to exactly `path`."""
     with atomic_path(path) as partial, partial.open("wb") as stream:
-        np.savez(stream, format_version=FORMAT_VERSION, **present)
+        encode_acquisition(stream, acquisition)

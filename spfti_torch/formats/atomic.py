@@ -9,9 +9,13 @@ from pathlib import Path
 from ..errors import InputError
 
 
-def check_output(path: str | os.PathLike[str]) -> Path:
+def check_output(path: str | os.PathLike[str], *inputs: Path | None) -> Path:
     """Refuse a path that cannot be written, before any work is spent on its content."""
     target = Path(path)
+    if target.exists() and any(p and p.exists() and p.samefile(target) for p in inputs):
+        raise InputError(f"cannot write {target}: it is also an input, which would be lost")
+    if target.exists() and not (target.is_file() or target.is_dir()):
+        raise InputError(f"cannot write {target}: it is a device or a pipe, not a file")
     if target.is_dir():
         raise InputError(f"cannot write {target}: it is a folder")
     if not target.parent.is_dir():

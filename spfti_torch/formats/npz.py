@@ -9,6 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ _DAMAGE = (
     struct.error,
     tokenize.TokenError,
     EOFError,
+    LookupError,
     OSError,
     OverflowError,
     RuntimeError,
@@ -63,6 +65,21 @@ def reading(name: str, kind: str) -> Iterator[None]:
         raise InputError(f"cannot read {name}: {error.strerror}") from None
     except _DAMAGE as error:
         raise InputError(f"{name} is cut off, damaged or not {kind} ({error!s:.120})") from None
+
+
+@contextmanager
+def opened(source: Source) -> Iterator[IO[bytes]]:
+    """A seekable stream at its start. One that was given open stays open."""
+    if not isinstance(source, str | os.PathLike):
+        source.seek(0)
+        yield source
+        return
+    with reading(source_name(source), "a file"):
+        stream = Path(source).open("rb")  # noqa: SIM115 - errors of the body are not the file's
+    with stream:
+        if not stream.seekable():
+            raise InputError(f"cannot read {source_name(source)}: it is a pipe, not a file")
+        yield stream
 
 
 def read_header(stream: IO[bytes], name: str) -> Header:
@@ -127,6 +144,6 @@ class Archive:
 
 
 @contextmanager
-def open_npz(source: Source) -> Iterator[Archive]:
-    with reading(source_name(source), "an .npz file"), zipfile.ZipFile(source) as archive:
+def open_npz(source: Source, name: str | None = None) -> Iterator[Archive]:
+    with reading(name or source_name(source), "an .npz file"), zipfile.ZipFile(source) as archive:
         yield Archive(archive)

@@ -67,3 +67,33 @@ def draw_slots(density: str, n_opd: int, side: int, count: int, rng: np.random.G
     row = np.minimum(place, shell)
     col = np.minimum(2 * shell - place, shell)
     return Slots(step - n_opd // 2, row, col, table[step, shell])
+
+
+def draw_distinct_slots(
+    density: str, n_opd: int, side: int, count: int, rng: np.random.Generator
+) -> Slots:
+    """The first `count` different slots of an endless draw.
+
+    The probability is a slot's chance to be among them, divided by `count`.
+    """
+    table, pixels = shell_pmf(density, n_opd, side), side**2
+    if count > n_opd * pixels:
+        raise InputError("ratio must be at most 1 when slots may not repeat")
+    shell = np.maximum.outer(np.arange(side), np.arange(side)).ravel()
+    if density == "per-opd":
+        shares = count // n_opd + (rng.permutation(n_opd) < count % n_opd)
+        step = np.repeat(np.arange(n_opd), shares)
+        pattern = np.concatenate([rng.choice(pixels, n, replace=False) for n in shares])
+        return Slots(step - n_opd // 2, *np.divmod(pattern, side), table[step, shell[pattern]])
+    # A slot's first draw comes after an exponential wait. Only the earliest are kept on the way.
+    waits, slots, latest = np.empty(0), np.empty(0, np.int64), np.inf
+    for number, pmf in enumerate(table):
+        wait = rng.standard_exponential(pixels) / pmf[shell]
+        early = np.flatnonzero(wait < latest)
+        waits, slots = np.append(waits, wait[early]), np.append(slots, number * pixels + early)
+        if len(waits) > 2 * count or number == n_opd - 1:
+            first = np.argpartition(waits, count - 1)[:count]
+            waits, slots, latest = waits[first], slots[first], waits[first].max()
+    step, pattern = np.divmod(slots, pixels)
+    chance = -np.expm1(-latest * table[step, shell[pattern]])
+    return Slots(step - n_opd // 2, *np.divmod(pattern, side), chance / count)

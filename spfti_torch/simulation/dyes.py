@@ -1,10 +1,8 @@
 """Known dyes on a band grid: by name, from files, or as arrays."""
 
-import csv
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
 
@@ -12,28 +10,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, LimitError
-from ..geometry import REFERENCE_OPD_STEP_NM, band_wavenumbers, reference_opd_step
+from ..formats.spectra import Dye, read_dyes
+from ..geometry import band_wavenumbers, reference_opd_step
 from ..options import Dyes
+from ..resampling import band_weights
 
 MAX_DYES = 16
 PAPER_DYES = ("R-phycoerythrin", "acridine orange", "TetraSpeck blue")
-
-
-@dataclass(frozen=True, eq=False)
-class Dye:
-    """An emission spectrum, sampled at ascending wavenumbers in 1/nm."""
-
-    name: str
-    wavenumbers: Array
-    emission: Array
-
-    def on_bands(self, centres: Array) -> Array:
-        """The mean emission over each of the evenly spaced bands, and 0 outside its range."""
-        # As many points a band as the dye has, so that a line narrower than a band is not missed.
-        width = centres[1] - centres[0]
-        points = int(np.clip(np.round(width / np.median(np.diff(self.wavenumbers))), 1, 256))
-        inside = centres[:, None] + width * ((np.arange(points) + 0.5) / points - 0.5)
-        return np.asarray(np.interp(inside, self.wavenumbers, self.emission, 0, 0).mean(axis=1))
 
 
 def _key(name: str) -> str:
@@ -42,23 +25,26 @@ def _key(name: str) -> str:
 
 @cache
 def _named_dyes() -> dict[str, Dye]:
-    header, *rows = csv.reader(
-        (files("spfti_torch.data") / "paper_spectra.csv").read_text().splitlines()
-    )
-    table = np.array(rows, dtype=float)
-    centres = band_wavenumbers(len(table), "real", REFERENCE_OPD_STEP_NM)
-    return {
-        _key(name): Dye(name, centres, emission)
-        for name, emission in zip(header[1:], table.T[1:], strict=True)
-    }
+    with (files("spfti_torch.data") / "paper_spectra.csv").open("rb") as stream:
+        return {_key(dye.name): dye for dye in read_dyes(stream, "paper_spectra.csv")}
 
 
-def find_dyes(entry: str | os.PathLike[str]) -> list[Dye]:
-    """The dye of this name."""
-    named = _named_dyes().get(_key(os.fspath(entry)))
-    if named is None:
-        raise InputError(f"dyes: {entry!s:.80} is not a known dye ({', '.join(PAPER_DYES)})")
-    return [named]
+def named_dye(name: str) -> Dye:
+    if _key(name) not in _named_dyes():
+        raise InputError(f"dyes: {name:.80} is no file or known dye ({', '.join(PAPER_DYES)})")
+    return _named_dyes()[_key(name)]
+
+
+def find_dyes(entry: str | os.PathLike[str] | Dye) -> list[Dye]:
+    """The dyes of a file or of a name. Text may list several, with commas between."""
+    if isinstance(entry, Dye):
+        return [entry]
+    text = os.fspath(entry)
+    if not isinstance(entry, str) or os.path.isfile(text):  # noqa: PTH113 - takes any length
+        return read_dyes(text, text)
+    if "," in text:
+        return [dye for part in text.split(",") for dye in find_dyes(part.strip())]
+    return [named_dye(text)]
 
 
 def dye_spectra(
@@ -77,13 +63,14 @@ def dye_spectra(
         step = opd_step_nm or reference_opd_step(interferogram)
         centres = band_wavenumbers(bands, interferogram, step)
         entries = [dyes] if isinstance(dyes, str | os.PathLike) else dyes
-        if not all(isinstance(entry, str | os.PathLike) for entry in entries):
+        if not all(isinstance(entry, str | os.PathLike | Dye) for entry in entries):
             raise InputError("dyes must be names or files, a mapping of spectra, or one array")
-        pairs = [(dye.name, dye.on_bands(centres)) for e in entries for dye in find_dyes(e)]
+        found = [dye for entry in entries for dye in find_dyes(entry)][: MAX_DYES + 1]
+        pairs = [(d.name, band_weights(d.wavenumbers, centres) @ d.emission) for d in found]
     if not pairs:
         raise InputError("dyes is empty")
     if len(pairs) > MAX_DYES:
-        raise LimitError(f"dyes has {len(pairs)} entries, past the limit of {MAX_DYES}")
+        raise LimitError(f"dyes is past the limit of {MAX_DYES} entries")
     spectra: dict[str, Array] = {}
     for name, spectrum in pairs:
         if name in spectra:

@@ -88,7 +88,12 @@ def solve_folded(folded: Folded, radius: float, options: Options) -> tuple[Array
     energy = float(np.sum(folded.weight * folded.mean**2))
     if math.sqrt(energy) * (1 - _ROUNDING) <= radius:
         residual = math.sqrt(energy + folded.floor)
-        return np.zeros(folded.shape), {"iterations": 0, "residual": residual, "gap": 0.0, "l1": 0.0}
+        return np.zeros(folded.shape), {
+            "iterations": 0,
+            "residual": residual,
+            "gap": 0.0,
+            "l1": 0.0,
+        }
     problem = Problem.of(folded, radius, options.wavelet, torch.device(options.device))
     search = Search(problem, options, folded.floor)
     best = search.run()

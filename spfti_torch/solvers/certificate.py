@@ -1,4 +1,4 @@
-"""From an iterate to a feasible cube and a feasible dual point, whose values bracket the optimum."""
+"""From an iterate to feasible primal and dual points, whose values bracket the optimum."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -116,7 +116,9 @@ def l1_norm(x: list[Tensor]) -> float:
     return sum(float(part.abs().sum()) for part in x)
 
 
-def multiplier(energy: Tensor, stiffness: Tensor, radius: float, guess: float, rtol: float) -> float:
+def multiplier(
+    energy: Tensor, stiffness: Tensor, radius: float, guess: float, rtol: float
+) -> float:
     """The `μ ≥ 0` at which `Σ energy / (1 + μ stiffness)² = radius²`, or 0 if the sum is less.
 
     This is the projection on an ellipsoid. One over the root of the sum is concave and nearly

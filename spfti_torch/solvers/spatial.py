@@ -1,4 +1,4 @@
-"""Orthonormal maps between wavelet and Hadamard coefficients, along axis 0 of `(patterns, rows)`."""
+"""Orthonormal maps between wavelet and Hadamard coefficients, along axis 0."""
 
 import torch
 from torch import Tensor, nn
@@ -38,7 +38,7 @@ class HaarLevel(Spatial):
 
 
 class WholeImage(Spatial):
-    """Any wavelet, by way of its filter bank. The finest step is merged with the Hadamard matrix."""
+    """Any wavelet, by its filter bank. The finest step is merged with the Hadamard matrix."""
 
     def __init__(self, side: int, wavelet: str) -> None:
         super().__init__()

@@ -62,7 +62,7 @@ def estimate(slots: Slots, interferogram: str, network: Network, dyes: Array | N
     fitted, held = held_out.split(slots)
     model = fit_model(fitted, basis)
     images = model.images(fitted)
-    unexplained = 0.0 if dyes is None else unexplained_share(model, images, dyes)
+    unexplained = 0.0 if dyes is None else unexplained_share(model, images, dyes, interferogram)
     blind = dyes is None or unexplained > 0
     if dyes is not None and not blind:
         model = with_dyes(model, fitted, dyes)

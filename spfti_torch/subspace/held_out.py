@@ -84,7 +84,7 @@ def expected_error(slots: Slots, model: Model, images: Images) -> float:
 
 
 class Blend(NamedTuple):
-    """The best `share` of the second estimate, and the share of the first's error that it leaves."""
+    """The best `share` of the second estimate, and how much of the first's error is left."""
 
     share: float
     remaining: float

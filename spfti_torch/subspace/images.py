@@ -63,7 +63,9 @@ def update_prior(slots: Slots, images: Images, prior: Array) -> Array:
     size = np.einsum("grr->g", prior)[:, None, None]
     common = size * np.average(prior / size, 0, np.minimum(counts, 200) ** 0.5)
     root, whiten = power(prior, 0.5), power(prior, -0.5)
-    seen = (counts + _PRIOR_PATTERNS)[:, None, None] * np.eye(len(images.mean)) - whiten @ doubt @ whiten
+    seen = (counts + _PRIOR_PATTERNS)[:, None, None] * np.eye(
+        len(images.mean)
+    ) - whiten @ doubt @ whiten
     change = root @ power(seen, -0.5) @ whiten
     return np.asarray(change @ (power_of + _PRIOR_PATTERNS * common) @ np.swapaxes(change, 1, 2))
 

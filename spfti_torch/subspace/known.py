@@ -4,6 +4,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ..arrays import Array
+from ..bases import spectral_matrix
 from ..errors import InputError
 from .fit import Model, refit_variances
 from .images import Images
@@ -25,10 +26,12 @@ def check_distinct(spectra: dict[str, Array]) -> None:
             )
 
 
-def unexplained_share(model: Model, images: Images, folded: Array) -> float:
+def unexplained_share(model: Model, images: Images, folded: Array, interferogram: str) -> float:
     """The share of the blind fit's energy that the dyes cannot make, or 0 if chance explains it."""
     found, moment = model.spectra.folded, images.mean @ images.mean.T
-    span = np.linalg.qr(folded.T)[0]
+    # An offset under a pattern's fringes, such as its reference's noise, lands in band 0.
+    offset = spectral_matrix(folded.shape[1], interferogram)[:, 0]
+    span = np.linalg.qr(np.vstack([folded, offset]).T)[0]
     outside = found - found @ span @ span.T
     energy, total = (np.sum(moment * (part @ part.T)) for part in (outside, found))
     chance = np.diag(moment) @ model.spectra.variance.sum(axis=1)

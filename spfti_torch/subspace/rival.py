@@ -27,7 +27,11 @@ def sparse_error(slots: Slots, interferogram: str, mean: Array, folded: Array) -
         pixels = level.stop - level.start
         sample = images[level][:: pixels // _MOST_PIXELS | 1]
         power = np.square(sample @ spectra, dtype=np.float32)
-        fill, noise, error = count / pixels, (variance + 1e-30) / np.maximum(count, 1), power.mean(0)
+        fill, noise, error = (
+            count / pixels,
+            (variance + 1e-30) / np.maximum(count, 1),
+            power.mean(0),
+        )
         for _ in range(_ROUNDS):
             precision = (fill / (noise + (1 - fill) * (overlap @ error))) @ overlap
             error = np.minimum(power, (_COST / (precision + 1e-30)).astype(np.float32)).mean(0)

@@ -121,4 +121,6 @@ def _solve(
 
 def strengths(coefficients: Array, envelope: Array, freedom: Array) -> Array:
     """MacKay's update of the components' factors."""
-    return np.asarray(np.sum(coefficients**2 / envelope, axis=1) / np.maximum(freedom, 1e-3) + 1e-30)
+    return np.asarray(
+        np.sum(coefficients**2 / envelope, axis=1) / np.maximum(freedom, 1e-3) + 1e-30
+    )

@@ -27,7 +27,9 @@ class Whitened(NamedTuple):
     def corrected(self, images: Images, correction: Array) -> Array:
         """The mean of `images` plus the network's output."""
         patterns = hadamard_2d(correction).reshape(len(correction), -1)
-        return np.asarray(images.mean + self.colour @ patterns[:, pattern_order(correction.shape[1])])
+        return np.asarray(
+            images.mean + self.colour @ patterns[:, pattern_order(correction.shape[1])]
+        )
 
 
 def on_grid(values: Array, side: int) -> Array:

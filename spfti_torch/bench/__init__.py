@@ -1,0 +1,1 @@
+"""From an instrument's raw readings to an acquisition. Nothing here imports torch."""

@@ -1,0 +1,87 @@
+"""Raw readings, and how the instrument that took them is built."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+from ..arrays import Array, Indices
+from ..errors import InputError, check_choice, check_positive
+from ..formats.numerals import DECIMALS
+from ..geometry import INTERFEROGRAMS, Shape, check_shape
+from ..sampling.plans import DETECTORS, PATTERNS, Plan
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Raw:
+    """`readings` is `(M, 1)`, or `(M, 2)` with the positive and negative masks of `split`."""
+
+    opd: Indices
+    row: Indices
+    col: Indices
+    readings: Array
+    probability: Array | None = None
+    sigma: Array | None = None
+
+    def select(self, chosen: Array) -> Self:
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{k: v[chosen] for k, v in columns.items() if v is not None})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    """How to take a table of readings. None is not given; see `spfti import --help`."""
+
+    bands: int | None = None
+    side: int | None = None
+    interferogram: str | None = None
+    patterns: str | None = None
+    detector: str | None = None
+    opd_step_nm: float | None = None
+    sigma: float | None = None
+    dark: float | None = None
+    zpd: str | None = None
+    index_base: int | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        choices = (INTERFEROGRAMS, PATTERNS, DETECTORS, DECIMALS)
+        for name, known in zip(
+            ("interferogram", "patterns", "detector", "decimal"), choices, strict=True
+        ):
+            if getattr(self, name) is not None:
+                check_choice(name, getattr(self, name), known)
+        if self.sigma is not None:
+            check_positive("sigma", self.sigma, or_zero=True)
+        if self.dark is not None and not math.isfinite(self.dark):
+            raise InputError(f"dark must be a finite number, not {self.dark}")
+        if self.index_base not in (None, 0, 1):
+            raise InputError(f"index_base must be 0 or 1, not {self.index_base}")
+        digits = (self.zpd or "0").removeprefix("-")
+        if self.zpd != "auto" and not (digits.isdecimal() and len(digits) < 10):
+            raise InputError(f"zpd must be an OPD index or auto, not {self.zpd!r:.40}")
+        if self.interferogram == "complex" and self.detector == "single-port":
+            raise InputError("a single-port detector records a real interferogram, not complex")
+
+    @classmethod
+    def among(cls, values: Mapping[str, Any]) -> Self:
+        """From the entries of `values` that are its own."""
+        return cls(**{field.name: values.get(field.name) for field in fields(cls)})
+
+    @property
+    def shape(self) -> Shape:
+        if self.bands is None or self.side is None:
+            raise InputError("a table of readings needs --bands and --side, or its --plan")
+        return check_shape((self.bands, self.side, self.side))
+
+    def given(self) -> list[str]:
+        return [field.name for field in fields(self) if getattr(self, field.name) is not None]
+
+    def following(self, plan: Plan) -> Self:
+        """Filled in from the plan. Only the OPD step may differ, since it can be calibrated."""
+        fixed = {name: getattr(plan, name) for name in ("bands", "side", "patterns", "detector")}
+        for name, value in (fixed | {"interferogram": "real"}).items():
+            if getattr(self, name) not in (None, value):
+                raise InputError(f"--{name} is {getattr(self, name)}, but the plan has {value}")
+        step = plan.opd_step_nm if self.opd_step_nm is None else self.opd_step_nm
+        return replace(self, opd_step_nm=step, **fixed)

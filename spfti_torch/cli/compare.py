@@ -1,0 +1,114 @@
+"""`spfti compare`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from ..errors import InputError
+from ..methods import METHODS
+from . import options
+from .console import say
+from .counting import Count
+
+
+def _listed(name: str, texts: list[str], kind: type = float) -> list[Any]:
+    try:
+        return [kind(part.strip()) for text in texts for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"--{name} must be numbers, not {' '.join(texts)!r:.60}") from None
+
+
+def command(
+    output: Annotated[Path, Option("--output", "-o", help="The folder. A run in it is resumed.")],
+    cubes: Annotated[list[Path] | None, Argument(help="True cubes (default: generated).")] = None,
+    method: Annotated[
+        list[str] | None,
+        Option(help="Repeatable, as bpdn or bpdn:weighting=density,wavelet=db4 (default: all)."),
+    ] = None,
+    checkpoint: Annotated[list[Path] | None, Option(help="A network to add. Repeatable.")] = None,
+    ratio: Annotated[list[str] | None, Option(help="Default 0.02,0.05,0.1,0.2.")] = None,
+    snr: Annotated[list[str] | None, Option(help="In dB (default 20).")] = None,
+    density: Annotated[list[str] | None, Option(help="Default paper.")] = None,
+    trials: Annotated[int | None, Option(help="Acquisitions at each point (default 3).")] = None,
+    seed: Annotated[int, Option(help="Trial t has this seed plus t.")] = 0,
+    interferogram: Annotated[str, Option(help="real | complex")] = "real",
+    target: Annotated[
+        list[str] | None, Option(help="RSNRs to give the light for (default 15,20).")
+    ] = None,
+    fixed_exposure: Annotated[
+        str | None, Option(help="The same light for every scan, with detector | shot noise.")
+    ] = None,
+    paper: Annotated[bool, Option("--paper", help="Redo the paper's experiment.")] = False,
+    quick: Annotated[bool, Option("--quick", help="With --paper: 4 ratios, 1 trial.")] = False,
+    generated: Annotated[int | None, Option(min=1, help="Add this many generated cubes.")] = None,
+    bands: Annotated[int | None, Option(help="Default: a cube's own, or 256.")] = None,
+    side: Annotated[int | None, Option(help="Default: a cube's own, or 64.")] = None,
+    opd_step_nm: Annotated[float | None, Option(help="Cube file: sets the band grid.")] = None,
+    axes: options.Axes = None,
+    variable: options.Variable = None,
+    wavelengths: options.Wavelengths = None,
+    fit: options.Fit = "bin",
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Score methods on the same simulated acquisitions, and write a report."""
+    from ..comparison import paper as published
+    from ..comparison.contenders import name_contenders
+    from ..comparison.experiment import Experiment
+    from ..comparison.summary import summarise
+    from ..comparison.sweep import TARGETS, run_experiment
+    from ..comparison.tables import measures_table
+    from ..formats.cube_input import load_cube
+
+    if quick and not paper:
+        raise InputError("--quick applies to --paper only")
+    grid = published.paper_grid(quick) if paper else {}
+    grid |= {"ratios": _listed("ratio", ratio)} if ratio else {}
+    grid |= {"snrs": _listed("snr", snr)} if snr else {}
+    grid |= {"densities": _listed("density", density, str)} if density else {}
+    grid |= {} if trials is None else {"trials": trials}
+    targets = _listed("target", target) if target else TARGETS
+    names = [n for text in method or () for n in ([text] if ":" in text else text.split(","))]
+    methods: Any = names or list(METHODS)
+    if paper:
+        methods = published.PAPER_METHODS | {name: name for name in methods}
+
+    truths, views = {}, {}
+    for path in cubes or ():
+        loaded = load_cube(
+            path,
+            bands=bands,
+            side=side,
+            interferogram=interferogram,
+            opd_step_nm=opd_step_nm,
+            axes=axes,
+            variable=variable,
+            wavelengths_nm=wavelengths,
+            fit=fit,
+        )
+        say(*(f"{path}: {note}" for note in loaded.notes))
+        truths[str(path) if path.stem in truths else path.stem] = loaded.cube
+    for index in range(generated or (0 if cubes else 1)):
+        name = f"generated cells {index + 1}"
+        truths[name] = published.generated_cube(
+            256 if bands is None else bands, 64 if side is None else side, index
+        )
+        views |= {name: published.paper_view(truths[name])} if paper else {}
+
+    experiment = Experiment(
+        cubes=truths,
+        methods=name_contenders(methods, checkpoint or ()),
+        seed=seed,
+        interferogram=interferogram,
+        fixed_exposure=fixed_exposure,
+        views=views,
+        **grid,
+    )
+    outcomes = run_experiment(experiment, output, targets, scheduler, Count("cases"), paper)
+    curves = summarise(outcomes)
+    print(
+        (published.paper_table if paper and len(truths) == 1 else measures_table)(curves).markdown()
+    )
+    say(f"wrote {output / 'report.html'}, with results.csv, summary.csv and figures beside it")
+    if all(outcome.status == "failed" for outcome in outcomes):
+        raise InputError(f"every case failed; the first because {outcomes[0].message}")

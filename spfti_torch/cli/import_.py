@@ -1,0 +1,43 @@
+"""`spfti import`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ..errors import InputError
+from . import options
+from .console import say, warn
+
+
+def command(
+    source: Annotated[Path, Argument(metavar="TABLE", help="Readings as text, .npy or .mat.")],
+    output: Annotated[Path, Option("--output", "-o", help="The acquisition to write (.npz).")],
+    plan: options.PlanFile = None,
+    bands: options.Bands = None,
+    side: options.Side = None,
+    interferogram: options.Interferogram = None,
+    patterns: options.Patterns = None,
+    detector: options.Detector = None,
+    opd_step_nm: options.OpdStep = None,
+    sigma: options.Sigma = None,
+    dark: options.Dark = None,
+    zpd: options.Zpd = None,
+    index_base: options.IndexBase = None,
+    decimal: options.Decimal = None,
+) -> None:
+    """Store a table of raw readings as an acquisition."""
+    given = locals()
+    from ..bench.importing import load_measurements
+    from ..bench.raw import Setup
+    from ..formats.acquisitions import save_acquisition
+    from ..formats.atomic import check_output
+    from ..formats.plans import load_plan
+
+    if check_output(output, source, plan).suffix.lower() != ".npz":
+        raise InputError(f"cannot write {output}: an acquisition ends in .npz")
+    imported = load_measurements(source, Setup.among(given), load_plan(plan) if plan else None)
+    save_acquisition(imported.acquisition, output)
+    say(*imported.notes)
+    warn(imported.warnings)
+    say(f"wrote {output}: {len(imported.acquisition):,} readings")

@@ -1,0 +1,37 @@
+"""Flags that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+
+def _table(text: str, **more: Any) -> Any:
+    return Option(help=f"Table: {text}", **more)
+
+
+Bands = Annotated[int | None, _table("the cube's bands.")]
+Side = Annotated[int | None, _table("the cube's side, in pixels.")]
+PlanFile = Annotated[Path | None, _table("the plan that the readings follow.")]
+Interferogram = Annotated[str | None, _table("real (default) | complex")]
+Patterns = Annotated[str | None, _table("hadamard (default) | binary | split")]
+Detector = Annotated[str | None, _table("balanced (default) | single-port")]
+OpdStep = Annotated[float | None, _table("the OPD step, for a wavelength axis.")]
+Dark = Annotated[float | None, _table("the detector's reading with no light.")]
+Zpd = Annotated[str | None, _table("the OPD index of zero path difference.", metavar="INDEX|auto")]
+IndexBase = Annotated[int | None, _table("row and col count from 0 (default) or 1.")]
+Decimal = Annotated[str | None, _table("point | comma, where the numbers leave it open.")]
+Sigma = Annotated[
+    float | None, Option(help="The noise of a reading, in place of the file's or an estimate.")
+]
+
+Axes = Annotated[str | None, Option(help="Cube file: byx (bands first), yxb (bands last), ...")]
+Variable = Annotated[str | None, Option(help="Cube file: the array to take.")]
+Wavelengths = Annotated[
+    tuple[float, float] | None,
+    Option(metavar="FIRST LAST", help="Cube file: its evenly spaced wavelengths, in nm."),
+]
+Fit = Annotated[str, Option(help="Cube file: reach the side by bin | crop.")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+]

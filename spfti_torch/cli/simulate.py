@@ -1,0 +1,166 @@
+"""`spfti simulate`."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from ..arrays import Array
+from ..bench.conversion import convert
+from ..bench.raw import Setup
+from ..errors import InputError, check_choice, check_positive
+from ..formats.acquisitions import save_acquisition
+from ..formats.atomic import check_output
+from ..formats.cube_input import DEFAULT_BANDS, Loaded, load_cube, mix_channels
+from ..formats.cube_output import format_of, save_cube
+from ..formats.plans import load_plan
+from ..formats.table_output import TABLE_SUFFIXES, save_table
+from ..geometry import INTERFEROGRAMS, band_wavelengths, check_shape, reference_opd_step
+from ..result import Reconstruction
+from ..sampling.plans import Plan, make_plan
+from . import options
+from .console import say
+
+
+def command(
+    output: Annotated[
+        Path, Option("--output", "-o", help="An acquisition (.npz), or a table of raw readings.")
+    ],
+    cube: Annotated[Path | None, Argument(help="By default a synthetic cube is drawn.")] = None,
+    ratio: Annotated[float | None, Option(help="Share of a full scan (default 0.1).")] = None,
+    snr: Annotated[float | None, Option(help="In dB (default 20, or inf with --photons).")] = None,
+    seed: Annotated[int, Option(help="Fixes the cells, the slots and the noise.")] = 0,
+    density: Annotated[
+        str | None, Option(help="paper (default) | coherence | printed | uniform | per-opd")
+    ] = None,
+    interferogram: Annotated[str, Option(help="real | complex")] = "real",
+    bands: Annotated[int | None, Option(help="Default: the cube's own, or 256.")] = None,
+    side: Annotated[int | None, Option(help="Default: the cube's own, or 64.")] = None,
+    opd_step_nm: Annotated[float | None, Option(help="Sets the band grid (default 81.4).")] = None,
+    dyes: Annotated[
+        list[str] | None, Option(help="A dye's name or file, repeatable; or how many to draw.")
+    ] = None,
+    channel: Annotated[list[Path] | None, Option(help="One image for each dye, as CUBE.")] = None,
+    truth: Annotated[
+        Path | None, Option(help="Save the true cube here (default: OUTPUT-truth.npy, if new).")
+    ] = None,
+    axes: options.Axes = None,
+    variable: options.Variable = None,
+    wavelengths: options.Wavelengths = None,
+    fit: options.Fit = "bin",
+    plan: Annotated[Path | None, Option(help="Raw: run this plan.")] = None,
+    patterns: Annotated[str | None, Option(help="Raw: hadamard | binary | split")] = None,
+    detector: Annotated[str | None, Option(help="Raw: balanced | single-port")] = None,
+    photons: Annotated[float | None, Option(help="Raw: the count of all-on at OPD 0.")] = None,
+    dark: Annotated[float, Option(help="Raw: added to every reading.")] = 0.0,
+    zpd: Annotated[int, Option(help="Raw: the index of zero path difference.")] = 0,
+    bare: Annotated[bool, Option("--bare", help="Raw: the readings alone.")] = False,
+) -> None:
+    """Measure a cube with a simulated instrument."""
+    from ..simulation.bench import simulate_raw
+    from ..simulation.instrument import simulate
+
+    as_table = check_output(output, cube, plan).suffix.lower() in TABLE_SUFFIXES
+    if not as_table and output.suffix.lower() != ".npz":
+        raise InputError(f"cannot write {output}: it must end in .npz, {', '.join(TABLE_SUFFIXES)}")
+    if truth is not None:
+        format_of(check_output(truth, cube, output))
+    check_choice("interferogram", interferogram, INTERFEROGRAMS)
+    setup = Setup(
+        bands=bands, side=side, patterns=patterns, detector=detector, opd_step_nm=opd_step_nm
+    )
+    schedule = load_plan(plan) if plan else None
+    if schedule is not None:
+        if (ratio, density) != (None, None):
+            raise InputError("--ratio and --density are fixed by the plan")
+        setup = setup.following(schedule)
+    is_raw = any([as_table, plan, patterns, detector, photons is not None, dark, zpd])
+    if (is_raw and interferogram != "real") or (bare and not (plan and as_table)):
+        raise InputError("raw readings need a real interferogram, and --bare a --plan and a table")
+    if cube is not None and (channel or dyes):
+        raise InputError("give either CUBE, or --dyes with or without --channel")
+
+    if cube is None:
+        scene = _made_cube(channel, dyes, setup, interferogram, seed, fit)
+    else:
+        scene = load_cube(
+            cube,
+            bands=setup.bands,
+            side=setup.side,
+            interferogram=interferogram,
+            opd_step_nm=setup.opd_step_nm,
+            axes=axes,
+            variable=variable,
+            wavelengths_nm=wavelengths,
+            fit=fit,
+        )
+    snr = (20.0 if photons is None else math.inf) if snr is None else snr
+    draw: dict[str, Any] = {"ratio": 0.1 if ratio is None else ratio, "density": density or "paper"}
+    step = scene.opd_step_nm
+    if is_raw:
+        schedule = schedule or _plan_for(scene, setup, seed, draw)
+        raw = simulate_raw(
+            scene.cube, schedule, snr=snr, photons=photons, dark=dark, zpd=zpd, seed=seed
+        )
+        if as_table:
+            names = ("positive", "negative") if schedule.patterns == "split" else ("value",)
+            slots = {} if bare else {"opd": raw.opd, "row": raw.row, "col": raw.col}
+            save_table(output, slots | dict(zip(names, raw.readings.T, strict=True)))
+        else:
+            known = Setup(dark=dark, zpd=str(zpd), opd_step_nm=step).following(schedule)
+            save_acquisition(convert(raw, known).acquisition, output)
+        count = len(raw.opd)
+    else:
+        acquisition = simulate(
+            scene.cube, snr=snr, seed=seed, interferogram=interferogram, opd_step_nm=step, **draw
+        )
+        save_acquisition(acquisition, output)
+        count = len(acquisition)
+    say(*scene.notes, f"wrote {output}: {count:,} readings of a cube of shape {scene.cube.shape}")
+    if truth is not None or cube is None or scene.notes:
+        truth = truth or output.with_name(f"{output.stem}-truth.npy")
+        if cube is None or truth.resolve() != cube.resolve():
+            axis = band_wavelengths(len(scene.cube), interferogram, step) if step else None
+            save_cube(Reconstruction(cube=scene.cube, method="truth", wavelengths_nm=axis), truth)
+            say(f"wrote {truth}: the true cube")
+
+
+def _plan_for(scene: Loaded, setup: Setup, seed: int, draw: dict[str, Any]) -> Plan:
+    return make_plan(
+        scene.cube.shape[1],
+        2 * len(scene.cube),
+        opd_step_nm=scene.opd_step_nm,
+        seed=seed,
+        patterns=setup.patterns or "hadamard",
+        detector=setup.detector or "balanced",
+        **draw,
+    )
+
+
+def _made_cube(
+    channels: list[Path] | None,
+    dyes: list[str] | None,
+    setup: Setup,
+    interferogram: str,
+    seed: int,
+    fit: str,
+) -> Loaded:
+    from ..simulation.cubes import synthetic_cube
+    from ..simulation.dyes import dye_spectra
+
+    bands = DEFAULT_BANDS if setup.bands is None else setup.bands
+    side = 64 if setup.side is None else setup.side
+    check_shape((bands, side, side))
+    step = reference_opd_step(interferogram) if setup.opd_step_nm is None else setup.opd_step_nm
+    check_positive("opd_step_nm", step)
+    if channels:
+        spectra = dye_spectra(dyes, bands, interferogram, step) if dyes else {}
+        mixed, notes = mix_channels(channels, spectra, setup.side, fit)
+        return Loaded(mixed, step, notes)
+    chosen: int | dict[str, Array] | None = None
+    if dyes and len(dyes) == 1 and dyes[0].isdecimal():
+        chosen = int(dyes[0])
+    elif dyes:
+        chosen = dye_spectra(dyes, bands, interferogram, step)
+    return Loaded(synthetic_cube(bands, side, seed=seed, dyes=chosen), step, [])

@@ -1,0 +1,125 @@
+"""Named arrays in NumPy, MATLAB and HDF5 files. Sizes are known before anything is unpacked."""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, LimitError
+from .npz import open_npz, read_header, read_npy, reading
+
+_WIDEST_ITEM = 16
+_MOST_ENTRIES, _LONGEST_TEXT = 10_000, 2**16
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+
+
+class Entry(NamedTuple):
+    shape: tuple[int, ...]
+    load: Callable[[], Array]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def read(self, name: str, most: int) -> Array:
+        if self.size > most:
+            raise LimitError(f"{name} declares {self.size:,} values, past the limit of {most:,}")
+        return self.load()
+
+
+class Container(NamedTuple):
+    """The numeric `arrays` and the short `texts` of a file, by name."""
+
+    kind: str
+    arrays: dict[str, Entry]
+    texts: dict[str, str]
+
+
+def container_kind(stream: IO[bytes]) -> str | None:
+    head = stream.read(520)
+    stream.seek(0)
+    if head.startswith(b"MATLAB") and b"\0" in head:
+        return "MATLAB 7.3" if head[512:] == _HDF5 else "MATLAB"
+    starts = {b"\x93NUMPY": ".npy", b"PK\x03\x04": ".npz", _HDF5: "HDF5"}
+    return next((kind for start, kind in starts.items() if head.startswith(start)), None)
+
+
+@contextmanager
+def open_container(stream: IO[bytes], name: str) -> Iterator[Container]:
+    kind = container_kind(stream)
+    if kind is None:
+        raise InputError(f"{name} is cut off, damaged or not a NumPy, MATLAB or HDF5 file")
+    found = Container(kind, {}, {})
+    with reading(name, f"a whole {kind} file"):
+        if kind == ".npy":
+            header, stored = read_header(stream, name), stream.seek(0, os.SEEK_END)
+            stream.seek(0)
+            load = partial(read_npy, stream, name, stored, stored)
+            found.arrays["array"] = Entry(header.shape, load)
+            yield found
+        elif kind == ".npz":
+            with open_npz(stream, name) as archive:
+                for key in archive.names:
+                    header = archive.header(key)
+                    if header.dtype.kind in "biufc":
+                        load = partial(archive.read, key, header.size * _WIDEST_ITEM)
+                        found.arrays[key] = Entry(header.shape, load)
+                yield found
+        elif kind == "MATLAB":
+            yield _matlab(stream, found)
+        else:
+            import h5py
+
+            with h5py.File(stream, "r") as file:
+                yield _hdf5(file, found)
+
+
+def _matlab(stream: IO[bytes], found: Container) -> Container:
+    from scipy.io import loadmat, whosmat
+    from scipy.io.matlab import MatReadError
+
+    def load(key: str) -> Array:
+        stream.seek(0)
+        return np.asarray(loadmat(stream, variable_names=[key])[key])
+
+    try:
+        variables = whosmat(stream, chars_as_strings=False)
+    except MatReadError as error:
+        raise ValueError(error) from None
+    for key, shape, kind in variables[:_MOST_ENTRIES]:
+        if kind.startswith(_MATLAB_NUMBERS):
+            found.arrays[key] = Entry(shape, partial(load, key))
+        elif kind == "char" and math.prod(shape) <= _LONGEST_TEXT:
+            found.texts[key] = "".join(load(key).ravel())
+    return found
+
+
+def _hdf5(file: Any, found: Container) -> Container:
+    import h5py
+
+    # MATLAB stores its axes in the opposite order.
+    order = -1 if found.kind == "MATLAB 7.3" else 1
+
+    def load(dataset: Any) -> Array:
+        if math.prod(dataset.chunks or ()) > max(4 * dataset.size, 2**24):
+            raise LimitError(f"{dataset.name} declares chunks far larger than itself")
+        return np.asarray(dataset[()]).transpose(range(dataset.ndim)[::order])
+
+    def visit(key: str, item: Any) -> bool | None:
+        # Visiting follows no link to another file, and neither may a dataset's storage.
+        own = isinstance(item, h5py.Dataset) and not item.is_virtual and not item.external
+        if own and item.shape is not None and item.dtype.kind in "biufc" and key[0] != "#":
+            found.arrays[key] = Entry(item.shape[::order], partial(load, item))
+        return len(found.arrays) >= _MOST_ENTRIES or None
+
+    file.visititems(visit)
+    for key in ("axes", "spfti"):
+        if isinstance(text := file.attrs.get(key), str):
+            found.texts[key] = text
+    return found

@@ -1,0 +1,172 @@
+"""Text tables: the delimiter, the header and the rows are found, whatever saved the file."""
+
+import csv
+import re
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, LimitError
+from .numerals import decimal_mark, is_number, to_number
+
+IsHeader = Callable[[list[str]], bool]
+# None is any run of blanks, and a line end stands for a table of one column.
+_DELIMITERS = ("\t", ";", ",", "|", None, "\n")
+_COMMENTS = ("#", "%", "//")
+_SAMPLE_LINES, _MOST_COLUMNS, _LONGEST_LINE = 1000, 4096, 100_000
+
+
+def _split(line: str, delimiter: str | None) -> list[str]:
+    if len(line) > _LONGEST_LINE:
+        return [line]
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    if delimiter == "\n":
+        return [line.strip().strip('"')]
+    cells = next(csv.reader([line.strip(" ")], delimiter=delimiter or " ", skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _numeric(cells: list[str]) -> int:
+    """How many cells are numbers, or 0 if that is not most of them."""
+    numbers = sum(map(is_number, cells))
+    return numbers if 2 * numbers > sum(map(bool, cells)) else 0
+
+
+def _is_content(line: str) -> bool:
+    content = line.lstrip(' \t,;|"\u00a0')
+    # #N/A and its like are a spreadsheet's errors, and must not vanish as comments.
+    return bool(content) and (
+        not content.startswith(_COMMENTS) or bool(re.match(r"#(N/A|[A-Z/0]+[!?])", content))
+    )
+
+
+class TextTable:
+    """`names` is the header, if there is one, and `preamble` all the lines above the numbers."""
+
+    def __init__(
+        self, text: str, name: str, is_header: IsHeader, decimal: str | None, one_column: bool
+    ) -> None:
+        self.name, self._decimal = name, decimal
+        self._lines = text.replace("\u2212", "-").split("\n")
+        sample = list(islice(self._content(0), _SAMPLE_LINES))
+        self._delimiter = self._find_delimiter([line for _, line in sample], one_column)
+        counts = {at: _numeric(_split(line, self._delimiter)) for at, line in sample}
+        if not any(counts.values()):
+            raise InputError(f"{name} holds no rows of numbers")
+        # A title may be a lone number, but then it is narrower than the table.
+        least = min(Counter(filter(None, counts.values())).most_common(1)[0][0], 2)
+        self._first = next(at for at, count in counts.items() if count >= least)
+        self.names, header_at = self._find_header(is_header)
+        self._header = self._lines[header_at] if self.names else None
+        if self.names:  # A first row that is spoilt must be refused, not taken for a title.
+            for at, line in sample:
+                cells = _split(line, self._delimiter)
+                if header_at < at < self._first and is_number(cells[0]):
+                    self._first = at
+        self.preamble = self._lines[: self._first]
+        rows = [_split(line, self._delimiter) for at, line in sample if at >= self._first]
+        filled = [max(n for n, cell in enumerate(["x", *row]) if cell) for row in rows]
+        self.width = len(self.names) if self.names else Counter(filled).most_common(1)[0][0]
+        if self.width > _MOST_COLUMNS:
+            raise LimitError(f"{name} is past the limit of {_MOST_COLUMNS} columns")
+
+    def _content(self, start: int) -> Iterator[tuple[int, str]]:
+        lines = enumerate(islice(self._lines, start, None), start)
+        return ((at, line) for at, line in lines if line[:1].isdigit() or _is_content(line))
+
+    def _rows(self) -> Iterator[tuple[int, str]]:
+        return (row for row in self._content(self._first) if row[1] != self._header)
+
+    def _find_delimiter(self, lines: list[str], one_column: bool) -> str | None:
+        def score(delimiter: str | None) -> tuple[bool, int, int]:
+            counts = [_numeric(_split(line, delimiter)) for line in lines[-200:]]
+            several = 2 * sum(count > 1 for count in counts) > sum(map(bool, counts))
+            return several and delimiter in ("\t", ";"), sum(map(bool, counts)), sum(counts)
+
+        best = max(_DELIMITERS, key=score)
+        if best == "," and one_column and score("\n")[1] == score(",")[1] < score(",")[2]:
+            starts = [line.partition(",")[0] for line in lines if is_number(line.strip())]
+            counting = len(starts) > 2 and starts[-2:] in (
+                [str(len(starts) - n - 1), str(len(starts) - n)] for n in (0, 1)
+            )
+            if self._decimal == "comma" or (self._decimal is None and not counting):
+                return "\n"
+        return best
+
+    def _find_header(self, is_header: IsHeader) -> tuple[list[str] | None, int]:
+        """The nearest line above the numbers that names columns. It may be a comment."""
+        for at in reversed(range(max(self._first - _SAMPLE_LINES, 0), self._first)):
+            line = self._lines[at].strip(" ").lstrip("#%/ ")
+            for delimiter in (self._delimiter, ",", None):
+                cells = _split(line, delimiter)
+                while cells and not cells[-1]:
+                    cells.pop()
+                wide = len(_split(self._lines[self._first].rstrip(",;| \t"), self._delimiter))
+                fits = len(cells) >= wide if delimiter == self._delimiter else len(cells) == wide
+                if is_header(cells) and (fits or (len(cells) > 1 and delimiter == self._delimiter)):
+                    return cells, at
+        return None, 0
+
+    @cached_property
+    def _mark(self) -> str:
+        if self._decimal is not None:
+            return "," if self._decimal == "comma" else "."
+        marked = (line for _, line in self._rows() if "." in line or "," in line)
+        rows = (_split(line, self._delimiter) for line in islice(marked, 20 * _SAMPLE_LINES))
+        cells = [cell for row in rows for cell in row if is_number(cell)]
+        return decimal_mark(cells, self._delimiter, self.name)
+
+    def place(self, row: int) -> str:
+        return f"{self.name}, line {next(islice(self._rows(), row, None))[0] + 1}"
+
+    def numbers(self, columns: Sequence[int], most_rows: int, blanks: bool = False) -> Array:
+        """`(rows, columns)`. A blank cell is refused, or is NaN if `blanks` are allowed."""
+        lines = [line for _, line in islice(self._rows(), most_rows + 1)]
+        if len(lines) > most_rows:
+            raise LimitError(f"{self.name} is past the limit of {most_rows:,} rows")
+        with suppress(ValueError):
+            return self._quickly(lines, columns)
+        return np.array([self._row(n, line, columns, blanks) for n, line in enumerate(lines)])
+
+    def _quickly(self, lines: list[str], columns: Sequence[int]) -> Array:
+        """NumPy's parser, for tables whose rows are all alike."""
+        if self._mark == ",":
+            if self._delimiter == "," or any("." in line for line in lines):
+                raise ValueError
+            lines = [line.replace(",", ".") for line in lines]
+        delimiter = None if self._delimiter == "\n" else self._delimiter
+        first = _split(lines[0], delimiter)
+        if any(first[self.width :]) or max(columns) >= len(first):
+            raise ValueError
+        # All columns are parsed, so that a row with too many is noticed.
+        kinds = [(str(n), "f8" if n in columns else "U1") for n in range(len(first))]
+        with warnings.catch_warnings(action="ignore"):
+            table = np.loadtxt(lines, kinds, None, delimiter, quotechar='"', ndmin=1)
+        if any((table[str(n)] != "").any() for n in range(self.width, len(first))):
+            raise ValueError
+        return np.stack([table[str(n)] for n in columns], axis=1)
+
+    def _row(self, row: int, line: str, columns: Sequence[int], blanks: bool) -> list[complex]:
+        cells = _split(re.sub(r"\s+#\s.*", "", line), self._delimiter)
+        if any(cells[self.width :]):
+            raise InputError(
+                f"{self.place(row)}: it has more than {self.width} columns. If its numbers have "
+                "decimal commas, save the table with semicolons or tabs between the columns"
+            )
+        numbers: list[complex] = []
+        for column in columns:
+            cell = cells[column] if column < len(cells) else ""
+            try:
+                numbers.append(np.nan if blanks and not cell else to_number(cell, self._mark))
+            except ValueError:
+                label = self.names[column] if self.names else f"column {column + 1}"
+                fault = f"is {cell!r:.40}, which is not a number" if cell else "is empty"
+                raise InputError(f"{self.place(row)}: {label:.40} {fault}") from None
+        return numbers

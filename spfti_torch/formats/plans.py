@@ -1,0 +1,121 @@
+"""The plan file, a table under a few comment lines, and the masks that go with it."""
+
+import os
+import re
+import secrets
+import shutil
+from pathlib import Path
+
+import numpy as np
+
+from ..bases import hadamard_matrix
+from ..errors import InputError, LimitError, check_choice, check_integer, check_positive
+from ..geometry import check_shape
+from ..sampling.plans import DETECTORS, MAX_ROWS, PATTERNS, Plan, bands_for
+from .atomic import check_output
+from .npz import Source, source_name
+from .table_output import TEXT_SUFFIXES, save_table
+from .tables import Table, named_columns, plain, read_columns, read_table, require
+
+FORMAT_VERSION = 1
+MAX_MASKS, MAX_MASK_SIDE = 2**17, 4096
+_VERSION_KEY = "spfti_plan_version"
+_COLUMNS = ("opd", "row", "col", "reference", "probability")
+_SETTINGS = ("side", "opd_count", "opd_step_nm", "patterns", "detector")
+_MASK_NAME = re.compile(r"row\d+_col\d+(_positive|_negative)?\.png")
+
+
+def check_plan_path(path: str | os.PathLike[str]) -> None:
+    if check_output(path).suffix.lower() not in TEXT_SUFFIXES:
+        raise InputError(f"cannot write {path}: a plan ends in {', '.join(TEXT_SUFFIXES)}")
+
+
+def save_plan(path: str | os.PathLike[str], plan: Plan) -> None:
+    check_plan_path(path)
+    settings = {_VERSION_KEY: FORMAT_VERSION} | {key: getattr(plan, key) for key in _SETTINGS}
+    columns = {key: getattr(plan, key) * 1 for key in _COLUMNS}
+    save_table(path, columns, [f"{k}: {v}" for k, v in settings.items() if v is not None])
+
+
+def plan_settings(table: Table) -> dict[str, str]:
+    """What the lines above the header say, or nothing if the table is no plan."""
+    found = (re.match(r'[#"\s]*(\w+):[\s,;]*([\w.+-]+)', line) for line in table.preamble)
+    settings = {match[1].lower(): match[2] for match in found if match}
+    return settings if _VERSION_KEY in settings else {}
+
+
+def load_plan(source: Source, name: str | None = None, most_rows: int = MAX_ROWS) -> Plan:
+    name = name or source_name(source)
+    table = read_table(source, name, lambda cells: "opd" in map(plain, cells), most_rows=most_rows)
+    settings = plan_settings(table)
+    if not settings:
+        raise InputError(f"{name} is not a plan: its line '# {_VERSION_KEY}' is missing")
+    if settings[_VERSION_KEY] != str(FORMAT_VERSION):
+        raise InputError(
+            f"{name}: {_VERSION_KEY} {settings[_VERSION_KEY]:.20} is unknown; "
+            f"this release reads {FORMAT_VERSION}"
+        )
+    places = named_columns(table, {key: key for key in _COLUMNS})
+    for key in (*_COLUMNS, *_SETTINGS):
+        if key not in places | settings and key != "opd_step_nm":
+            raise InputError(f"the plan {name} lacks {key}")
+    try:
+        side, count = int(settings["side"]), int(settings["opd_count"])
+        step = float(settings["opd_step_nm"]) if "opd_step_nm" in settings else None
+    except ValueError:
+        raise InputError(f"{name}: side, opd_count and opd_step_nm must be numbers") from None
+    check_shape((bands_for(count), side, side))
+    check_positive("opd_step_nm", 1 if step is None else step)
+    check_choice("patterns", settings["patterns"], PATTERNS)
+    check_choice("detector", settings["detector"], DETECTORS)
+    columns = read_columns(table, places, most_rows)
+    for key, low, high in (
+        ("opd", -(count // 2), count // 2),
+        ("row", 0, side - 1),
+        ("col", 0, side - 1),
+    ):
+        inside = (columns[key] >= low) & (columns[key] <= high)
+        require(table, key, columns[key], inside, f"in the range {low} to {high}")
+    return Plan(
+        side=side,
+        opd_count=count,
+        opd_step_nm=step,
+        patterns=settings["patterns"],
+        detector=settings["detector"],
+        **columns | {"reference": columns["reference"] != 0},
+    )
+
+
+def save_masks(folder: Path, plan: Plan, scale: int = 1) -> int:
+    """One 1-bit PNG for each distinct mask, white where light passes. Returns how many.
+
+    The folder appears whole, and replaces only a folder that holds nothing but masks.
+    """
+    from PIL import Image
+
+    check_integer("mask_scale", scale, 1)
+    patterns = np.unique(plan.row * plan.side + plan.col)
+    kinds = {"_positive": True, "_negative": False} if plan.patterns == "split" else {"": True}
+    if len(patterns) * len(kinds) > MAX_MASKS or scale * plan.side > MAX_MASK_SIDE:
+        raise LimitError(
+            f"the masks are past the limit of {MAX_MASKS:,} images of {MAX_MASK_SIDE} pixels a "
+            "side; pass --no-masks or a smaller --mask-scale"
+        )
+    if folder.exists() and not (
+        folder.is_dir() and all(_MASK_NAME.fullmatch(path.name) for path in folder.iterdir())
+    ):
+        raise InputError(f"cannot write the masks: {folder} exists, and holds something else")
+    signs, digits = (hadamard_matrix(plan.side) > 0).repeat(scale, 1), len(str(plan.side - 1))
+    partial = check_output(folder.resolve().with_name(f".{secrets.token_hex(4)}-masks"))
+    partial.mkdir()
+    try:
+        for row, col in zip(*np.divmod(patterns, plan.side), strict=True):
+            positive = signs[row][:, None] == signs[col]
+            for ending, sign in kinds.items():
+                name = f"row{row:0{digits}}_col{col:0{digits}}{ending}.png"
+                Image.fromarray(positive == sign).save(partial / name)
+        shutil.rmtree(folder.resolve(), ignore_errors=True)
+        partial.replace(folder.resolve())
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+    return len(patterns) * len(kinds)

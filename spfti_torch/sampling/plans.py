@@ -1,0 +1,140 @@
+"""A plan: the slots to measure in mirror order, with the references that the instrument needs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..errors import LimitError, check_choice, check_integer, check_positive
+from ..geometry import MAX_BANDS, check_shape
+from .densities import Slots, draw_distinct_slots, draw_slots, reading_count
+
+PATTERNS = ("hadamard", "binary", "split")
+DETECTORS = ("balanced", "single-port")
+MAX_ROWS = 2**24
+# The shortest wavelength is kept this far inside the alias-free range.
+_NYQUIST_MARGIN = 0.95
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Plan:
+    """One row for each reading to take.
+
+    Attributes:
+        opd_count: The mirror's positions. The band grid has the next power of two.
+        reference: Whether each row was scheduled as a reference, and not drawn.
+        probability: The share of all rows that each row's slot is expected to take.
+    """
+
+    side: int
+    opd_count: int
+    opd_step_nm: float | None
+    patterns: str
+    detector: str
+    opd: Indices
+    row: Indices
+    col: Indices
+    reference: Array
+    probability: Array
+
+    @property
+    def bands(self) -> int:
+        return bands_for(self.opd_count)
+
+    @property
+    def exposure(self) -> float:
+        """The paper's `(M + references) / (N + n_opd)`. A split row is two exposures."""
+        shown = len(self.opd) * (2 if self.patterns == "split" else 1)
+        return shown / (self.opd_count * (self.side**2 + 1))
+
+
+def bands_for(opd_count: int) -> int:
+    check_integer("opd_count", opd_count, 3)
+    if opd_count > 2 * MAX_BANDS:
+        raise LimitError(f"opd_count is {opd_count}, past the limit of {2 * MAX_BANDS}")
+    return 1 << (opd_count - 1).bit_length() - 1
+
+
+def scan_for(
+    wavelengths_nm: tuple[float, float], resolution_nm: float, step_nm: float | None
+) -> tuple[float, int]:
+    """The OPD step and count whose bands are no wider than `resolution_nm` within the range."""
+    check_positive("resolution_nm", resolution_nm)
+    step = _NYQUIST_MARGIN * wavelengths_nm[0] / 2 if step_nm is None else step_nm
+    check_positive("opd_step_nm", step)
+    needed = wavelengths_nm[1] ** 2 / resolution_nm / step
+    if needed > 2 * MAX_BANDS:
+        raise LimitError(
+            f"resolution_nm {resolution_nm:g} needs {needed:.0f} OPD samples, past the limit of "
+            f"{2 * MAX_BANDS}"
+        )
+    return step, max(2 * math.ceil(needed / 2), 4)
+
+
+def make_plan(
+    side: int,
+    opd_count: int,
+    *,
+    opd_step_nm: float | None = None,
+    ratio: float = 0.1,
+    seed: int = 0,
+    density: str = "paper",
+    patterns: str = "hadamard",
+    detector: str = "balanced",
+    repeats: bool = True,
+) -> Plan:
+    check_shape((bands_for(opd_count), side, side))
+    check_choice("patterns", patterns, PATTERNS)
+    check_choice("detector", detector, DETECTORS)
+    check_integer("seed", seed, 0)
+    if opd_step_nm is not None:
+        check_positive("opd_step_nm", opd_step_nm)
+    count = reading_count(ratio, opd_count, side)
+    if count > MAX_ROWS // 2:
+        raise LimitError(f"ratio {ratio:g} is past a plan's limit of {MAX_ROWS // 2:,} drawn rows")
+    draw = draw_slots if repeats else draw_distinct_slots
+    drawn = draw(density, opd_count, side, count, np.random.default_rng(seed))
+    half, pixels = opd_count // 2, side**2
+    slots = (drawn.opd + half) * pixels + drawn.row * side + drawn.col
+    if patterns == "binary":
+        slots = _with_references(slots, slots - slots % pixels)
+    if detector == "single-port":
+        slots = _with_references(slots, half * pixels + slots % pixels)
+
+    order = np.argsort(slots, kind="stable")
+    step, pattern = np.divmod(slots[order], pixels)
+    pmf = _expected_shares(slots, drawn, count)
+    return Plan(
+        side=side,
+        opd_count=opd_count,
+        opd_step_nm=opd_step_nm,
+        patterns=patterns,
+        detector=detector,
+        opd=step - half,
+        row=pattern // side,
+        col=pattern % side,
+        reference=order >= count,
+        probability=pmf[order],
+    )
+
+
+def _with_references(slots: Indices, needs: Indices) -> Indices:
+    """Add rows until a reference that `n` readings share is measured `√n` times.
+
+    Its noise is in all `n`, so that number balances the light it costs against what it spoils.
+    """
+    wanted, users = np.unique(needs[needs != slots], return_counts=True)
+    ordered = np.sort(slots)
+    present = np.searchsorted(ordered, wanted, "right") - np.searchsorted(ordered, wanted)
+    missing = np.maximum(np.ceil(np.sqrt(users)).astype(np.int64) - present, 0)
+    return np.concatenate([slots, np.repeat(wanted, missing)])
+
+
+def _expected_shares(slots: Indices, drawn: Slots, count: int) -> Array:
+    """`(M p + scheduled) / rows`. A slot that was scheduled but never drawn has no `M p`."""
+    distinct, which = np.unique(slots, return_inverse=True)
+    expected = np.zeros(len(distinct))
+    expected[which[:count]] = count * drawn.probability
+    expected += np.bincount(which[count:], minlength=len(distinct))
+    return np.asarray(expected[which] / len(slots))

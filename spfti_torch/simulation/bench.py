@@ -1,0 +1,71 @@
+"""A real instrument's raw readings: masks, a single port, a dark level and photon noise."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..bench.raw import Raw
+from ..errors import InputError, check_integer, check_positive
+from ..geometry import check_cube
+from ..sampling.plans import Plan
+from .instrument import noise_sigma, noiseless_values
+
+_MOST_PHOTONS = 1e15
+
+
+def simulate_raw(
+    cube: Array,
+    plan: Plan,
+    *,
+    snr: float = 20.0,
+    photons: float | None = None,
+    dark: float = 0.0,
+    zpd: int = 0,
+    seed: int = 0,
+) -> Raw:
+    """Run a plan on a cube.
+
+    Args:
+        snr: That of signed patterns on a balanced detector. Every instrument has the same
+            detector noise in each sum over pixels, so masks and a single port lose against it.
+        photons: The mean count when all pixels are lit, at zero path difference.
+        zpd: The OPD index that zero path difference is recorded as.
+    """
+    cube = check_cube(cube)
+    check_integer("seed", seed, 0)
+    if cube.shape != (plan.bands, plan.side, plan.side):
+        raise InputError(
+            f"the cube has shape {cube.shape}, but the plan has {plan.bands} bands "
+            f"and side {plan.side}"
+        )
+    if not np.isfinite(dark):
+        raise InputError(f"dark must be a finite number, not {dark}")
+    # Not the stream that drew the plan from the same seed.
+    rng, zero = np.random.default_rng([seed, 1]), np.zeros_like(plan.opd)
+    slots = [(k, *p) for k in (zero, plan.opd) for p in ((zero, zero), (plan.row, plan.col))]
+    values = noiseless_values(cube, "real", *np.concatenate(slots, axis=1)).reshape(2, 2, -1)
+    halves = np.array([[1, 1], [1, -1]]) / 2
+    # The light at each port of the interferometer, through the positive and the negative mask.
+    light = plan.side * np.einsum("pk,mw,kwn->pmn", halves, halves, values)
+    if photons is not None:
+        check_positive("photons", photons)
+        if photons > _MOST_PHOTONS or cube.min() < 0 or not cube.any():
+            raise InputError(
+                f"photons must be at most {_MOST_PHOTONS:g}, and needs a cube that holds light "
+                "and no negative values"
+            )
+        per_photon = plan.side * values[0, 0, 0] / photons
+        light = rng.poisson(np.maximum(light, 0) / per_photon) * per_photon
+    masks = light[0] if plan.detector == "single-port" else light[0] - light[1]
+    sigma = noise_sigma(cube, "real", snr)
+    if plan.patterns == "hadamard":
+        readings = (masks[:1] - masks[1:]) / plan.side
+    else:
+        readings, sigma = masks[: 2 if plan.patterns == "split" else 1], sigma * plan.side
+    readings = readings + dark + sigma * rng.standard_normal(readings.shape)
+    return Raw(
+        opd=plan.opd + zpd,
+        row=plan.row,
+        col=plan.col,
+        readings=readings.T,
+        probability=plan.probability,
+    )
