@@ -1,16 +1,14 @@
 """The models on offer. A client's name for one is only ever looked up, never joined to a path."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
 from pydantic import BaseModel, Field
 
 from spfti_torch.errors import InputError, check_choice
-from spfti_torch.methods import METHODS
-from spfti_torch.networks.store import CheckpointInfo, describe, shipped
+from spfti_torch.networks.store import NETWORKS, CheckpointInfo, describe, shipped
 
-NETWORKS = tuple(name for name, method in METHODS.items() if "checkpoint" in method.options)
 # No file's name holds a slash, so an export cannot take a shipped model's name.
 _SHIPPED = "shipped/"
 _LONGEST_CARD = 200_000
@@ -37,7 +35,7 @@ class Listing(BaseModel):
 
 @lru_cache(maxsize=256)
 def _describe_version(path: Path, *version: int) -> CheckpointInfo:
-    return describe(path)
+    return replace(describe(path), content=b"")
 
 
 def _describe(path: Path) -> CheckpointInfo:

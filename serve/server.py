@@ -60,11 +60,13 @@ def run(
     """Serve until SIGTERM or Ctrl-C, then finish the requests under way and return."""
     check_exposure(host, token, allow_anonymous)
     catalogue = Catalogue(models)
+    catalogue.check()
     with _listen(host, port, limits) as listener, Pool(limits, warm_up) as pool:
         # Imported only now, so that the workers load their models meanwhile.
         import uvicorn
 
         from .app import create_app
+        from .connections import Connection
 
         log = logging.getLogger("spfti.serve")
         log.addHandler(logging.StreamHandler())
@@ -72,7 +74,9 @@ def run(
         log.propagate = False
         app = create_app(limits, pool, catalogue, token)
         server = uvicorn.Server(
-            uvicorn.Config(app, lifespan="off", ws="none", access_log=False, log_level="error")
+            uvicorn.Config(
+                app, http=Connection, lifespan="off", ws="none", access_log=False, log_level="error"
+            )
         )
         # Uvicorn raises the signal again once it has stopped; a clean stop is no failure.
         for number in (signal.SIGINT, signal.SIGTERM):

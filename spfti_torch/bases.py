@@ -28,7 +28,7 @@ def hadamard_matrix(order: int) -> Array:
     signs = np.ones((1, 1))
     while len(signs) < order:
         signs = np.hstack([np.kron(signs, [[1], [1]]), np.kron(signs, [[1], [-1]])])
-    return signs / np.sqrt(order)
+    return np.asarray(signs / np.sqrt(order))
 
 
 @_cached

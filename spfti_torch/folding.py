@@ -79,7 +79,7 @@ def fold(acquisition: Acquisition, squared_weights: Array | None = None) -> Fold
     emphasis = 1.0 if squared_weights is None else np.tile(squared_weights, len(taps))
 
     weight = np.bincount(slot, emphasis * gain**2)
-    mean = np.bincount(slot, emphasis * gain * value)
+    mean: Array = np.bincount(slot, emphasis * gain * value)
     measured = np.flatnonzero(weight > 0)
     mean[measured] /= weight[measured]
     return Folded(

@@ -47,9 +47,11 @@ class SceneData(LightningDataModule):
 
     def _loader(self, stream: int, steps: range) -> DataLoader[Any]:
         numbers: Any = steps
-        return DataLoader(
-            numbers, None, collate_fn=lambda step: self._task.batch(self.keys(stream, step))
-        )
+
+        def batch(step: Any) -> Any:
+            return self._task.batch(self.keys(stream, step))
+
+        return DataLoader(numbers, None, collate_fn=batch)
 
     def train_dataloader(self) -> DataLoader[Any]:
         assert self.trainer is not None

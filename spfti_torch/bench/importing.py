@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -46,9 +47,7 @@ def load_measurements(
     name = name or source_name(source)
     for_table = [key for key in setup.given() if key != "sigma"] + ["plan"] * (plan is not None)
     with opened(source) as stream:
-        kind = container_kind(stream)
-        unknown = kind is None and not for_table and Path(name).suffix.lower() in ("", ".npz")
-        if kind == ".npz" or unknown or Path(name).suffix.lower() == ".npz":
+        if container_kind(stream) == ".npz" or Path(name).suffix.lower() == ".npz":
             acquisition = load_within(stream, max_voxels, max_readings, name)
             if for_table:
                 flag = for_table[0].replace("_", "-")
@@ -56,6 +55,11 @@ def load_measurements(
             if setup.sigma is not None:
                 acquisition = replace(acquisition, sigma=setup.sigma)
             return Imported(acquisition, [], [])
+        if not for_table:
+            raise InputError(
+                f"{name} is not an .npz acquisition, or is damaged. If it is a table of readings, "
+                "it needs --bands and --side, or its --plan"
+            )
         setup = setup if plan is None else setup.following(plan)
         if np.prod(setup.shape) > max_voxels:
             raise LimitError(f"shape {setup.shape} is past the limit of {max_voxels:,} voxels")
@@ -121,8 +125,8 @@ def _raw(table: Table, setup: Setup, plan: Plan | None, most_rows: int) -> Raw:
     else:
         assert plan is not None
         indices = {key: getattr(plan, key) for key in _INDICES}
-    chance, sigma = columns.get("probability"), columns.get("sigma")
-    raw = Raw(readings=readings, probability=chance, sigma=sigma, **indices)
+    extras: dict[str, Any] = {key: columns.get(key) for key in ("probability", "sigma")}
+    raw = Raw(readings=readings, **indices, **extras)
     return raw if plan is None else replace(raw, probability=_planned(table, raw, plan, setup))
 
 

@@ -22,9 +22,9 @@ def _means(opd: Indices, values: Array) -> tuple[Indices, Array, Indices]:
 
 def centred(raw: Raw, zpd: str | None, n_opd: int) -> tuple[Raw, list[str]]:
     """The readings with OPD 0 at zero path difference, and what was done."""
-    notes, half = [], n_opd // 2
     if zpd is None:
-        return raw, notes
+        return raw, []
+    notes, half = [], n_opd // 2
     if zpd == "auto":
         all_on = (raw.row == 0) & (raw.col == 0)
         if not all_on.any():

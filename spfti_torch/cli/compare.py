@@ -59,6 +59,7 @@ def command(
     from ..comparison.sweep import TARGETS, run_experiment
     from ..comparison.tables import measures_table
     from ..formats.cube_input import load_cube
+    from ..simulation.cubes import example_cube
 
     if quick and not paper:
         raise InputError("--quick applies to --paper only")
@@ -73,7 +74,8 @@ def command(
     if paper:
         methods = published.PAPER_METHODS | {name: name for name in methods}
 
-    truths, views = {}, {}
+    truths: dict[str, Any] = {}
+    views: dict[str, Any] = {}
     for path in cubes or ():
         loaded = load_cube(
             path,
@@ -90,7 +92,7 @@ def command(
         truths[str(path) if path.stem in truths else path.stem] = loaded.cube
     for index in range(generated or (0 if cubes else 1)):
         name = f"generated cells {index + 1}"
-        truths[name] = published.generated_cube(
+        truths[name] = example_cube(
             256 if bands is None else bands, 64 if side is None else side, index
         )
         views |= {name: published.paper_view(truths[name])} if paper else {}

@@ -20,8 +20,8 @@ def command(
 ) -> None:
     """Simulate a scan of cells, reconstruct it by every method, and draw the results."""
     from ..comparison.demo import ACQUISITION, FIGURE, TRUTH, run_demo
-    from ..comparison.paper import generated_cube
+    from ..simulation.cubes import example_cube
 
-    table = run_demo(generated_cube(bands, side, seed), ratio, snr, seed, output, say)
+    table = run_demo(example_cube(bands, side, seed), ratio, snr, seed, output, say)
     print(table.markdown())
     say(f"wrote {output / FIGURE}, with {ACQUISITION} and {TRUTH} beside it")

@@ -101,5 +101,5 @@ def side_by_side_figure(
     key.axis("off")
     bar = figure.colorbar(errors, key.inset_axes((0.5, 0.04, 0.1, 0.92)), ticklocation="right")
     key.text(0.4, 0.5, "Error (% of the\nbrightest pixel)", rotation=90, ha="right", va="center")
-    bar.outline.set_visible(False)  # type: ignore[operator]
+    bar.outline.set_visible(False)
     return figure

@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..acquisition import Acquisition
+from ..arrays import Array
 from ..noise import find_noise, parts
 from ..sampling.densities import shell_pmf
 
@@ -20,13 +21,15 @@ def monte_carlo_epsilon(acquisition: Acquisition, density: str | None) -> float:
 
 @lru_cache(maxsize=64)
 def _unit_epsilon(density: str | None, n_opd: int, side: int, readings: int, split: int) -> float:
+    chance: Array
+    mass: Array
     if density is None:
         chance = mass = np.ones(1)
     else:
         table = shell_pmf(density, n_opd, side)
         chance, mass = table.ravel(), (table * (2 * np.arange(side) + 1)).ravel()
     rng = np.random.default_rng(0)
-    norms = []
+    norms: list[float] = []
     for _ in range(DRAWS):
         # Slots of one shell share their p, so a draw needs only how many readings fall in each
         # shell and their noise energy, a chi-square. Its cost does not grow with the readings.

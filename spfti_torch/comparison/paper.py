@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..arrays import Array
-from ..simulation.cubes import synthetic_cube
 from ..simulation.dyes import PAPER_DYES, dye_spectra
 from .contenders import MONTE_CARLO
 from .figures import RATIO_LABEL, draw_band, draw_curves
@@ -26,8 +25,6 @@ PAPER_METHODS = {
 # Our methods that have a published counterpart, and its name in the file of curves.
 _PUBLISHED = {"minimum-energy": "minimum-energy", PAPER_BPDN: "bpdn"}
 _QUICK_RATIOS = (0.02, 0.1, 0.4, 1.0)
-# Picked by eye, before any score was known, for a field that is full of cells.
-_CELLS_SEED = 7
 
 
 @cache
@@ -49,11 +46,6 @@ def paper_grid(quick: bool) -> dict[str, Any]:
         "snrs": sorted({snr for _, snr in curves}),
         "trials": 1 if quick else 10,
     }
-
-
-def generated_cube(bands: int, side: int, index: int = 0) -> Array:
-    """Generated cells with the paper's dyes, which no shipped network was trained on."""
-    return synthetic_cube(bands, side, seed=_CELLS_SEED + index, dyes=PAPER_DYES)
 
 
 def paper_view(cube: Array) -> View:

@@ -83,4 +83,4 @@ def light_needed(points: Sequence[Point], target: float) -> Light | None:
             return Light("=", below.light * (point.light / below.light) ** part)
         if reached < target:
             below = point
-    return below and Light(">", below.light)
+    return None if below is None else Light(">", below.light)

@@ -31,4 +31,4 @@ def true_colour(cube: Array, wavelengths_nm: Array | None) -> Array:
     rgb = np.maximum(np.tensordot(cube, np.array(_XYZ_TO_RGB) @ observer, (0, 1)), 0)
     rgb = np.minimum(rgb / (np.quantile(rgb.max(axis=2), 0.998) or rgb.max() or 1), 1)
     encoded = np.where(rgb < 0.0031308, 12.92 * rgb, 1.055 * rgb ** (1 / 2.4) - 0.055)
-    return np.round(255 * encoded).astype(np.uint8)
+    return np.asarray(np.round(255 * encoded), np.uint8)

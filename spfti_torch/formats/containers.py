@@ -59,8 +59,10 @@ def open_container(stream: IO[bytes], name: str) -> Iterator[Container]:
     with reading(name, f"a whole {kind} file"):
         if kind == ".npy":
             header, stored = read_header(stream, name), stream.seek(0, os.SEEK_END)
+            if header.dtype.itemsize > _WIDEST_ITEM * (len(header.dtype.names or ()) or 1):
+                raise InputError(f"{name} must hold numbers, not {header.dtype}")
             stream.seek(0)
-            load = partial(read_npy, stream, name, stored, stored)
+            load = partial(read_npy, stream, name, stored, header.nbytes)
             found.arrays["array"] = Entry(header.shape, load)
             yield found
         elif kind == ".npz":

@@ -131,13 +131,14 @@ class TextTable:
         lines = [line for _, line in islice(self._rows(), most_rows + 1)]
         if len(lines) > most_rows:
             raise LimitError(f"{self.name} is past the limit of {most_rows:,} rows")
+        comma = self._mark == ","
         with suppress(ValueError):
-            return self._quickly(lines, columns)
+            return self._quickly(lines, columns, comma)
         return np.array([self._row(n, line, columns, blanks) for n, line in enumerate(lines)])
 
-    def _quickly(self, lines: list[str], columns: Sequence[int]) -> Array:
+    def _quickly(self, lines: list[str], columns: Sequence[int], comma: bool) -> Array:
         """NumPy's parser, for tables whose rows are all alike."""
-        if self._mark == ",":
+        if comma:
             if self._delimiter == "," or any("." in line for line in lines):
                 raise ValueError
             lines = [line.replace(",", ".") for line in lines]

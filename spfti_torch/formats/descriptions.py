@@ -110,7 +110,10 @@ def _table(path: Path) -> Facts:
         except InputError:
             pass
         else:
-            peaks = {dye.name: round(1 / float(dye.wavenumbers[dye.emission.argmax()]), 1) for dye in dyes}
+            peaks = {
+                dye.name: round(1 / float(dye.wavenumbers[dye.emission.argmax()]), 1)
+                for dye in dyes
+            }
             return {"kind": "dye spectra", "emission_peaks_nm": peaks}
     rows = len(table.numbers([0], 2**24))
     return {"kind": "table", "columns": table.names or table.width, "rows": rows}

@@ -86,6 +86,9 @@ def _tiff(path: Path) -> Stack:
     # The library logs what it finds odd, and goes on with zeros where data are missing.
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
     with reading(str(path), "a TIFF file"), tifffile.TiffFile(path, _multifile=False) as file:
+        file.filehandle.seek(file.pages.next_page_offset or 0)
+        if any(file.filehandle.read(file.tiff.offsetsize)):
+            raise InputError(f"{path} is cut off: it points to images that it does not hold")
         series: Any = file.series[0]
         _check_size(path, series.shape)
         for page in series.pages:

@@ -45,7 +45,7 @@ class ArrayTable:
             raise InputError(f"{self.name}: its columns differ in length ({lengths})")
         if not 0 < len(chosen[0]) <= most_rows:
             raise InputError(f"{self.name} must have from 1 to {most_rows:,} rows")
-        return np.stack(chosen, axis=1) * np.ones(1)
+        return np.stack(chosen, axis=1, dtype=np.result_type(np.float64, *chosen))
 
 
 Table = TextTable | ArrayTable

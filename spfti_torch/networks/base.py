@@ -42,7 +42,7 @@ class Perceptron(nn.Module):
     def __init__(self, *sizes: int) -> None:
         super().__init__()
         self.hidden = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes[:-1]))
-        self.last = nn.Linear(*sizes[-2:])
+        self.last = nn.Linear(sizes[-2], sizes[-1])
         nn.init.zeros_(self.last.weight)
         nn.init.zeros_(self.last.bias)
 

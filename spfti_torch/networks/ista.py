@@ -114,7 +114,7 @@ class _Layer(nn.Module):
         # Soft thresholding takes away this part.
         removed = hardtanh(moved / threshold) * threshold
         mix = row[..., 1:4].tanh()
-        out = _per_band(1 + mix[..., 0]) * moved - _per_band(1 + mix[..., 1]) * removed
+        out: Tensor = _per_band(1 + mix[..., 0]) * moved - _per_band(1 + mix[..., 1]) * removed
         return out if x is None else out + _per_band(mix[..., 2]) * x
 
 
@@ -176,7 +176,7 @@ class UnrolledIsta(Network):
             ),
             parent_pixels=parent_pixels,
         )
-        x = None
+        x: Tensor | None = None
         for layer in self.layers:
             x = layer(problem, x)
         assert x is not None

@@ -51,7 +51,7 @@ class _Look(nn.Module):
         smooth = _DETAILS + _DETAILS // 2
         free = self.filters - self.filters.mean((2, 3), keepdim=True)
         filters = torch.cat([free[:_DETAILS], self.filters[_DETAILS:smooth], free[smooth:]])
-        detail, guide = conv2d(pad(images, (2, 2, 2, 2), "replicate"), filters).split(_DETAILS, 1)
+        detail, guide = conv2d(pad(images, (2, 2, 2, 2), "replicate"), filters).chunk(2, 1)
         strength = _total(guide * guide) + 1
         unit = guide * strength.rsqrt()
         along = _total(unit * detail)

@@ -8,12 +8,14 @@ from ..errors import InputError, check_integer
 from ..geometry import check_shape
 from ..options import Dyes
 from .cells import STRUCTURES, random_cells, smooth_field, stain, through_microscope
-from .dyes import MAX_DYES, dye_spectra
+from .dyes import MAX_DYES, PAPER_DYES, dye_spectra
 from .spectra import filter_transmission, log_uniform, random_spectra
 
 _PEAK = 100.0
 # Cells need room: a smaller cube is cut from a field of this side.
 _LEAST_FIELD = 16
+# Picked for its look, a field that is full of cells, before any score was known.
+_EXAMPLE_SEED = 7
 
 
 def synthetic_cube(
@@ -38,6 +40,11 @@ def synthetic_cube(
         spectra = np.stack(list(dye_spectra(dyes, bands).values()))
         cube = np.tensordot(spectra.T, stain_images(rng, len(spectra), side), 1)
     return np.asarray(cube * (_PEAK / (cube.max() or 1)), np.float32)
+
+
+def example_cube(bands: int, side: int, index: int = 0) -> Array:
+    """Generated cells with the paper's dyes, which no shipped network was trained on."""
+    return synthetic_cube(bands, side, seed=_EXAMPLE_SEED + index, dyes=PAPER_DYES)
 
 
 def stain_images(rng: np.random.Generator, count: int, side: int) -> Array:

@@ -1,0 +1,108 @@
+"""What a worker does for each route. It calls the same functions as the command line."""
+
+import json
+from contextlib import suppress
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+from spfti_torch.bench.conversion import Imported
+from spfti_torch.bench.importing import load_measurements
+from spfti_torch.bench.raw import Setup
+from spfti_torch.errors import InputError, check_positive
+from spfti_torch.formats.cube_output import CUBE_FORMATS, encode_cube
+from spfti_torch.formats.plans import load_plan
+from spfti_torch.formats.spectra import read_dyes
+from spfti_torch.formats.tables import MAX_ROWS
+from spfti_torch.methods import DEFAULT_METHOD, check_options, prepare
+from spfti_torch.networks.store import NETWORKS
+from spfti_torch.options import Options
+from spfti_torch.result import Reconstruction
+from spfti_torch.simulation.dyes import named_dye
+
+from .catalogue import Catalogue
+from .limits import Limits
+from .settings import Settings
+from .uploads import Form, Upload, opened
+from .worker import Check
+
+DIAGNOSTICS_HEADER = "Spfti-Diagnostics"
+
+
+class Reply(NamedTuple):
+    """`log` goes into the request's log line."""
+
+    body: bytes
+    media_type: str
+    headers: dict[str, str]
+    log: dict[str, Any]
+
+
+class Job(NamedTuple):
+    upload: Upload
+    limits: Limits
+    catalogue: Catalogue
+
+
+def warm_up(check: Check) -> None:
+    for method in NETWORKS:
+        with suppress(InputError):  # A damaged network is refused when it is asked for.
+            prepare(method)
+
+
+def _options(job: Job, settings: Settings, form: Form, check: Check) -> tuple[str, dict[str, Any]]:
+    given = settings.model_dump()
+    options = {field.name: given.get(field.name) for field in fields(Options)}
+    method = settings.method or DEFAULT_METHOD
+    if settings.model is not None:
+        options["checkpoint"], info = job.catalogue.find(settings.model)
+        method = settings.method or info.method
+        if method != info.method:
+            raise InputError(f"model {settings.model} is for method {info.method}, not {method}")
+    seconds = job.limits.max_seconds
+    if settings.max_seconds is not None:
+        check_positive("max_seconds", settings.max_seconds)
+        seconds = min(seconds, settings.max_seconds)
+    dyes = [named_dye(name) for name in settings.dyes]
+    dyes += [
+        dye for file in form.files.get("dyes", []) for dye in read_dyes(file.stream, file.name)
+    ]
+    # Sigma is applied when the file is read, since a table's is that of a raw reading.
+    options |= {"sigma": None, "dyes": dyes or None, "max_seconds": seconds}
+    options["progress"] = lambda *_: check()
+    check_options(method, options)
+    return method, options
+
+
+def solve(job: Job, check: Check) -> tuple[Settings, Imported, Reconstruction]:
+    limits = job.limits
+    with opened(job.upload) as form:
+        settings = Settings.parse(form.values)
+        method, options = _options(job, settings, form, check)
+        file, plan = form.one("file"), form.one("plan")
+        if file is None:
+            raise InputError("there is no file: send it as the body, or as the form field 'file'")
+        imported = load_measurements(
+            file.stream,
+            Setup.among(settings.model_dump()),
+            plan and load_plan(plan.stream, plan.name, min(limits.max_readings, MAX_ROWS)),
+            file.name,
+            limits.max_voxels,
+            limits.max_readings,
+        )
+    check()
+    return settings, imported, imported.annotate(prepare(method, **options)(imported.acquisition))
+
+
+def log_of(result: Reconstruction) -> dict[str, Any]:
+    return {"method": result.method, "solve_seconds": round(result.seconds, 4)}
+
+
+def reconstruct(job: Job, check: Check) -> Reply:
+    settings, imported, result = solve(job, check)
+    name = settings.format or "npy"
+    headers = {
+        # JSON escapes all that a header may not hold.
+        DIAGNOSTICS_HEADER: json.dumps(result.summary() | {"notes": imported.notes}),
+        "Content-Disposition": f'attachment; filename="cube{CUBE_FORMATS[name].suffix}"',
+    }
+    return Reply(encode_cube(result, name), CUBE_FORMATS[name].media_type, headers, log_of(result))

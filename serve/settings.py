@@ -1,0 +1,68 @@
+"""The settings of a request, from its query and its form. None of them is ever a path."""
+
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from spfti_torch.errors import InputError, check_choice
+from spfti_torch.formats.cube_output import CUBE_FORMATS
+from spfti_torch.formats.numerals import DECIMALS
+from spfti_torch.geometry import INTERFEROGRAMS
+from spfti_torch.methods import METHODS
+from spfti_torch.options import WEIGHTINGS
+from spfti_torch.sampling.plans import DETECTORS, PATTERNS
+
+
+def _field(text: str, title: str | None = None, choices: Any = None) -> Any:
+    """Those with a `title` get a control on the page."""
+    extra: Any = {"enum": list(choices)} if choices else None
+    return Field(None, title=title, description=text, json_schema_extra=extra)
+
+
+class Settings(BaseModel):
+    """Values are checked by the library, so the messages are those of the command line."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    method: str | None = _field("By default the model's, or lowrank.", choices=METHODS)
+    model: str | None = _field("A name from /v1/models, in place of the shipped network.")
+    format: str | None = _field("Of the reply; npy by default.", choices=CUBE_FORMATS)
+    sigma: float | None = _field("The noise of a reading, in place of the file's.", "Noise σ")
+    weighting: str | None = _field("bpdn: of the residual.", "Weighting", WEIGHTINGS)
+    epsilon: float | None = _field("bpdn: the bound on the residual.", "Epsilon")
+    tolerance: float | None = _field("bpdn: the relative duality gap.", "Tolerance")
+    wavelet: str | None = _field("bpdn: haar, db2, sym4, ...", "Wavelet")
+    nonnegative: bool | None = _field("bpdn: no voxel below 0.", "Nonnegative")
+    max_iterations: int | None = _field("bpdn: stop after this many.")
+    max_seconds: float | None = _field("Stop a BPDN solve sooner than the service's limit.")
+    dyes: list[str] = Field([], description="lowrank: a known dye's name. Repeatable.")
+    bands: int | None = _field("Table: the cube's bands.", "Bands")
+    side: int | None = _field("Table: the cube's side.", "Side")
+    patterns: str | None = _field("Table: what the masks were.", "Patterns", PATTERNS)
+    detector: str | None = _field("Table: how the fringes were read.", "Detector", DETECTORS)
+    interferogram: str | None = _field("Table: the model.", "Interferogram", INTERFEROGRAMS)
+    opd_step_nm: float | None = _field("Table: gives a wavelength axis.", "OPD step (nm)")
+    dark: float | None = _field("Table: the reading with no light.", "Dark level")
+    zpd: str | None = _field("Table: the index of zero path difference, or auto.", "ZPD index")
+    index_base: int | None = _field("Table: row and col count from 0 or 1.", "Index base")
+    decimal: str | None = _field("Table: the decimal mark.", "Decimal mark", DECIMALS)
+
+    @classmethod
+    def parse(cls, pairs: list[tuple[str, str]]) -> Self:
+        values: dict[str, Any] = {}
+        for key, value in pairs:
+            name = key.replace("-", "_")
+            check_choice("a setting", name, cls.model_fields)
+            if name == "dyes":
+                values.setdefault(name, []).extend(part for part in value.split(",") if part)
+            elif values.setdefault(name, value) != value:
+                raise InputError(f"{name} is given twice, with different values")
+        try:
+            settings = cls.model_validate(values)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            raise InputError(f"{fault['loc'][0]}: {fault['msg']}") from None
+        for name, choices in (("method", METHODS), ("format", CUBE_FORMATS)):
+            if name in values:
+                check_choice(name, values[name], choices)
+        return settings

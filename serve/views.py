@@ -1,0 +1,115 @@
+"""What the page is sent: its controls, its examples, and a cube with all that it draws."""
+
+import io
+import json
+import secrets
+from typing import Any
+
+import numpy as np
+
+from spfti_torch.acquisition import Acquisition
+from spfti_torch.arrays import Array
+from spfti_torch.bench.raw import Setup
+from spfti_torch.formats.acquisitions import encode_acquisition
+from spfti_torch.formats.colour import true_colour
+from spfti_torch.formats.cube_output import CUBE_FORMATS
+from spfti_torch.formats.provenance import wavelength_list
+from spfti_torch.geometry import REFERENCE_OPD_STEP_NM
+from spfti_torch.methods import METHODS
+from spfti_torch.result import Reconstruction
+from spfti_torch.simulation.dyes import PAPER_DYES
+
+from .catalogue import Catalogue
+from .jobs import Job, Reply, log_of, solve
+from .limits import Limits
+from .settings import Settings
+from .worker import Check
+
+# Each example's title and ratio.
+EXAMPLES = {"cells-10": ("cells, 10% of the light", 0.1), "cells-2": ("cells, 2%", 0.02)}
+_MOST_CELLS = 128
+
+
+def page_setup(limits: Limits, catalogue: Catalogue) -> dict[str, Any]:
+    controls = []
+    for name, field in Settings.model_fields.items():
+        extra = field.json_schema_extra if isinstance(field.json_schema_extra, dict) else {}
+        group = "table" if name in Setup.__annotations__ and name != "sigma" else "options"
+        values = ["true"] if name == "nonnegative" else extra.get("enum")
+        about = {"label": field.title, "help": field.description, "values": values}
+        controls += [{"name": name, "group": group, **about}] if field.title else []
+    users = {
+        option: [name for name, method in METHODS.items() if option in method.options]
+        for method in METHODS.values()
+        for option in method.options
+    }
+    models = [model for model in catalogue.listing().models if not model.shipped]
+    return {
+        "methods": list(reversed(METHODS)),
+        "models": [{"name": model.name, "method": model.method} for model in models],
+        "dyes": PAPER_DYES,
+        "fields": controls,
+        "only_for": users,
+        "formats": {name: entry.suffix for name, entry in CUBE_FORMATS.items()},
+        "examples": [{"name": name, "title": title} for name, (title, _) in EXAMPLES.items()],
+        "max_body_bytes": limits.max_body_bytes,
+    }
+
+
+def _npy(array: Array) -> bytes:
+    stream = io.BytesIO()
+    np.save(stream, np.ascontiguousarray(array))
+    return stream.getvalue()
+
+
+def _sampling(acquisition: Acquisition) -> dict[str, Any]:
+    side, n_opd = acquisition.shape[1], acquisition.n_opd
+    cells, steps = min(side, _MOST_CELLS), min(n_opd, _MOST_CELLS)
+    pattern = acquisition.row * cells // side * cells + acquisition.col * cells // side
+    step = (acquisition.opd + n_opd // 2) % n_opd * steps // n_opd
+    return {
+        "readings": len(acquisition),
+        "interferogram": acquisition.interferogram,
+        "ratio": acquisition.ratio,
+        "patterns": np.bincount(pattern, minlength=cells**2).reshape(cells, cells).tolist(),
+        "opd": np.bincount(step, minlength=steps).tolist(),
+    }
+
+
+def _view(result: Reconstruction, about: dict[str, Any], **more: bytes) -> Reply:
+    """As form data, which a browser takes apart by itself."""
+    about |= {
+        "shape": result.cube.shape,
+        "wavelengths_nm": wavelength_list(result.wavelengths_nm),
+        "dyes": list(result.abundances),
+    }
+    parts = {
+        "about": json.dumps(about).encode(),
+        "cube": _npy(result.cube),
+        "colour": true_colour(result.cube, result.wavelengths_nm).tobytes(),
+        "abundances": _npy(np.array(list(result.abundances.values()))),
+    }
+    boundary, pieces = secrets.token_hex(16), []
+    for name, content in (parts | more).items():
+        disposition = f'Content-Disposition: form-data; name="{name}"; filename="{name}"'
+        pieces += [f"--{boundary}\r\n{disposition}\r\n\r\n".encode(), content, b"\r\n"]
+    body = b"".join([*pieces, f"--{boundary}--\r\n".encode()])
+    log = log_of(result) if result.method else {}
+    return Reply(body, f"multipart/form-data; boundary={boundary}", {}, log)
+
+
+def view(job: Job, check: Check) -> Reply:
+    _, imported, result = solve(job, check)
+    summary = result.summary() | {"notes": imported.notes}
+    return _view(result, {"summary": summary, "sampling": _sampling(imported.acquisition)})
+
+
+def example(name: str, check: Check) -> Reply:
+    from spfti_torch.simulation.cubes import example_cube
+    from spfti_torch.simulation.instrument import simulate
+
+    cube, stream = example_cube(256, 64), io.BytesIO()
+    acquisition = simulate(cube, ratio=EXAMPLES[name][1], opd_step_nm=REFERENCE_OPD_STEP_NM)
+    encode_acquisition(stream, acquisition)
+    truth = Reconstruction(cube=cube, wavelengths_nm=acquisition.wavelengths_nm)
+    return _view(truth, {}, acquisition=stream.getvalue())
