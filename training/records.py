@@ -49,6 +49,8 @@ class Records(Callback):
             self._say(trainer, f"about {timedelta(seconds=round(left))} left")
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        if module.curve and module.curve[-1]["step"] == trainer.global_step:
+            return  # On resuming, Lightning ends the saved epoch once more.
         point = {name: round(float(trainer.callback_metrics[name]), 3) for name in _MEASURES}
         module.curve.append(
             {"step": trainer.global_step, "seconds": round(self._seconds(), 1), **point}

@@ -16,6 +16,8 @@ from .splitting import Splitting
 
 # Iterations in a round: short ones while the step finds its size, then regular, then anchored.
 _OPENING, _REGULAR, _ANCHORED_FROM, _LONGEST = 6, 8, 200, 400
+# Convergence is proved for a step that stops changing.
+_SETTLED = 2000
 _ROW_UPDATES = (2, 6, 14, 22, 38)
 _MOST_POLISHES = 6
 # Float32 iterates do not get much below this gap.
@@ -89,7 +91,7 @@ class Search:
 
         state.advance(count, anchored, go_on)
         going = go_on()
-        if self.iterations <= 40 or self.iterations % 32 == 6 or anchored:
+        if self.iterations <= 40 or self.iterations % 32 == 6 or (anchored and done < _SETTLED):
             state.adapt_steps()
         if self.iterations in _ROW_UPDATES:
             state.update_rows()

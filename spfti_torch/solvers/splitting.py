@@ -23,7 +23,7 @@ _RELAXATION = 1.9
 # τ as a multiple of the geometric mean of a block's nonzero coefficients.
 _STEP_PER_COEFFICIENT = 1.7
 # Some coefficients are always just leaving 0; they must not pull the mean down.
-_FAINTEST = 1e-4
+_FAINTEST = 1e-3
 # A row joins the working set once its dual constraint is this near to binding.
 _NEARLY_ACTIVE = 0.95
 
@@ -39,8 +39,11 @@ class Splitting:
         self.v = whole.synthesise(self.x) if nonnegative else None
         self.iterations, self.unrest = 0, math.inf
         self._multiplier = 0.0
+        # Sparse noiseless data are mostly rounding, which says nothing of the coefficients' size.
+        self._rounding = 1e-6 * float(whole.mean.abs().max())
         sizes = whole.mean[:: len(whole.mean) // 4096 + 1].abs()
-        self._set_steps([float(sizes[sizes > 0].median().nan_to_num(1))] * len(self.x))
+        first = float(sizes[sizes > self._rounding].median().nan_to_num(1))
+        self._set_steps([first] * len(self.x))
 
     def _set_steps(self, steps: list[float]) -> None:
         self._steps = steps
@@ -106,7 +109,7 @@ class Splitting:
         logs = []
         for part, step in zip(self.x, self._steps, strict=True):
             sizes = part[:: max(len(part) // 256, 1) | 1].abs().view(-1)
-            logs.append(sizes[sizes > _FAINTEST * step].log())
+            logs.append(sizes[sizes > max(_FAINTEST * step, self._rounding)].log())
         pooled = torch.cat(logs)
         if not len(pooled):
             return

@@ -119,6 +119,16 @@ def test_basis_pursuit_recovers_a_sparse_cube():
     assert rsnr(cube, result.cube) > 100
 
 
+@pytest.mark.parametrize("ratio", [0.05, 0.25, 2])
+def test_basis_pursuit_converges_where_most_readings_are_zero(ratio):
+    order, signs = ranked_support((8, 8, 8), "cells", np.random.default_rng(0))
+    cube = sparse_cube((8, 8, 8), order[:8], signs[:8])
+    acquisition = simulate(cube, ratio=ratio, snr=np.inf, density="uniform")
+    result = reconstruct(acquisition, "bpdn", max_iterations=2000)
+    check_certificate(acquisition, result, oracles.optimal_l1(acquisition, 0))
+    assert result.diagnostics["converged"]
+
+
 def test_nonnegative_basis_pursuit_matches_cvxpy():
     acquisition = small(snr=np.inf)
     result = reconstruct(acquisition, "bpdn", nonnegative=True)

@@ -1,0 +1,64 @@
+"""A real scheduler and two worker processes, all on loopback."""
+
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+from spfti_torch import compare, reconstruct, save_acquisition, simulate, synthetic_cube
+
+CUBE = synthetic_cube(32, 8, seed=1, dyes=2)
+_WORKER = """if True:
+    import asyncio, sys
+    from distributed import Worker
+    async def work():
+        local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        async with Worker(sys.argv[1], nthreads=1, **local) as worker:
+            await worker.finished()
+    asyncio.run(work())"""
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with LocalCluster(n_workers=0, **local) as scheduler, Client(scheduler) as client:
+        command = [sys.executable, "-c", _WORKER, scheduler.scheduler_address]
+        workers = [subprocess.Popen(command, cwd=tmp_path_factory.mktemp("worker")) for _ in "ab"]
+        try:
+            client.wait_for_workers(2, timeout=120)
+            yield scheduler.scheduler_address, workers
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+
+
+def test_many_files_give_the_local_cubes(spfti, cluster):
+    names = [f"{seed}.npz" for seed in range(4)]
+    for seed, name in enumerate(names):
+        save_acquisition(simulate(CUBE, ratio=0.5, seed=seed), name)
+    run = spfti("reconstruct", *names, "-o", "cubes", "--method", "ista", "--scheduler", cluster[0])
+    assert run.code == 0, run.err
+    for seed, name in enumerate(names):
+        assert np.array_equal(np.load(f"cubes/{seed}.npy"), reconstruct(name, "ista").cube)
+
+
+def test_results_equal_the_local_ones_when_a_worker_is_killed(tmp_path, cluster):
+    address, workers = cluster
+
+    def kill_midway(done, total):
+        if done == 5:
+            workers[0].kill()
+
+    def run(name, **options):
+        methods = {"ista": "ista", "own": lambda acquisition: reconstruct(acquisition, "ista")}
+        found = compare(
+            {"c": CUBE}, methods, output=tmp_path / name, ratios=[0.3], trials=10, **options
+        )
+        return [replace(row, seconds=0) for row in found]
+
+    assert run("cluster", scheduler=address, progress=kill_midway) == run("local")
+    assert workers[0].poll() is not None

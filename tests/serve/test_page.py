@@ -1,0 +1,118 @@
+"""The page, in a real browser."""
+
+import os
+import re
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import tifffile
+from playwright.sync_api import expect, sync_playwright
+from services import encoded, serving
+
+from benchmarks.screenshot import BROWSER_FLAGS
+from spfti_torch import reconstruct
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = shutil.which("chromium") or shutil.which("chromium-browser")
+    if path is None:
+        assert not os.environ.get("SPFTI_REQUIRE_BROWSER"), "chromium is not on the PATH"
+        pytest.skip("there is no chromium on the PATH")
+    expect.set_options(timeout=90_000)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=BROWSER_FLAGS)
+
+
+@pytest.fixture(scope="module")
+def service(browser, tmp_path_factory):
+    with serving(tmp_path_factory.mktemp("page")) as running:
+        yield running
+
+
+@pytest.fixture
+def page(browser, service):
+    page, faults, addresses = browser.new_page(), [], []
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("request", lambda request: addresses.append(request.url))
+    page.goto(service.url)
+    expect(page.locator("#methods input")).to_have_count(4)
+    yield page
+    page.close()
+    assert not faults
+    assert all(service.url in address for address in addresses)
+
+
+def choose(page, content, name="a.npz", methods=("lowrank", "ista")):
+    for box in page.locator("#methods label").all():
+        box.locator("input").set_checked(box.inner_text().split()[0] in methods)
+    page.set_input_files("#file", {"name": name, "mimeType": "text/plain", "buffer": content})
+
+
+def test_an_example_shows_every_method_beside_the_truth(page):
+    page.get_by_role("button", name="Example: cells, 10%").click()
+    expect(page.locator("#status")).to_have_text("Done")
+    assert page.locator(".card h3").all_inner_texts() == [
+        "truth",
+        "lowrank",
+        "ista",
+        "bpdn",
+        "minimum-energy",
+    ]
+    scores = [
+        float(text.split()[0]) for text in page.locator(".card dd:first-of-type").all_inner_texts()
+    ]
+    assert scores == sorted(scores, reverse=True)
+    assert page.locator("#spectrum polyline").count() == 5
+    expect(page.locator("#pattern-counts")).to_be_visible()
+
+
+def test_the_keyboard_moves_the_band_and_the_pixel(page, acquisition):
+    acquisition = replace(acquisition, opd_step_nm=150)
+    choose(page, encoded(acquisition))
+    expect(page.locator("#status")).to_have_text("Done")
+    page.locator("#band").press("Home")
+    expect(page.locator("#band-label")).to_contain_text(f"{acquisition.wavelengths_nm[-1]:.1f} nm")
+    frame = page.locator(".frame").first
+    size = frame.bounding_box()["width"] / 16
+    frame.hover(position={"x": 5.5 * size, "y": 2.5 * size})
+    page.locator(".images").first.press("ArrowDown")
+    expect(page.locator("#pixel")).to_have_text("Spectrum at row 3, column 5")
+    shown = float(page.locator("#legend li").first.inner_text().split()[1])
+    assert shown == pytest.approx(reconstruct(acquisition).cube[-1, 3, 5], 0.06)
+
+
+def test_a_dropped_file_downloads_as_its_cube(page, acquisition):
+    choose(page, b"", methods=("ista",))
+    drop = """bytes => {
+        const dataTransfer = new DataTransfer();
+        dataTransfer.items.add(new File([new Uint8Array(bytes)], "scan.npz"));
+        document.body.dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true }));
+    }"""
+    page.evaluate(drop, list(encoded(acquisition)))
+    expect(page.locator("#status")).to_have_text("Done")
+    page.locator(".download select").select_option("ome-tiff")
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Download").press("Enter")
+    assert download.value.suggested_filename == "scan-ista.ome.tif"
+    assert np.array_equal(
+        tifffile.imread(download.value.path()), reconstruct(acquisition, "ista").cube
+    )
+
+
+def test_a_bad_files_name_stays_text_in_a_readable_error(page):
+    name = "<img src=x onerror=alert(1)>.npz"
+    choose(page, b"PK", name)
+    expect(page.locator("#error")).to_have_text(re.compile(f"{re.escape(name)}.*cut off"))
+    assert page.locator("main img").count() == 0
+
+
+def test_a_warning_shows_and_a_narrow_window_does_not_scroll_sideways(page, acquisition):
+    page.set_viewport_size({"width": 340, "height": 700})
+    page.get_by_text("Noise, solver and dyes").click()
+    page.get_by_label("Epsilon").fill("1e12")
+    choose(page, encoded(acquisition), "long" * 30 + ".npz", ("ista", "bpdn"))
+    expect(page.locator(".warning")).to_contain_text("the cube is zero")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 340

@@ -1,0 +1,180 @@
+import io
+import json
+import shutil
+
+import numpy as np
+import pytest
+import torch
+import yaml
+from lightning import Callback
+from processes import start
+from safetensors.numpy import load_file
+from services import encoded, serving
+from spfti_torch.training.lowrank_task import Task, turned
+from spfti_torch.training.recipe import Recipe, load_recipe
+from spfti_torch.training.run import train
+from spfti_torch.training.scenes import Key, Scenes
+
+from spfti_torch import InputError, reconstruct, rsnr, synthetic_cube
+from spfti_torch.networks import export as exporting
+from spfti_torch.networks.store import describe, shipped
+from spfti_torch.networks.weights import build_network
+
+NETWORKS = {"ista": {"layers": 1, "width": 4}, "lowrank": {"steps": 2, "depth": 1, "width": 4}}
+
+
+def tiny(method="ista", **changes):
+    fields = {"method": method, "network": NETWORKS[method], "shapes": [[16, 8]], "bank": 5}
+    fields |= {"steps": 7, "batch": 2, "learning_rate": 0.02}
+    return Recipe(**fields | {"validate_every": 3, "validation_batches": 2} | changes)
+
+
+def written(path, recipe):
+    path.write_text(yaml.safe_dump(recipe.model_dump(mode="json")))
+    return path
+
+
+def digest(path):
+    return describe(path).weights_sha256
+
+
+class Crash(Callback):
+    def on_train_batch_end(self, trainer, *_):
+        if trainer.global_step == 5:
+            raise MemoryError
+
+
+@pytest.mark.parametrize("method", NETWORKS)
+def test_a_resumed_run_equals_an_uninterrupted_one(tmp_path, capsys, method):
+    whole = train(tiny(method), tmp_path / "whole")
+    with pytest.raises(MemoryError):
+        train(tiny(method), tmp_path / "parts", callbacks=[Crash()])
+    assert digest(tmp_path / "parts" / whole.name) != digest(whole)
+    assert digest(train(tiny(method), tmp_path / "parts")) == digest(whole)
+    assert "step 3 of 7: resuming" in capsys.readouterr().err
+    curves = [
+        np.loadtxt(tmp_path / n / "validation.csv", delimiter=",", skiprows=1)
+        for n in ("whole", "parts")
+    ]
+    assert curves[0][:, 0].tolist() == [3, 6, 7]
+    assert np.array_equal(curves[0][:, 2:], curves[1][:, 2:])
+    assert digest(train(tiny(method), tmp_path / "parts")) == digest(whole)
+    assert digest(train(tiny(method, seed=1), tmp_path / "other")) != digest(whole)
+
+
+def test_a_folder_with_another_run_or_a_damaged_state_is_refused(tmp_path):
+    train(tiny(steps=1), tmp_path)
+    with pytest.raises(InputError, match=r"other settings \(seed\)"):
+        train(tiny(steps=1, seed=1), tmp_path)
+    torch.save({"pickled": 1}, tmp_path / "resume.state")
+    with pytest.raises(InputError, match="damaged"):
+        train(tiny(steps=1), tmp_path)
+
+
+@pytest.mark.parametrize("method", NETWORKS)
+def test_training_raises_the_validation_score(tmp_path, method):
+    train(tiny(method, steps=40, validate_every=2, bank=40, learning_rate=0.01), tmp_path)
+    curve = np.loadtxt(tmp_path / "validation.csv", delimiter=",", skiprows=1)[:, 3]
+    assert curve[-1] > curve[0] + 0.1
+
+
+@pytest.mark.parametrize("method", NETWORKS)
+def test_train_export_and_serve(spfti, tmp_path, acquisition, method):
+    assert spfti("train", written(tmp_path / "r.yaml", tiny(method)), "-o", "run").code == 0
+    (tmp_path / "models").mkdir()
+    # An older export under the same name must not linger in any cache.
+    shutil.copy(shipped(method, ".onnx"), "models/mine.onnx")
+    weights, request = f"run/{method}.safetensors", "/v1/reconstruct?model=mine"
+    with serving(tmp_path, "--models", "models") as service:
+        old = service.http.post(request, content=encoded(acquisition))
+        assert "agrees with torch" in spfti("export", weights, "-o", "models/mine.onnx").err
+        new = service.http.post(request, content=encoded(acquisition))
+        card = service.http.get("/v1/models").json()["models"][-1]["card"]
+    assert new.content != old.content
+    assert digest(weights) in card
+    assert json.loads(new.headers["spfti-diagnostics"])["settings"]["weights_sha256"] == digest(
+        weights
+    )
+    expected = reconstruct(acquisition, method, checkpoint=weights).cube
+    assert rsnr(expected, np.load(io.BytesIO(new.content))) > 80
+
+
+def test_a_graph_that_disagrees_with_torch_is_not_kept(tmp_path, monkeypatch):
+    import onnx
+
+    weights = train(tiny(steps=1), tmp_path)
+    monkeypatch.setattr(exporting, "_trace", lambda *_: onnx.load(shipped("ista", ".onnx")))
+    with pytest.raises(InputError, match="nothing was written"):
+        exporting.export(weights, tmp_path / "stale.onnx")
+    assert not (tmp_path / "stale.onnx").exists()
+
+
+def test_two_processes_draw_different_cubes(tmp_path):
+    # With the bank's scenes taken one by one, two processes must match one with twice the batch.
+    recipe = written(tmp_path / "r.yaml", tiny("lowrank", batch=1, steps=3, learning_rate=1e-3))
+    with start("train", recipe, "-o", tmp_path / "two", "--devices", 2) as process:
+        log = process.communicate(timeout=300)[1]
+    assert process.returncode == 0, log
+    both = load_file(tmp_path / "two" / "lowrank.safetensors")
+
+    def distance(batch):
+        recipe = tiny("lowrank", batch=batch, steps=3, learning_rate=1e-3)
+        alone = load_file(train(recipe, tmp_path / str(batch)))
+        return sum(np.abs(both[name] - alone[name]).sum() for name in both)
+
+    assert distance(2) < 0.01 * distance(1)
+
+
+@pytest.mark.parametrize("flag", ["--cubes", "--dyes"])
+def test_fine_tuning_starts_from_the_shipped_weights(spfti, tmp_path, flag):
+    (tmp_path / "own").mkdir()
+    if flag == "--cubes":
+        np.save("own/one.npy", synthetic_cube(32, 16))
+    else:
+        (tmp_path / "own" / "dye.csv").write_text("nm,emission\n500,0\n530,1\n600,0")
+    recipe = written(tmp_path / "r.yaml", tiny("lowrank", steps=2, learning_rate=1e-4))
+    run = spfti("train", recipe, "-o", "run", "--from", "shipped", flag, "own", "--bands", 32)
+    assert run.code == 0, run.err
+    tuned, first = (
+        load_file("run/lowrank.safetensors"),
+        load_file(shipped("lowrank", ".safetensors")),
+    )
+    assert 0 < max(np.abs(tuned[name] - first[name]).max() for name in first) < 3e-4
+    assert "the user's own" in (tmp_path / "run" / "lowrank.md").read_text()
+
+
+def test_mirroring_a_scene_mirrors_what_data_consistency_does():
+    task, rng = Task(Scenes(tiny("lowrank"))), np.random.default_rng(3)
+    (example,) = task.batch([Key(1, 0)])
+
+    def pull_towards_truth(scene):
+        hadamard = scene["hadamard"]
+        moved = (scene["gain"] * (hadamard @ scene["target"] @ hadamard)).sum(2)
+        return float((scene["pull"] - moved).norm())
+
+    for _ in range(6):
+        assert pull_towards_truth(turned(example, rng)) == pytest.approx(
+            pull_towards_truth(example), 1e-4
+        )
+
+
+@pytest.mark.parametrize("method", NETWORKS)
+def test_the_shipped_weights_are_those_of_the_shipped_recipe(method):
+    recipe, card = load_recipe(method), shipped(method, ".md").read_text()
+    assert build_network(describe(shipped(method, ".safetensors"))).architecture == recipe.network
+    assert Recipe(**yaml.safe_load(card.split("```yaml")[1].split("```")[0])) == recipe
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("- a list", "must be a mapping"),
+        ("method: [", "not valid YAML"),
+        ("method: !!python/name:os.getcwd", "not valid YAML"),
+        ("method: ista\nstep: 3", "Field required"),
+    ],
+)
+def test_a_bad_recipe_is_refused(tmp_path, text, message):
+    (tmp_path / "r.yaml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        load_recipe(tmp_path / "r.yaml")
