@@ -1,0 +1,23 @@
+"""`python -m benchmarks NAME...` prints the tables of the docs. Run it on an idle machine."""
+
+import sys
+from importlib import import_module
+
+NAMES = (
+    "speed",
+    "sweep",
+    "scaling",
+    "quality",
+    "ablation",
+    "dim_dye",
+    "bpdn_options",
+    "instruments",
+    "table_import",
+    "load",
+    "screenshot",
+)
+
+if not sys.argv[1:] or not set(sys.argv[1:]) <= set(NAMES):
+    sys.exit(f"usage: python -m benchmarks {' | '.join(NAMES)}")
+for name in sys.argv[1:]:
+    import_module(f".{name}", __package__).main()
