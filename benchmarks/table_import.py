@@ -2,6 +2,7 @@
 
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from spfti_torch.formats.plans import save_plan
 from spfti_torch.formats.table_output import save_table
@@ -23,7 +24,7 @@ def main() -> None:
         save_table(folder / "full.csv", {"opd": raw.opd, "row": raw.row, "col": raw.col} | value)
         text = (folder / "full.csv").read_text().replace(",", ";").replace(".", ",")
         (folder / "excel.csv").write_text(f"Scan 1\n\n{text}", "utf-16", newline="\r\n")
-        cases = {
+        cases: dict[str, tuple[Any, ...]] = {
             "commas, UTF-8": ("full.csv", *flags),
             "semicolons, decimal commas, a title, UTF-16": ("excel.csv", *flags),
             "a bare column and its plan": ("bare.csv", "--plan", folder / "plan.csv"),

@@ -30,7 +30,7 @@ export class Card {
     this.root = byId("card").content.firstElementChild.cloneNode(true);
     this.root.style.setProperty("--series", colour);
     this.root.setAttribute("aria-label", title);
-    this.find("h3").textContent = title;
+    Object.assign(this.find("h3"), { textContent: title, title });
     this.find("progress").setAttribute("aria-label", `Progress of ${title}`);
     this.report("Waiting", 0);
     byId("cards").append(this.root);
@@ -83,7 +83,7 @@ export class Card {
     });
     const { summary } = view;
     if (!summary) return;
-    this.find(".time").textContent = `${summary.seconds.toFixed(summary.seconds < 0.1 ? 3 : 2)} s`;
+    this.find(".time").textContent = `${summary.seconds.toFixed(2)} s`;
     const rows = Object.entries(FIGURES)
       .filter(([name]) => summary[name] != null)
       .map(([name, [label, write]]) => [label, write(summary[name])]);

@@ -22,6 +22,8 @@ from .problem import Problem, l1_norm, multiplier
 _RELAXATION = 1.9
 # τ as a multiple of the geometric mean of a block's nonzero coefficients.
 _STEP_PER_COEFFICIENT = 1.7
+# Where few coefficients answer the slots, the dual converges as 1 − 1 / (μ · weight · τ).
+_MOST_STIFFNESS = 1.5
 # Some coefficients are always just leaving 0; they must not pull the mean down.
 _FAINTEST = 1e-3
 # A row joins the working set once its dual constraint is this near to binding.
@@ -106,16 +108,24 @@ class Splitting:
         self._iterate(1, last=True)
 
     def adapt_steps(self) -> None:
-        logs = []
-        for part, step in zip(self.x, self._steps, strict=True):
-            sizes = part[:: max(len(part) // 256, 1) | 1].abs().view(-1)
+        logs, limits = [], []
+        for block, part, step in zip(self.problem.blocks, self.x, self._steps, strict=True):
+            sample = part[:: max(len(part) // 256, 1) | 1]
+            sizes = sample.abs().view(-1)
             logs.append(sizes[sizes > max(_FAINTEST * step, self._rounding)].log())
+            weights = self.problem.weight[block.slots]
+            busy = min(len(logs[-1]) * len(part) / len(sample) / max(len(weights), 1), 0.99)
+            typical = weights[:: len(weights) // 1024 + 1].log().mean().nan_to_num().exp()
+            stiffness = self._multiplier * float(typical) * (1 - busy) ** 2
+            limits.append(_MOST_STIFFNESS / stiffness if stiffness else math.inf)
         pooled = torch.cat(logs)
         if not len(pooled):
             return
         # Nonnegativity couples the blocks, so they then share one step.
         means = [(own if len(own) > 8 and self.v is None else pooled).mean() for own in logs]
-        self._set_steps([_STEP_PER_COEFFICIENT * math.exp(mean) for mean in means])
+        limits = limits if self.v is None else [max(limits)] * len(limits)
+        wanted = [_STEP_PER_COEFFICIENT * math.exp(mean) for mean in means]
+        self._set_steps([min(pair) for pair in zip(wanted, limits, strict=True)])
 
     def update_rows(self) -> None:
         """Check the dual against every row, and work on those that hold or want coefficients."""

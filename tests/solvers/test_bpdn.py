@@ -129,6 +129,14 @@ def test_basis_pursuit_converges_where_most_readings_are_zero(ratio):
     assert result.diagnostics["converged"]
 
 
+@pytest.mark.parametrize("weighting", ["noise", "density"])
+def test_a_few_huge_coefficients_over_faint_noise_converge(weighting):
+    order, signs = ranked_support((32, 16, 16), "cells", np.random.default_rng(1))
+    acquisition = simulate(sparse_cube((32, 16, 16), order[:17], signs[:17]), ratio=1, snr=40)
+    result = reconstruct(acquisition, "bpdn", weighting=weighting, max_iterations=400)
+    assert result.diagnostics["converged"]
+
+
 def test_nonnegative_basis_pursuit_matches_cvxpy():
     acquisition = small(snr=np.inf)
     result = reconstruct(acquisition, "bpdn", nonnegative=True)
