@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, LimitError
+from .matlab import check_tags
 from .npz import open_npz, read_header, read_npy, reading
 
 _WIDEST_ITEM = 16
@@ -90,6 +91,7 @@ def _matlab(stream: IO[bytes], found: Container) -> Container:
         stream.seek(0)
         return np.asarray(loadmat(stream, variable_names=[key])[key])
 
+    check_tags(stream)
     try:
         variables = whosmat(stream, chars_as_strings=False)
     except MatReadError as error:

@@ -34,9 +34,14 @@ def _split(line: str, delimiter: str | None) -> list[str]:
 
 
 def _numeric(cells: list[str]) -> int:
-    """How many cells are numbers, or 0 if that is not most of them."""
+    """How many cells are numbers, or 0 if the line is rather a title or a header."""
     numbers = sum(map(is_number, cells))
-    return numbers if 2 * numbers > sum(map(bool, cells)) else 0
+    surplus = 2 * numbers - sum(map(bool, cells))
+    return (
+        numbers
+        if surplus > 0 or numbers > 3 or (surplus == 0 and numbers and is_number(cells[0]))
+        else 0
+    )
 
 
 def _is_content(line: str) -> bool:

@@ -128,6 +128,7 @@ def _envi(path: Path) -> Stack:
     from spectral import SpyException
     from spectral.io import envi
 
+    logging.getLogger("spectral").setLevel(logging.CRITICAL)
     headers = [path.with_suffix(".hdr"), path.with_name(f"{path.name}.hdr")]
     header = path if path.suffix.lower() == ".hdr" else next(filter(Path.is_file, headers), None)
     if header is None:

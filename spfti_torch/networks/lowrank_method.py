@@ -26,6 +26,7 @@ from .runtime import Model, load_model
 # BPDN is tried unless its error is expected to be this many times the low-rank one (3.5 dB).
 _CLEAR_LEAD = 2.25
 _POOR_RSNR = 10.0
+_UNCHECKED: dict[str, Any] = {"rank": 0, "misfit": None, "estimated_rsnr": None, "bpdn_share": 0.0}
 
 
 def prepare(options: Options) -> Solver:
@@ -46,7 +47,7 @@ def _reconstruct(model: Model, options: Options, acquisition: Acquisition) -> Re
         dyes = dye_spectra(options.dyes, bands, interferogram, acquisition.opd_step_nm)
         check_distinct(dyes)
     folded, scale = fold_by_precision(acquisition, noise)
-    figures: dict[str, Any] = {"rank": 0, "misfit": None, "estimated_rsnr": None, "bpdn_share": 0.0}
+    figures = _UNCHECKED
     cube, loading, warnings = np.zeros(acquisition.shape, np.float32), 0.0, list(noise.warnings)
     if scale > 0:
         slots = Slots.of(folded)
@@ -56,8 +57,9 @@ def _reconstruct(model: Model, options: Options, acquisition: Acquisition) -> Re
             found = estimate(slots, interferogram, model.run, np.array(known) if known else None)
             table, figures, loading = _checked(found, slots, folded, options)
             cube = to_cube(table, interferogram)
-        warnings += _doubts(figures, found.unexplained, acquisition)
-        figures |= {"unexplained_light": found.unexplained} if dyes else {}
+        unexplained = found.unexplained if found else 0.0
+        warnings += _doubts(figures, unexplained, acquisition)
+        figures = figures | ({"unexplained_light": unexplained} if dyes else {})
     maps = abundances(cube, dyes) if dyes else {}
     return Reconstruction(
         cube=rescaled(cube, scale),
@@ -70,35 +72,38 @@ def _reconstruct(model: Model, options: Options, acquisition: Acquisition) -> Re
 
 
 def _checked(
-    found: Estimate, slots: Slots, folded: Folded, options: Options
+    found: Estimate | None, slots: Slots, folded: Folded, options: Options
 ) -> tuple[Array, dict[str, Any], float]:
     """The final table, its figures, and the seconds that went on loading BPDN."""
-    table, blend, loading = found.table, held_out.Blend(0.0, 1.0), 0.0
-    if len(found.held) and found.rival_error < _CLEAR_LEAD * found.error:
+    if found is not None and found.rival_error >= _CLEAR_LEAD * found.error:
+        table, blend, loading = found.table, held_out.Blend(0.0, 1.0), 0.0
+    else:
         start = time.perf_counter()
         fallback = import_module("..subspace.fallback", __package__)
         loading = time.perf_counter() - start
         table, blend = fallback.blend_with_bpdn(found, slots, folded, options)
-    rsnr = held_out.decibels(float(np.vdot(table, table)), found.error * blend.remaining)
+    if found is None:
+        return table, _UNCHECKED | {"bpdn_share": 1.0}, loading
+    energy = float(np.vdot(table, table))
     figures = {
         "rank": found.rank,
         "misfit": held_out.misfit(found.held, found.predicted),
-        "estimated_rsnr": rsnr if len(found.held) else None,
-        "bpdn_share": blend.share,
+        "estimated_rsnr": held_out.decibels(energy, found.error * blend.remaining),
+        "bpdn_share": float(blend.share),
     }
     return table, figures, loading
 
 
 def _doubts(figures: dict[str, Any], unexplained: float, acquisition: Acquisition) -> list[str]:
+    if figures["misfit"] is None:
+        return ["these readings support no checked low-rank fit, so it falls back on BPDN wholly."]
     doubts = []
     if figures["bpdn_share"]:
         doubts.append(
             "a low-rank model does not suit this sample well, so it falls back on BPDN for "
             f"{figures['bpdn_share']:.0%} of the cube (a blend chosen on held-out readings)."
         )
-    if figures["misfit"] is None:
-        doubts.append("there are too few readings to hold any out, so the fit is unchecked.")
-    elif figures["estimated_rsnr"] < _POOR_RSNR:
+    if figures["estimated_rsnr"] < _POOR_RSNR:
         doubts.append(
             f"the fit is poor: its RSNR is about {figures['estimated_rsnr']:.0f} dB. "
             "More readings would help."

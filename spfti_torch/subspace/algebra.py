@@ -56,8 +56,8 @@ def congruent(matrix: Array, matrices: Array) -> Array:
     return np.asarray(matrix @ np.tensordot(matrix, matrices, 1))
 
 
-def power(matrix: Array, exponent: float) -> Array:
-    """A power of positive definite `(..., n, n)`."""
+def power(matrix: Array, exponent: float, least: float = 1e-100) -> Array:
+    """A power of positive definite `(..., n, n)`. Eigenvalues below `least` are rounding."""
     values, vectors = np.linalg.eigh(matrix)
-    values = np.maximum(values, 1e-14 * values[..., -1:] + 1e-100)
+    values = np.maximum(values, np.maximum(1e-14 * values[..., -1:], least))
     return np.asarray((vectors * values[..., None, :] ** exponent) @ np.swapaxes(vectors, -1, -2))

@@ -56,10 +56,33 @@ def remainder(slots: Slots, last: Pass, fit: Array) -> Array:
     return np.asarray((slots.mean - fit) * leftover / (leftover + 1 / slots.weight))
 
 
-def estimate(slots: Slots, interferogram: str, network: Network, dyes: Array | None) -> Estimate:
-    """`dyes` are folded spectra. They replace the blind ones if they explain all that those do."""
-    basis = atoms(slots.bands, interferogram)
+def estimate(
+    slots: Slots, interferogram: str, network: Network, dyes: Array | None
+) -> Estimate | None:
+    """None if there are too few slots to check a fit on, or if the fit breaks down.
+
+    `dyes` are folded spectra. They replace the blind ones if they explain all that those do.
+    """
     fitted, held = held_out.split(slots)
+    if len(held) < held_out.LEAST_HELD:
+        return None
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            found = _two_passes(slots, fitted, held, interferogram, network, dyes)
+    except (FloatingPointError, np.linalg.LinAlgError):
+        return None
+    return found if np.isfinite(found.table).all() else None
+
+
+def _two_passes(
+    slots: Slots,
+    fitted: Slots,
+    held: Slots,
+    interferogram: str,
+    network: Network,
+    dyes: Array | None,
+) -> Estimate:
+    basis = atoms(slots.bands, interferogram)
     model = fit_model(fitted, basis)
     images = model.images(fitted)
     unexplained = 0.0 if dyes is None else unexplained_share(model, images, dyes, interferogram)

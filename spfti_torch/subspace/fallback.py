@@ -33,9 +33,11 @@ def _bpdn(slots: Slots, whole: Folded, options: Options, effort: dict[str, Any])
 
 
 def blend_with_bpdn(
-    found: Estimate, slots: Slots, whole: Folded, options: Options
+    found: Estimate | None, slots: Slots, whole: Folded, options: Options
 ) -> tuple[Array, Blend]:
     """The share is chosen on the held-out slots, which BPDN's trial run does not see either."""
+    if found is None:
+        return _bpdn(slots, whole, options, _FINAL), Blend(1.0, 1.0)
     trial = _bpdn(found.fitted, whole, options, _TRIAL).take(found.held.index)
     blend = best_blend(found.held, slots, found.predicted, trial, found.error)
     if blend.share < _LEAST_SHARE:

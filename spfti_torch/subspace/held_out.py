@@ -11,7 +11,9 @@ from .fit import Model
 from .images import Images
 from .slots import Slots
 
-_SHARE, _LEAST_SLOTS = 0.08, 200
+_SHARE = 0.08
+# With fewer held-out slots than this a check says nothing.
+LEAST_HELD = 8
 # No single slot may stand for too many, or its noise would decide.
 _LEAST_FILL = 0.003
 # Before the check, the learned prior is expected to leave this share of the Gaussian fit's error,
@@ -26,7 +28,7 @@ def _cells(slots: Slots, some: Slots) -> tuple[Array, Array]:
     none of the coarsest patterns, which the spectra rest on.
     """
     fill = (slots.totals() / slots.counts[:, None])[some.level, some.frequency]
-    return fill, _SHARE * (1 - 0.9 * fill) * (some.level > 2) * (len(slots) >= _LEAST_SLOTS)
+    return fill, _SHARE * (1 - 0.9 * fill) * (some.level >= min(3, len(slots.levels) - 1))
 
 
 def split(slots: Slots) -> tuple[Slots, Slots]:
@@ -39,9 +41,9 @@ def predict(slots: Slots, mean: Array, folded: Array) -> Array:
     return np.asarray(np.einsum("rn,rn->n", mean[:, slots.pattern], folded[:, slots.frequency]))
 
 
-def misfit(held: Slots, predicted: Array) -> float | None:
+def misfit(held: Slots, predicted: Array) -> float:
     """The mean squared error in units of the noise variance: 1 if noise is all that is left."""
-    return float(np.mean(held.weight * (held.mean - predicted) ** 2)) if len(held) else None
+    return float(np.mean(held.weight * (held.mean - predicted) ** 2))
 
 
 def importance(held: Slots, slots: Slots) -> Array:
@@ -55,8 +57,6 @@ def calibrate(held: Slots, slots: Slots, predicted: Array, model: Model, images:
 
     Slots count by their importance, and less where noise hides their error.
     """
-    if not len(held):
-        return 1.0
     spectra = model.spectra
     doubt = images.covariance[..., held.pattern] * outer(spectra.folded[:, held.frequency])
     expected = PRIOR_SHARE * doubt.sum(axis=(0, 1)) + model.leftover[held.level, held.frequency]

@@ -66,7 +66,7 @@ def update_prior(slots: Slots, images: Images, prior: Array) -> Array:
     seen = (counts + _PRIOR_PATTERNS)[:, None, None] * np.eye(
         len(images.mean)
     ) - whiten @ doubt @ whiten
-    change = root @ power(seen, -0.5) @ whiten
+    change = root @ power(seen, -0.5, _PRIOR_PATTERNS) @ whiten
     return np.asarray(change @ (power_of + _PRIOR_PATTERNS * common) @ np.swapaxes(change, 1, 2))
 
 

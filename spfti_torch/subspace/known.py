@@ -35,7 +35,9 @@ def unexplained_share(model: Model, images: Images, folded: Array, interferogram
     outside = found - found @ span @ span.T
     energy, total = (np.sum(moment * (part @ part.T)) for part in (outside, found))
     chance = np.diag(moment) @ model.spectra.variance.sum(axis=1)
-    return float(energy / total) if energy > max(_SIGNIFICANT * chance, _LEAST_SHARE * total) else 0
+    return (
+        float(energy / total) if energy > max(_SIGNIFICANT * chance, _LEAST_SHARE * total) else 0.0
+    )
 
 
 def with_dyes(blind: Model, slots: Slots, folded: Array) -> Model:

@@ -120,6 +120,9 @@ def test_a_bare_column_may_have_decimal_commas_but_not_another_length(spfti, tmp
     (tmp_path / "r.txt").write_text("Signal\n1,5\n-2,25\n3\n0,125\n")
     spfti("import", "r.txt", "--plan", "p.csv", "-o", "a.npz")
     assert load_acquisition("a.npz").value.tolist() == [1.5, -2.25, 3, 0.125]
+    (tmp_path / "r.txt").write_text("value,note\n1,a\n2,b\n3,c\n4,d\n")
+    spfti("import", "r.txt", "--plan", "p.csv", "-o", "a.npz")
+    assert load_acquisition("a.npz").value.tolist() == [1, 2, 3, 4]
     (tmp_path / "r.txt").write_text("1\n2\n3\n")
     assert (
         "3 readings, but the plan has 4"

@@ -83,6 +83,16 @@ def test_a_cut_off_cube_is_refused(tmp_path, name):
         load_cube(tmp_path / name)
 
 
+@pytest.mark.parametrize(("place", "byte"), [(128 + 56, 99), (128 + 17, 8)])
+def test_matlab_tags_that_would_crash_scipy_are_refused(tmp_path, place, byte):
+    save_cube(RESULT, tmp_path / "c.mat")
+    content = bytearray((tmp_path / "c.mat").read_bytes())
+    content[place] = byte
+    (tmp_path / "c.mat").write_bytes(content)
+    with pytest.raises(InputError, match="tags contradict"):
+        load_cube(tmp_path / "c.mat")
+
+
 def test_the_preview_is_in_true_colour(tmp_path):
     nm, cube = band_wavelengths(64, "real", 150), np.zeros((64, 2, 2))
     for pixel, wavelength in enumerate((630, 530, 450)):
@@ -94,7 +104,7 @@ def test_the_preview_is_in_true_colour(tmp_path):
 
 
 def test_bands_last_are_recognised_and_said(tmp_path):
-    savemat(tmp_path / "v5.mat", {"scene": CUBE.transpose(1, 2, 0)})
+    savemat(tmp_path / "v5.mat", {"scene": CUBE.transpose(1, 2, 0), "z": 1j}, do_compression=True)
     with h5py.File(tmp_path / "v73.mat", "w", userblock_size=512) as file:
         file["scene"] = CUBE.transpose(1, 2, 0).T
     with (tmp_path / "v73.mat").open("r+b") as stream:

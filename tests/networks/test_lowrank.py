@@ -61,6 +61,20 @@ def test_it_falls_back_where_bpdn_is_better_and_says_so(make, ratio, snr):
     assert rsnr(cube, result.cube) > rsnr(cube, reconstruct(acquisition, "bpdn").cube) - 0.5
 
 
+def test_too_few_readings_to_check_go_to_bpdn():
+    acquisition = simulate(CUBE[32:48, :4, :4], ratio=0.1)
+    with pytest.warns(ReconstructionWarning, match="falls back on BPDN wholly"):
+        result = reconstruct(acquisition)
+    assert rsnr(reconstruct(acquisition, "bpdn").cube, result.cube) > 25
+
+
+@pytest.mark.filterwarnings("ignore::spfti_torch.ReconstructionWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_white_noise_without_detector_noise_gives_a_bounded_cube(seed):
+    cube = np.random.default_rng(seed).standard_normal((8, 32, 32))
+    assert rsnr(cube, reconstruct(simulate(cube, ratio=0.06, snr=80, seed=seed)).cube) > -3
+
+
 def test_known_dyes_give_their_maps():
     result = reconstruct(simulate(CUBE), dyes=DYES)
     assert (list(result.abundances), result.warnings) == (list(DYES), ())
