@@ -25,13 +25,13 @@ def median_seconds(work: Callable[[], T], repeats: int) -> tuple[float, T]:
     return statistics.median(times), result
 
 
-def peak_megabytes(work: Callable[[], object]) -> float:
-    """This process's largest resident size during `work`, sampled every millisecond."""
+def peak_megabytes(work: Callable[[], object], interval: float = 0.001) -> float:
+    """This process's largest resident size during `work`, sampled every `interval` seconds."""
     process, done = psutil.Process(), threading.Event()
     sizes = [process.memory_info().rss]
 
     def watch() -> None:
-        while not done.wait(0.001):
+        while not done.wait(interval):
             sizes.append(process.memory_info().rss)
 
     watcher = threading.Thread(target=watch)

@@ -22,7 +22,7 @@ from .spatial import Corner, HaarLevel, Spatial, WholeImage
 # Haar levels inside this corner share one block: apart, they cost more in calls than in work.
 _CORNER = 8
 # Above this share of measured slots, a dense product is the faster.
-_DENSE_FILL = 0.2
+_DENSE_FILL = 0.4
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,8 +20,6 @@ _OPENING, _REGULAR, _ANCHORED_FROM, _LONGEST = 6, 8, 200, 400
 _SETTLED = 2000
 _ROW_UPDATES = (2, 6, 14, 22, 38)
 _MOST_POLISHES = 6
-# Float32 iterates do not get much below this gap.
-_SINGLE_PRECISION_GAP = 3e-5
 
 
 @dataclass
@@ -57,7 +55,7 @@ class Search:
         while True:
             going = self._round(state, min(factor * state.unrest, 1))
             overdue = self.iterations >= 1.4 * estimated_at + 80
-            if going and factor * state.unrest > max(tolerance, self._limit(state)) and not overdue:
+            if going and factor * state.unrest > max(tolerance, state.resolution) and not overdue:
                 continue
             gap, y, v = self._estimate(state)
             if gap <= tolerance or not going:
@@ -70,14 +68,9 @@ class Search:
             factor, estimated_at = gap / max(state.unrest, 1e-30), self.iterations
             if gap < 0.8 * record:
                 record, record_at = gap, self.iterations
-            if self._limit(state) and (
-                gap < 2 * self._limit(state) or self.iterations > 1.5 * record_at + 60
-            ):
+            blurred = gap < 2 * state.resolution and tolerance < 1.5 * state.resolution
+            if blurred or (state.resolution and self.iterations > 1.5 * record_at + 60):
                 state.use_precision_of(self.exact)
-
-    @staticmethod
-    def _limit(state: Splitting) -> float:
-        return _SINGLE_PRECISION_GAP if state.y.dtype == torch.float32 else 0.0
 
     def _round(self, state: Splitting, gap: float) -> bool:
         done = self.iterations

@@ -77,8 +77,11 @@ class Splitting:
         ]
         if last:
             # (x̂ − x) / τ is how far the dual is from its bound where x̂ is not 0.
-            losses = zip(x, self.x, self._steps, strict=True)
-            loss = sum(float(old.sub_(new).mul_(new).abs_().sum()) / t for new, old, t in losses)
+            # Large coefficients are capped, because their changes are mostly rounding.
+            loss = sum(
+                float(old.sub_(new).mul_(new.clamp(-20 * step, 20 * step)).abs_().sum()) / step
+                for new, old, step in zip(x, self.x, self._steps, strict=True)
+            )
             self.unrest = loss / (l1_norm(x) or 1)
             self.x, self.y, self.measured = x, y, problem.measure(x)
             return
@@ -86,6 +89,13 @@ class Splitting:
         self.y.lerp_(y, relaxation)
         for old, new in zip(self.x, x, strict=True):
             old.lerp_(new, relaxation)
+
+    @property
+    def resolution(self) -> float:
+        """About the least gap that the precision in use can show: the dual is a miss over τ."""
+        if self.y.dtype == torch.float64:
+            return 0.0
+        return max(0.06 * self._rounding / self._steps[0], 3e-5)
 
     def _state(self) -> list[Tensor]:
         return [*self.x, self.y, self.measured, *([] if self.v is None else [self.v])]

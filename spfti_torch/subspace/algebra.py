@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy.sparse import sparray
 
 from ..arrays import Array, Indices
 
@@ -34,17 +35,10 @@ def triangle(size: int) -> tuple[Indices, Indices, Indices]:
     return rows, cols, place
 
 
-def weighted_sums(matrices: Array, weights: Array) -> Array:
+def weighted_sums(matrices: Array, weights: sparray) -> Array:
     """`(n, n, a) @ (a, b)`, at the cost of one triangle."""
     rows, cols, place = triangle(len(matrices))
-    return np.asarray((matrices[rows, cols] @ weights)[place])
-
-
-def traces(first: Array, second: Array) -> Array:
-    """`trace(first[..., a] @ second[..., b])` as `(a, b)`."""
-    rows, cols, _ = triangle(len(first))
-    twice = second[rows, cols] * np.where(rows == cols, 1, 2)[:, None]
-    return np.asarray(first[rows, cols].T @ twice)
+    return np.ascontiguousarray(matrices[rows, cols] @ weights)[place]
 
 
 def outer(vectors: Array) -> Array:

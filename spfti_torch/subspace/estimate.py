@@ -91,7 +91,7 @@ def _two_passes(
         model = with_dyes(model, fitted, dyes)
         images = model.images(fitted)
     first = run_pass(model, fitted, images, network)
-    predicted = held_out.predict(held, first.mean, model.spectra.folded)
+    predicted = held.sample(first.mean, model.spectra.folded)
     missed = Residuals.of(fitted, model.spectra, images, model.leftover).missed_leftover()
     model = replace(model, leftover=model.leftover + missed)
     factor = held_out.calibrate(held, slots, predicted, model, images)

@@ -52,7 +52,7 @@ def fit_model(slots: Slots, basis: Atoms) -> Model:
 
 def _first_model(corner: Slots, basis: Atoms) -> Model:
     """Fit each of the coarsest patterns a spectrum of its own, and keep what they share."""
-    weight, mean = corner.table(corner.weight), corner.table(corner.mean)
+    weight, mean = corner.table(corner.weight).toarray(), corner.table(corner.mean).toarray()
     normal = np.eye(len(mean))[..., None] * weight
     strength = np.sum(mean**2, axis=1) + 1e-3 * np.sum(mean**2) + 1e-9
     coefficients, envelope = np.zeros_like(mean), first_envelope(corner.bands)

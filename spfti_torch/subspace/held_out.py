@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from .algebra import outer
 from .fit import Model
-from .images import Images
+from .images import Images, predicted_variance
 from .slots import Slots
 
 _SHARE = 0.08
@@ -37,10 +36,6 @@ def split(slots: Slots) -> tuple[Slots, Slots]:
     return slots.select(~held), slots.select(held)
 
 
-def predict(slots: Slots, mean: Array, folded: Array) -> Array:
-    return np.asarray(np.einsum("rn,rn->n", mean[:, slots.pattern], folded[:, slots.frequency]))
-
-
 def misfit(held: Slots, predicted: Array) -> float:
     """The mean squared error in units of the noise variance: 1 if noise is all that is left."""
     return float(np.mean(held.weight * (held.mean - predicted) ** 2))
@@ -57,10 +52,8 @@ def calibrate(held: Slots, slots: Slots, predicted: Array, model: Model, images:
 
     Slots count by their importance, and less where noise hides their error.
     """
-    spectra = model.spectra
-    doubt = images.covariance[..., held.pattern] * outer(spectra.folded[:, held.frequency])
-    expected = PRIOR_SHARE * doubt.sum(axis=(0, 1)) + model.leftover[held.level, held.frequency]
-    expected += predict(held, images.mean**2, spectra.variance) + 1e-30
+    expected = predicted_variance(held, model.spectra, images, PRIOR_SHARE)
+    expected = np.maximum(expected, 1e-30) + model.leftover[held.level, held.frequency]
     noise, stands_for = 1 / held.weight, importance(held, slots)
     excess, factor = (held.mean - predicted) ** 2 - noise, 1.0
     for _ in range(3):

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..arrays import Array, Indices
 from ..subbands import octave
-from .algebra import inverse, outer, power, traces, weighted_sums
+from .algebra import inverse, power, triangle, weighted_sums
 from .slots import Slots
 from .spectra import Spectra
 
@@ -23,8 +24,8 @@ _PRIOR_PATTERNS = 4.0
 class Evidence(NamedTuple):
     """The slots' precisions and their products with the means, as `(patterns, bands)`."""
 
-    weight: Array
-    weighted: Array
+    weight: csr_array
+    weighted: csr_array
 
     @classmethod
     def of(cls, slots: Slots, leftover: Array) -> "Evidence":
@@ -47,7 +48,7 @@ class Images:
 
 def fit_images(evidence: Evidence, levels: list[slice], spectra: Spectra, prior: Array) -> Images:
     normal = weighted_sums(spectra.second_moment, evidence.weight.T)
-    moment = spectra.folded @ evidence.weighted.T
+    moment = np.ascontiguousarray((evidence.weighted @ spectra.folded.T).T)
     total = normal.copy()
     for level, precision in zip(levels, power(prior, -1), strict=False):
         total[..., level] += precision[..., None]
@@ -70,6 +71,14 @@ def update_prior(slots: Slots, images: Images, prior: Array) -> Array:
     return np.asarray(change @ (power_of + _PRIOR_PATTERNS * common) @ np.swapaxes(change, 1, 2))
 
 
+def predicted_variance(slots: Slots, spectra: Spectra, images: Images, share: float) -> Array:
+    """Of the fit at each slot, where the images have this `share` of their covariance."""
+    rows, cols, _ = triangle(len(images.mean))
+    products = spectra.folded[rows] * spectra.folded[cols] * np.where(rows == cols, 1, 2)[:, None]
+    by_pattern = np.vstack([images.covariance[rows, cols], images.mean**2])
+    return slots.sample(by_pattern, np.vstack([share * products, spectra.variance]))
+
+
 class Residuals(NamedTuple):
     """Each slot's precision, with its squared residual in that unit, as found and as expected."""
 
@@ -82,9 +91,8 @@ class Residuals(NamedTuple):
     @classmethod
     def of(cls, slots: Slots, spectra: Spectra, images: Images, leftover: Array) -> "Residuals":
         weight = 1 / (1 / slots.weight + leftover[slots.level, slots.frequency])
-        error = slots.mean - (images.mean.T @ spectra.folded).take(slots.index)
-        doubt = traces(images.covariance, outer(spectra.folded)).take(slots.index)
-        doubt += (np.square(images.mean).T @ spectra.variance).take(slots.index)
+        error = slots.mean - slots.sample(images.mean, spectra.folded)
+        doubt = predicted_variance(slots, spectra, images, 1)
         return cls(slots, leftover, weight, weight * error**2, np.maximum(1 - weight * doubt, 0.02))
 
     @property

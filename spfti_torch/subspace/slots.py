@@ -7,11 +7,14 @@ from itertools import pairwise
 from typing import Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..arrays import Array, Indices
 from ..bases import hadamard_2d, spectral_matrix, to_grid
 from ..folding import Folded
 from ..subbands import level_patterns, pattern_levels
+
+_CHUNK = 2**16
 
 
 @lru_cache(maxsize=4)
@@ -80,11 +83,22 @@ class Slots:
         """The place of each slot in a flattened `table`."""
         return self.pattern * self.bands + self.frequency
 
-    def table(self, values: Array, dtype: type = np.float64) -> Array:
-        """One value per slot as `(patterns, bands)`, with 0 where nothing was measured."""
-        table: Array = np.zeros((self.side**2, self.bands), dtype)
-        table.reshape(-1)[self.index] = values
-        return table
+    @cached_property
+    def _starts(self) -> Indices:
+        return np.searchsorted(self.pattern, np.arange(self.side**2 + 1))
+
+    def table(self, values: Array) -> csr_array:
+        """One value per slot as a sparse `(patterns, bands)`."""
+        return csr_array((values, self.frequency, self._starts), (self.side**2, self.bands))
+
+    def sample(self, by_pattern: Array, by_frequency: Array) -> Array:
+        """`by_pattern.T @ by_frequency` at each slot, formed a cache's worth at a time."""
+        result, step = np.empty(len(self)), max(_CHUNK // self.bands, 1)
+        for first in range(0, self.side**2, step):
+            at = slice(self._starts[first], self._starts[min(first + step, self.side**2)])
+            product = by_pattern[:, first : first + step].T @ by_frequency
+            result[at] = product.take(self.index[at] - first * self.bands)
+        return result
 
     def folded(self, interferogram: str) -> Folded:
         slot = self.frequency * self.side**2 + pattern_order(self.side)[self.pattern]

@@ -50,11 +50,11 @@ def test_the_networks_consistency_step_is_the_exact_proximal_one(slots):
     step = hadamard_2d(pull - np.einsum("rsij,sij->rij", gain, hadamard_2d(correction)))
     before, after = (whitened.corrected(images, c) for c in (correction, correction + step))
 
-    evidence = Evidence.of(slots, model.leftover)
+    weight, weighted = (table.toarray() for table in Evidence.of(slots, model.leftover))
     for pattern, level in ((5, 2), (200, 4)):
-        normal = model.spectra.second_moment @ evidence.weight[pattern]
+        normal = model.spectra.second_moment @ weight[pattern]
         precision = np.linalg.inv(model.prior[level])
-        right = model.spectra.folded @ evidence.weighted[pattern] + precision @ before[:, pattern]
+        right = model.spectra.folded @ weighted[pattern] + precision @ before[:, pattern]
         np.testing.assert_allclose(
             after[:, pattern], np.linalg.solve(normal + precision, right), 1e-3
         )
