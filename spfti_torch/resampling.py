@@ -1,7 +1,6 @@
 """Measured spectra onto a band grid, and images onto a side."""
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from .arrays import Array
 from .errors import InputError, check_choice
@@ -27,7 +26,8 @@ def band_weights(wavenumbers: Array, centres: Array) -> Array:
     low = np.minimum(place.astype(np.int64), len(distinct) - 2)
     shares = np.concatenate([low + 1 - place, place - low]) / points
     entries = (np.tile(kept // points, 2), np.concatenate([low, low + 1]))
-    weights = csr_array((shares, entries), (len(centres), len(distinct))).toarray()
+    weights = np.zeros((len(centres), len(distinct)))
+    np.add.at(weights, entries, shares)
     return np.asarray(weights[:, which] / counts[which])
 
 

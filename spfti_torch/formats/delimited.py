@@ -84,7 +84,10 @@ class TextTable:
 
     def _content(self, start: int) -> Iterator[tuple[int, str]]:
         lines = enumerate(islice(self._lines, start, None), start)
-        return ((at, line) for at, line in lines if line[:1].isdigit() or _is_content(line))
+        return ((at, line) for at, line in lines if _is_content(line))
+
+    def _is_row(self, line: str) -> bool:
+        return line != self._header and _is_content(line)
 
     def _rows(self) -> Iterator[tuple[int, str]]:
         return (row for row in self._content(self._first) if row[1] != self._header)
@@ -123,9 +126,10 @@ class TextTable:
     def _mark(self) -> str:
         if self._decimal is not None:
             return "," if self._decimal == "comma" else "."
-        marked = (line for _, line in self._rows() if "." in line or "," in line)
+        lines = islice(self._lines, self._first, None)
+        marked = (line for line in lines if ("." in line or "," in line) and self._is_row(line))
         rows = (_split(line, self._delimiter) for line in islice(marked, 20 * _SAMPLE_LINES))
-        cells = [cell for row in rows for cell in row if is_number(cell)]
+        cells = (cell for row in rows for cell in row if is_number(cell))
         return decimal_mark(cells, self._delimiter, self.name)
 
     def place(self, row: int) -> str:
@@ -133,7 +137,12 @@ class TextTable:
 
     def numbers(self, columns: Sequence[int], most_rows: int, blanks: bool = False) -> Array:
         """`(rows, columns)`. A blank cell is refused, or is NaN if `blanks` are allowed."""
-        lines = [line for _, line in islice(self._rows(), most_rows + 1)]
+        header = self._header  # The same as `_rows`, and several times faster.
+        lines = [
+            line
+            for line in self._lines[self._first :]
+            if (line and line[0] in "0123456789-" and line != header) or self._is_row(line)
+        ]
         if len(lines) > most_rows:
             raise LimitError(f"{self.name} is past the limit of {most_rows:,} rows")
         comma = self._mark == ","

@@ -1,6 +1,7 @@
 """Numbers as people and spreadsheets write them."""
 
 import re
+from collections.abc import Iterable
 
 from ..errors import InputError
 
@@ -24,7 +25,7 @@ def is_number(cell: str) -> bool:
     return len(cell) < 100 and _NUMBER.fullmatch(cell) is not None
 
 
-def decimal_mark(cells: list[str], delimiter: str | None, name: str) -> str:
+def decimal_mark(cells: Iterable[str], delimiter: str | None, name: str) -> str:
     """The mark that these numbers show. Where they do not show it, the file is refused."""
     doubtful = None
     for cell in cells:

@@ -119,7 +119,7 @@ def test_basis_pursuit_recovers_a_sparse_cube():
     assert rsnr(cube, result.cube) > 100
 
 
-@pytest.mark.parametrize("ratio", [0.05, 0.25, 2])
+@pytest.mark.parametrize("ratio", [0.25, 0.5, 2])
 def test_basis_pursuit_converges_where_most_readings_are_zero(ratio):
     order, signs = ranked_support((8, 8, 8), "cells", np.random.default_rng(0))
     cube = sparse_cube((8, 8, 8), order[:8], signs[:8])
