@@ -17,10 +17,12 @@ from torch.nn.functional import embedding_bag
 from ..arrays import Indices
 from ..folding import Folded
 from ..subbands import level_patterns
-from .spatial import Corner, HaarLevel, Spatial, WholeImage
+from .spatial import Corner, HaarSubbands, Spatial, WholeImage
 
 # Haar levels inside this corner share one block: apart, they cost more in calls than in work.
 _CORNER = 8
+# Subbands this large are blocks of their own, whose tensors stay in the cache and on the heap.
+_APART = 64
 # Above this share of measured slots, a dense product is the faster.
 _DENSE_FILL = 0.4
 
@@ -126,7 +128,11 @@ def make_blocks(folded: Folded, wavelet: str, spectral: Tensor) -> tuple[list[Bl
         flat = np.arange(side**2).reshape(side, side)
         fine = level_patterns(side)[corner.bit_length() :]
         groups = [(Corner(corner), flat[:corner, :corner].ravel())]
-        groups += [(HaarLevel(level.shape[1]), level.ravel()) for level in fine]
+        for level in fine:
+            m = level.shape[1]
+            groups += [
+                (HaarSubbands(m), part.ravel()) for part in (level if m >= _APART else [level])
+            ]
     else:
         groups = [(WholeImage(side, wavelet), np.arange(side**2))]
 

@@ -6,6 +6,8 @@ from torch import Tensor, nn
 from ..bases import hadamard_matrix, wavelet_step
 from ..operators.base import Matrix
 
+_BITS_PER_PASS = 5
+
 
 def on_both_axes(matrix: Tensor, x: Tensor) -> Tensor:
     """`matrix @ image @ matrix.T` for each square image that axis 0 holds, flattened."""
@@ -23,15 +25,29 @@ class Spatial(nn.Module):
         raise NotImplementedError
 
 
-class HaarLevel(Spatial):
-    """Three `m x m` subbands, each `H_m block H_m`."""
+class HaarSubbands(Spatial):
+    """Subbands of `m x m`, each `H_m block H_m`, as a Kronecker product of small Hadamard matrices.
+
+    That permutes a subband's coefficients, which the ℓ1 norm does not see, and keeps the cost per
+    coefficient nearly the same at every size.
+    """
 
     def __init__(self, m: int) -> None:
         super().__init__()
-        self.matrix = Matrix(hadamard_matrix(m))
+        bits = 2 * (m.bit_length() - 1)
+        passes = -(-bits // _BITS_PER_PASS)
+        self.size = m**2
+        self._factors = [
+            Matrix(hadamard_matrix(2 ** ((bits + n) // passes))) for n in range(passes)
+        ]
+        self.factors = nn.ModuleList(self._factors)
 
     def to_patterns(self, x: Tensor) -> Tensor:
-        return on_both_axes(self.matrix.like(x), x)
+        shape, count = x.shape, len(x) // self.size
+        for matrix in (factor.like(x) for factor in self._factors):
+            x = torch.bmm(matrix.expand(count, -1, -1), x.view(count, len(matrix), -1))
+            count *= len(matrix)
+        return x.view(shape)
 
     def to_wavelets(self, z: Tensor) -> Tensor:
         return self.to_patterns(z)

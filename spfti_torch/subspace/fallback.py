@@ -17,8 +17,6 @@ from .slots import Slots, to_table
 # The trial only has to predict the held-out slots, which it does long before its gap closes.
 _TRIAL = {"tolerance": 0.01, "max_iterations": 400}
 _FINAL = {"tolerance": 0.002, "max_iterations": 1200}
-# Near either end a blend has little to gain, and an error in its share has much to lose.
-_LEAST_SHARE, _MOST_SHARE = 0.1, 0.8
 
 
 def _bpdn(slots: Slots, whole: Folded, options: Options, effort: dict[str, Any]) -> Array:
@@ -39,10 +37,8 @@ def blend_with_bpdn(
     if found is None:
         return _bpdn(slots, whole, options, _FINAL), Blend(1.0, 1.0)
     trial = _bpdn(found.fitted, whole, options, _TRIAL).take(found.held.index)
-    blend = best_blend(found.held, slots, found.predicted, trial, found.error)
-    if blend.share < _LEAST_SHARE:
-        return found.table, Blend(0.0, 1.0)
-    if blend.share > _MOST_SHARE:
-        blend = blend._replace(share=1.0)
+    blend = best_blend(found.held, slots, found.predicted, trial)
+    if blend.share == 0:
+        return found.table, blend
     sparse = _bpdn(slots, whole, options, _FINAL)
     return found.table + blend.share * (sparse - found.table), blend

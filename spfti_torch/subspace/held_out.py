@@ -15,6 +15,8 @@ _SHARE = 0.08
 LEAST_HELD = 8
 # No single slot may stand for too many, or its noise would decide.
 _LEAST_FILL = 0.003
+# Near either end a blend has little to gain, and an error in its share has much to lose.
+_LEAST_SHARE, _MOST_SHARE = 0.1, 0.7
 # Before the check, the learned prior is expected to leave this share of the Gaussian fit's error,
 # a belief that counts for as much as a few readings.
 PRIOR_SHARE, _PRIOR_READINGS = 0.5, 3.0
@@ -83,18 +85,23 @@ class Blend(NamedTuple):
     remaining: float
 
 
-def best_blend(held: Slots, slots: Slots, first: Array, second: Array, error: float) -> Blend:
-    """From both estimates' predictions of `held`. `error` is the first's, over the whole cube."""
-    weight, step = importance(held, slots), second - first
-    reach = float(weight @ step**2)
-    if reach == 0:
-        return Blend(0, 1)
-    pull = float(weight @ (step * (held.mean - first)))
-    share = min(max(pull / reach, 0), 1)
-    # Noise is taken off, so the difference can come out too small: trust it to a tenth.
-    before = float(weight @ ((held.mean - first) ** 2 - 1 / held.weight))
-    before = max(before, error / 2, 1e-30)
-    return Blend(share, min(max(1 - (2 * pull - share * reach) * share / before, 0.02), 1))
+def best_blend(held: Slots, slots: Slots, first: Array, second: Array) -> Blend:
+    """From both estimates' predictions of `held`. In doubt it leans to the second."""
+    weight, step, miss = importance(held, slots), second - first, held.mean - first
+    if (reach := float(weight @ step**2)) == 0:
+        return Blend(0.0, 1.0)
+    share = float(weight @ (step * miss)) / reach
+    if share < _LEAST_SHARE:
+        return Blend(0.0, 1.0)
+    share += float(np.linalg.norm(weight * step * (miss - share * step))) / reach
+    share = 1.0 if share > _MOST_SHARE else share
+
+    def error(residual: Array) -> float:
+        """Less the noise, but not below what the noise lets one see."""
+        unseen = np.linalg.norm(weight / held.weight)
+        return float(max(weight @ (residual**2 - 1 / held.weight), unseen))
+
+    return Blend(share, min(error(miss - share * step) / error(miss), 1.0))
 
 
 def decibels(energy: float, error: float) -> float:

@@ -5,11 +5,13 @@ component times a factor for the wavelet. Both are fitted to the evidence (MacKa
 wavelets' factors are shared, and so learn where the sample emits and how smooth it is there.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import csr_array
 
 from ..arrays import Array
@@ -18,7 +20,7 @@ from ..subbands import octave
 
 _WAVELET = "sym4"
 _NEIGHBOUR_SHARE = 0.35
-_MOST_ITERATIONS = 40
+_MOST_ITERATIONS, _EXACT_COMPONENTS = 16, 3
 
 
 class Atoms(NamedTuple):
@@ -83,7 +85,8 @@ def fit_spectra(
     prior = strength[:, None] * envelope
     reach = own @ basis.squared.T
     variance = prior / (1 + prior * reach)
-    coefficients = _solve(basis.folded, normal, moment, prior, variance, start)
+    precondition = _preconditioner(basis.folded, own, prior, reach)
+    coefficients = _solve(basis.folded, normal, moment, prior, precondition, start)
     determined = variance * reach
     power = basis.nearby @ np.sum(coefficients**2 / prior, axis=0)
     growth = np.clip(power / np.maximum(basis.nearby @ determined.sum(axis=0), 1e-300), 0.05, 1e3)
@@ -98,10 +101,43 @@ def fit_spectra(
     )
 
 
+def _preconditioner(
+    folded: Array, own: Array, prior: Array, reach: Array
+) -> Callable[[Array], Array]:
+    """The posterior covariance, exactly for the wavelets that the strongest components show.
+
+    Those rest on a few bright patterns, whose unmeasured frequencies a diagonal cannot describe.
+    """
+    seen, variance, blocks = prior * reach, prior / (1 + prior * reach), []
+    for component in np.argsort(-seen.sum(axis=1))[:_EXACT_COMPONENTS]:
+        best = np.argsort(-seen[component])
+        best = best[: max(np.sum(seen[component, best] > 3), 1)]
+        scaled = folded[best] * np.sqrt(own[component])
+        gram = scaled @ scaled.T + np.diag(
+            (1 + 1e-12 * seen[component, best]) / prior[component, best]
+        )
+        blocks.append((component, best, cho_factor(gram, check_finite=False)))
+
+    def apply(residual: Array) -> Array:
+        result = variance * residual
+        for component, best, factor in blocks:
+            result[component, best] = cho_solve(
+                factor, residual[component, best], check_finite=False
+            )
+        return np.asarray(result)
+
+    return apply
+
+
 def _solve(
-    folded: Array, normal: Array, moment: Array, prior: Array, variance: Array, start: Array
+    folded: Array,
+    normal: Array,
+    moment: Array,
+    prior: Array,
+    precondition: Callable[[Array], Array],
+    start: Array,
 ) -> Array:
-    """The posterior mean by conjugate gradients, with the variances as preconditioner."""
+    """The posterior mean by conjugate gradients."""
 
     def apply(x: Array) -> Array:
         return np.asarray(np.einsum("rsk,sk->rk", normal, x @ folded) @ folded.T + x / prior)
@@ -109,10 +145,11 @@ def _solve(
     residual = moment @ folded.T - apply(start)
     solution, direction, before = start, np.zeros_like(start), 1.0
     for _ in range(_MOST_ITERATIONS):
-        size = float(np.sum(variance * residual**2))
+        downhill = precondition(residual)
+        size = float(np.sum(downhill * residual))
         if size < 1:  # The rest is far inside the posterior's own width.
             break
-        direction = variance * residual + size / before * direction
+        direction = downhill + size / before * direction
         image = apply(direction)
         step = size / np.sum(direction * image)
         solution, residual, before = solution + step * direction, residual - step * image, size

@@ -7,7 +7,7 @@ import torch
 from spfti_torch import InputError, ReconstructionWarning, reconstruct, rsnr, simulate
 from spfti_torch.networks.store import describe, shipped
 from spfti_torch.networks.weights import build_network
-from spfti_torch.simulation.cubes import stain_images
+from spfti_torch.simulation.cubes import example_cube, stain_images
 
 BAND = np.arange(128)
 DYES = {
@@ -39,6 +39,16 @@ def test_it_finds_the_rank_and_knows_its_error(ratio):
     assert figures["rank"] in (3, 4)
     assert figures["estimated_rsnr"] == pytest.approx(rsnr(CUBE, result.cube), abs=3)
     assert figures["misfit"] < (1.1 if ratio == 1 else 10)
+
+
+@pytest.mark.parametrize(("bands", "ratio"), [(256, 0.02), (256, 0.1), (1024, 0.02)])
+def test_less_noise_never_costs_quality(bands, ratio):
+    cube = example_cube(bands, 32, 1)
+    scores = [
+        rsnr(cube, reconstruct(simulate(cube, ratio=ratio, snr=n, seed=1)).cube)
+        for n in (20, 40, 60)
+    ]
+    assert np.diff(scores).min() > -0.5
 
 
 def test_it_needs_no_sigma():

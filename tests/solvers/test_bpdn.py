@@ -60,6 +60,16 @@ def test_separate_blocks_and_sparse_products_match_cvxpy(options):
     check_certificate(acquisition, result, optimum)
 
 
+def test_the_norm_and_residual_of_a_large_image_are_those_of_its_cube():
+    acquisition = small(shape=(2, 256), ratio=0.05)
+    result = reconstruct(acquisition, "bpdn", tolerance=0.01)
+    hadamard, fringes = oracles.paley(256), oracles.fringes(acquisition.opd, 2, "real")
+    patterns = (hadamard @ result.cube @ hadamard)[:, acquisition.row, acquisition.col]
+    residual = np.linalg.norm(acquisition.value - np.sum(fringes * patterns.T, axis=1))
+    assert result.diagnostics["residual"] == pytest.approx(residual)
+    assert result.diagnostics["l1"] == pytest.approx(np.abs(oracles.analysis(result.cube)).sum())
+
+
 def test_spgl1_finds_the_same_norm():
     acquisition = small()
     figures = reconstruct(acquisition, "bpdn", tolerance=1e-6).diagnostics
