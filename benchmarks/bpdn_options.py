@@ -23,8 +23,8 @@ def main() -> None:
         results = [prepare("bpdn", **options)(simulate(cube)) for cube in cubes]
         scores = np.array([rsnr(c, result.cube) for c, result in zip(cubes, results, strict=True)])
         plain = scores if plain is None else plain
-        seconds = np.median([result.seconds for result in results])
+        iterations = np.median([result.diagnostics["iterations"] for result in results])
         converged = sum(result.diagnostics["converged"] for result in results)
         gains = [f"{gain:+.1f}" for gain in scores - plain]
-        rows.append([name, *gains, f"{seconds:.1f}", f"{converged} of {len(cubes)}"])
-    show("Gain over Haar in dB, one draw", ["Option", *CUBES, "Median (s)", "Converged"], rows)
+        rows.append([name, *gains, f"{iterations:.0f}", f"{converged} of {len(cubes)}"])
+    show("Gain over Haar in dB, one draw", ["Option", *CUBES, "Median iterations", "Converged"], rows)

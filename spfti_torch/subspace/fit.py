@@ -57,7 +57,7 @@ def _first_model(corner: Slots, basis: Atoms) -> Model:
     strength = np.sum(mean**2, axis=1) + 1e-3 * np.sum(mean**2) + 1e-9
     coefficients, envelope = np.zeros_like(mean), first_envelope(corner.bands)
     for _ in range(_FIRST_ROUNDS):
-        own = fit_spectra(basis, normal, weight * mean, strength, envelope, coefficients)
+        own = fit_spectra(basis, normal, weight * mean, strength, envelope, coefficients, 2)
         envelope, coefficients = own.envelope, own.coefficients
         strength = strengths(coefficients, envelope, own.freedom)
     mix = np.linalg.svd(coefficients, full_matrices=False)[0][:, :MAX_RANK].T
@@ -100,5 +100,5 @@ def refit_spectra(
     evidence = Evidence.of(slots, model.leftover)
     normal = congruent(turn, weighted_sums(second, evidence.weight))
     moment = turn @ (mean @ evidence.weighted)
-    spectra = fit_spectra(basis, normal, moment, strength, old.envelope, start)
+    spectra = fit_spectra(basis, normal, moment, strength, old.envelope, start, len(start))
     return replace(model, spectra=spectra, prior=turn @ model.prior @ turn.T)

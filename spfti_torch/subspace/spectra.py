@@ -20,7 +20,7 @@ from ..subbands import octave
 
 _WAVELET = "sym4"
 _NEIGHBOUR_SHARE = 0.35
-_MOST_ITERATIONS, _EXACT_COMPONENTS = 16, 3
+_MOST_ITERATIONS = 16
 
 
 class Atoms(NamedTuple):
@@ -71,7 +71,13 @@ def first_envelope(bands: int) -> Array:
 
 
 def fit_spectra(
-    basis: Atoms, normal: Array, moment: Array, strength: Array, envelope: Array, start: Array
+    basis: Atoms,
+    normal: Array,
+    moment: Array,
+    strength: Array,
+    envelope: Array,
+    start: Array,
+    exact: int,
 ) -> Spectra:
     """Update the belief, and the envelope with it.
 
@@ -80,12 +86,13 @@ def fit_spectra(
             `(rank, bands)`.
         strength: The components' factors of the prior variance.
         start: Coefficients to start from.
+        exact: How many of the strongest components get an exact preconditioner.
     """
     own = np.einsum("rrk->rk", normal)
     prior = strength[:, None] * envelope
     reach = own @ basis.squared.T
     variance = prior / (1 + prior * reach)
-    precondition = _preconditioner(basis.folded, own, prior, reach)
+    precondition = _preconditioner(basis.folded, own, prior, reach, exact)
     coefficients = _solve(basis.folded, normal, moment, prior, precondition, start)
     determined = variance * reach
     power = basis.nearby @ np.sum(coefficients**2 / prior, axis=0)
@@ -102,14 +109,14 @@ def fit_spectra(
 
 
 def _preconditioner(
-    folded: Array, own: Array, prior: Array, reach: Array
+    folded: Array, own: Array, prior: Array, reach: Array, exact: int
 ) -> Callable[[Array], Array]:
     """The posterior covariance, exactly for the wavelets that the strongest components show.
 
     Those rest on a few bright patterns, whose unmeasured frequencies a diagonal cannot describe.
     """
     seen, variance, blocks = prior * reach, prior / (1 + prior * reach), []
-    for component in np.argsort(-seen.sum(axis=1))[:_EXACT_COMPONENTS]:
+    for component in np.argsort(-seen.sum(axis=1))[:exact]:
         best = np.argsort(-seen[component])
         best = best[: max(np.sum(seen[component, best] > 3), 1)]
         scaled = folded[best] * np.sqrt(own[component])
