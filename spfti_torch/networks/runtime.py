@@ -63,7 +63,7 @@ def onnx_function(graph: bytes) -> Run:
 
     settings = onnxruntime.SessionOptions()
     settings.log_severity_level = 3
-    # The arena and the memory patterns would keep the memory of every size ever seen.
+    # Memory patterns are kept for every size ever seen, without bound.
     settings.enable_mem_pattern = False
     threads = os.environ.get("OMP_NUM_THREADS", "")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
