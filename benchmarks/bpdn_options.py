@@ -27,4 +27,6 @@ def main() -> None:
         converged = sum(result.diagnostics["converged"] for result in results)
         gains = [f"{gain:+.1f}" for gain in scores - plain]
         rows.append([name, *gains, f"{iterations:.0f}", f"{converged} of {len(cubes)}"])
-    show("Gain over Haar in dB, one draw", ["Option", *CUBES, "Median iterations", "Converged"], rows)
+    show(
+        "Gain over Haar in dB, one draw", ["Option", *CUBES, "Median iterations", "Converged"], rows
+    )

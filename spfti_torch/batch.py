@@ -45,8 +45,9 @@ class Conversion:
         if result.abundances:
             notes.append(f"wrote {save_abundances(result, output)}: one map for each dye")
         if (estimate := result.diagnostics.get("estimated_rsnr")) is not None:
-            notes.append(
+            notes += [
                 f"rank {result.diagnostics['rank']}; held-out readings put the RSNR near "
-                f"{estimate:.0f} dB (misfit {result.diagnostics['misfit']:.2f}; noise gives 1)"
-            )
+                f"{estimate:.0f} dB (misfit {result.diagnostics['misfit']:.2f}; noise gives 1)",
+                f"a dye with under {100 * 10 ** (-estimate / 10):.2g}% of the energy may be lost",
+            ]
         return Report(result.summary(), notes)

@@ -1,10 +1,10 @@
 """Independent tasks, run in this process or on a Dask cluster."""
 
 import logging
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import suppress
 from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
@@ -102,11 +102,10 @@ def _submit(client: Any, function: Callable[[Task], Result], task: Task) -> Any:
 
 
 def _finished(futures: list[Any]) -> list[Any]:
-    from distributed import wait
-
-    wait_for: Any = wait
-    with suppress(TimeoutError):
-        wait_for(futures, _POLL_SECONDS, "FIRST_COMPLETED")
+    # Dask's own `wait` needs a default client, and the user's must not be replaced by ours.
+    deadline = time.monotonic() + _POLL_SECONDS
+    while not any(future.done() for future in futures) and time.monotonic() < deadline:
+        time.sleep(0.005)
     return [future for future in futures if future.done()]
 
 

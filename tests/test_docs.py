@@ -11,11 +11,19 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("checkpoints/*.md"))]
-BLOCKS = {page: re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(), re.M | re.S) for page in PAGES}
+PAGES = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("checkpoints/*.md")),
+]
+BLOCKS = {
+    page: re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(), re.M | re.S) for page in PAGES
+}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCKS[page]], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCKS[page]], ids=lambda page: page.name
+)
 def test_examples_run(spfti, page):
     names = {"__name__": "example"}
     for language, code in BLOCKS[page]:

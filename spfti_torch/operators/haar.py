@@ -26,18 +26,19 @@ class SpectralHaar(LinearOperator):
         return along_bands(self.matrix.like(y).T, y)
 
 
-class SpatialWavelet(LinearOperator):
-    """The isotropic, periodic 2-D transform of `(..., side, side)` in an orthogonal wavelet.
+class SpatialHaar(LinearOperator):
+    """The isotropic 2-D Haar transform of `(..., side, side)`.
 
     Each level replaces the top-left corner `a` by `S a Sᵀ`, where `S` is one filter-bank step.
+    The layout is that of `pywt.coeffs_to_array(pywt.wavedec2(x, "haar", "periodization"))`.
     """
 
-    def __init__(self, side: int, wavelet: str) -> None:
+    def __init__(self, side: int) -> None:
         super().__init__()
         check_size("side", side, 1, MAX_SIDE)
         self.side = side
         sizes = [2**n for n in range(1, side.bit_length())]
-        self._steps = [Matrix(wavelet_step(size, wavelet)) for size in sizes]
+        self._steps = [Matrix(wavelet_step(size, "haar")) for size in sizes]
         self.steps = nn.ModuleList(self._steps)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -51,16 +52,6 @@ class SpatialWavelet(LinearOperator):
         for step in self._steps:
             y = _on_corner(step.like(y).T, y)
         return y
-
-
-class SpatialHaar(SpatialWavelet):
-    """The isotropic 2-D Haar transform of `(..., side, side)`.
-
-    The layout is that of `pywt.coeffs_to_array(pywt.wavedec2(x, "haar", "periodization"))`.
-    """
-
-    def __init__(self, side: int) -> None:
-        super().__init__(side, "haar")
 
 
 def _on_corner(matrix: Tensor, x: Tensor) -> Tensor:

@@ -24,7 +24,10 @@ _WORKER = """if True:
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
-    with LocalCluster(n_workers=0, **local) as scheduler, Client(scheduler) as client:
+    with (
+        LocalCluster(n_workers=0, **local) as scheduler,
+        Client(scheduler, set_as_default=False) as client,
+    ):
         command = [sys.executable, "-c", _WORKER, scheduler.scheduler_address]
         workers = [subprocess.Popen(command, cwd=tmp_path_factory.mktemp("worker")) for _ in "ab"]
         try:
