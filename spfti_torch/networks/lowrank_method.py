@@ -25,7 +25,7 @@ from .runtime import Model, load_model
 
 # BPDN is tried unless its error is expected to be this many times the low-rank one (3.5 dB).
 _CLEAR_LEAD = 2.25
-_POOR_RSNR = 10.0
+_POOR_RSNR, _LEAST_MISFIT, _READINGS_TO_JUDGE_SIGMA = 10.0, 0.5, 3000
 _UNCHECKED: dict[str, Any] = {"rank": 0, "misfit": None, "estimated_rsnr": None, "bpdn_share": 0.0}
 
 
@@ -107,6 +107,11 @@ def _doubts(figures: dict[str, Any], unexplained: float, acquisition: Acquisitio
         doubts.append(
             f"the fit is poor: its RSNR is about {figures['estimated_rsnr']:.0f} dB. "
             "More readings would help."
+        )
+    if figures["misfit"] < _LEAST_MISFIT and len(acquisition) >= _READINGS_TO_JUDGE_SIGMA:
+        doubts.append(
+            f"sigma looks too large: the misfit is {figures['misfit']:.2f}, where noise gives "
+            "1. The cube is smoothed too much, and its estimated RSNR is not to be trusted."
         )
     if unexplained:
         assumed = " The acquisition has no opd_step_nm, so the reference step was assumed."

@@ -51,6 +51,12 @@ def test_less_noise_never_costs_quality(bands, ratio):
     assert np.diff(scores).min() > -0.5
 
 
+def test_a_sigma_that_is_too_large_is_noticed():
+    acquisition = simulate(CUBE)
+    with pytest.warns(ReconstructionWarning, match="sigma looks too large"):
+        reconstruct(acquisition, sigma=3 * acquisition.sigma)
+
+
 def test_it_needs_no_sigma():
     acquisition = simulate(CUBE)
     known, blind = (
