@@ -12,7 +12,7 @@ from spfti_torch.errors import InputError, check_positive
 from spfti_torch.formats.cube_output import CUBE_FORMATS, encode_cube
 from spfti_torch.formats.plans import load_plan
 from spfti_torch.formats.spectra import read_dyes
-from spfti_torch.formats.tables import MAX_ROWS
+from spfti_torch.geometry import MAX_ROWS
 from spfti_torch.methods import DEFAULT_METHOD, check_options, prepare
 from spfti_torch.networks.store import NETWORKS
 from spfti_torch.options import Options

@@ -102,6 +102,14 @@ def fused_spectral_matrix(bands: int, interferogram: str) -> Array:
     return np.asarray(spectral_matrix(bands, interferogram) @ haar_matrix(bands).T)
 
 
+@lru_cache(maxsize=2)
+def folded_wavelets(bands: int, interferogram: str, wavelet: str) -> Array:
+    """`fused_spectral_matrix` for any orthogonal wavelet. It needs PyWavelets."""
+    matrix = np.asarray(spectral_matrix(bands, interferogram) @ wavelet_matrix(bands, wavelet).T)
+    matrix.flags.writeable = False
+    return matrix
+
+
 def hadamard_2d(images: Array) -> Array:
     """`H @ image @ H` on the last two axes. The transform is its own inverse."""
     matrix = hadamard_matrix(images.shape[-1]).astype(images.dtype)

@@ -22,6 +22,12 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r:.60}")
 
 
+def check_version(version: object, known: int, name: object = None) -> None:
+    if version != known:
+        cause = f"format_version {version!r:.40} is unknown; this release reads {known}"
+        raise InputError(cause if name is None else f"{name}: {cause}")
+
+
 def check_positive(name: str, value: object, *, or_zero: bool = False) -> None:
     valid = isinstance(value, Real) and math.isfinite(value) and float(value) >= 0
     if not valid or (value == 0 and not or_zero):

@@ -60,12 +60,23 @@ class Folded:
         grid.reshape(-1)[self.slot] = values
         return grid
 
-    def by_pattern(self, values: Array, dtype: type = np.float32) -> Array:
-        """The same as `(side², bands)`."""
+    def by_pattern(self, values: Array) -> Array:
+        """The same as `(side², bands)`, in float32."""
         bands, side, _ = self.shape
-        table: Array = np.zeros((side**2, bands), dtype)
+        table: Array = np.zeros((side**2, bands), np.float32)
         table[self.slot % side**2, self.slot // side**2] = values
         return table
+
+    def sorted_by(self, patterns: Indices) -> tuple[Indices, Indices, Indices]:
+        """The order that sorts the slots by their pattern's place in `patterns`, then frequency.
+
+        With it come each slot's place and frequency, in that order.
+        """
+        frequency, pattern = np.divmod(self.slot, len(patterns))
+        # The narrowest type gets NumPy's radix sort.
+        place = np.argsort(patterns).astype(np.min_scalar_type(len(patterns) - 1))[pattern]
+        order = np.argsort(place, kind="stable")
+        return order, place[order].astype(np.int64), frequency[order]
 
 
 def fold(acquisition: Acquisition, squared_weights: Array | None = None) -> Folded:

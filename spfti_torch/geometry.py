@@ -16,6 +16,8 @@ MAX_BANDS = 2048
 MAX_SIDE = 1024
 MAX_VOXELS = 1024 * 256**2
 MAX_READINGS = 2 * MAX_VOXELS
+# The rows of a plan, and of a table of readings.
+MAX_ROWS = 2**24
 
 # The step at which the paper's three dyes peak at their known wavelengths.
 REFERENCE_OPD_STEP_NM = 81.4

@@ -15,7 +15,7 @@ from spfti_torch.geometry import opd_count
 from spfti_torch.noise import find_noise, fold_by_precision
 from spfti_torch.sampling.densities import DENSITIES
 from spfti_torch.simulation.cubes import synthetic_cube
-from spfti_torch.simulation.instrument import noise_sigma, simulate
+from spfti_torch.simulation.instrument import noise_sigma, simulate, unit_noise
 from spfti_torch.simulation.spectra import log_uniform
 
 from .material import Material
@@ -84,7 +84,5 @@ class Scenes:
         sigma = np.full(len(clean), noise_sigma(cube, layout.interferogram, snr))
         if rng.random() < 0.15:  # Photon noise is strongest near zero path difference.
             sigma *= np.sqrt(1 + rng.uniform(0, 3) / (1 + np.abs(clean.opd)))
-        noise: Array = rng.standard_normal(len(clean))
-        if layout.interferogram == "complex":
-            noise = (noise + 1j * rng.standard_normal(len(clean))) / np.sqrt(2)
+        noise = unit_noise(len(clean), layout.interferogram, rng)
         return replace(clean, value=clean.value + sigma * noise, sigma=sigma)

@@ -11,16 +11,8 @@ from ..errors import InputError, LimitError
 from ..formats.acquisitions import load_within
 from ..formats.containers import container_kind
 from ..formats.npz import Source, opened, source_name
-from ..formats.tables import (
-    MAX_ROWS,
-    Table,
-    named_columns,
-    plain,
-    read_columns,
-    read_table,
-    require,
-)
-from ..geometry import MAX_READINGS, MAX_VOXELS, opd_count
+from ..formats.tables import Table, named_columns, plain, read_columns, read_table, require
+from ..geometry import MAX_READINGS, MAX_ROWS, MAX_VOXELS, opd_count
 from ..sampling.plans import Plan
 from .conversion import Imported, convert
 from .raw import Raw, Setup

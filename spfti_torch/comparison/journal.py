@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from ..errors import InputError
+from ..errors import InputError, check_version
 from ..formats.atomic import atomic_path, write_bytes
 from ..formats.npz import open_npz
 from .experiment import Case
@@ -98,11 +98,7 @@ def _check_settings(path: Path, wanted: dict[str, Any]) -> None:
         version = stored["format_version"]
     except (ValueError, TypeError, KeyError):
         raise InputError(f"{path} is damaged; choose another folder") from None
-    if version != FORMAT_VERSION:
-        raise InputError(
-            f"{path}: format_version {version!r:.40} is unknown; "
-            f"this release reads {FORMAT_VERSION}"
-        )
+    check_version(version, FORMAT_VERSION, path)
     if stored != wanted:
         raise InputError(
             f"{path.parents[1]} holds results made with other settings "

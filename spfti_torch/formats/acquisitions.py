@@ -7,15 +7,14 @@ from typing import IO, Any
 import numpy as np
 
 from ..acquisition import Acquisition
-from ..errors import InputError, LimitError
+from ..errors import InputError, LimitError, check_version
 from ..geometry import MAX_READINGS, MAX_VOXELS, check_shape
 from .atomic import atomic_path
-from .npz import Archive, Source, open_npz
+from .npz import WIDEST_ITEM, Archive, Source, open_npz
 
 FORMAT_VERSION = 1
 _REQUIRED = ("value", "opd", "row", "col")
 _OPTIONAL = ("probability", "sigma")
-_WIDEST_ITEM = 16
 
 
 def load_acquisition(source: Source) -> Acquisition:
@@ -28,18 +27,14 @@ def load_within(
 ) -> Acquisition:
     """`load_acquisition` under tighter limits, which are checked before anything is unpacked."""
     with open_npz(source, name) as archive:
-        version = archive.scalar("format_version")
-        if version != FORMAT_VERSION:
-            raise InputError(
-                f"format_version {version!r:.40} is unknown; this release reads {FORMAT_VERSION}"
-            )
+        check_version(archive.scalar("format_version"), FORMAT_VERSION)
         shape = check_shape(archive.read("shape", max_bytes=1024))
         if np.prod(shape) > max_voxels:
             raise LimitError(f"shape {shape} is past the limit of {max_voxels:,} voxels")
         columns = [*_REQUIRED, *(key for key in _OPTIONAL if key in archive.names)]
         _check_lengths(archive, columns, max_readings)
         content: dict[str, Any] = {
-            key: archive.read(key, max_readings * _WIDEST_ITEM) for key in columns
+            key: archive.read(key, max_readings * WIDEST_ITEM) for key in columns
         }
         content["interferogram"] = archive.scalar("interferogram")
         if "opd_step_nm" in archive.names:

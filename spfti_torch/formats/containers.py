@@ -12,9 +12,8 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError, LimitError
 from .matlab import check_tags
-from .npz import open_npz, read_header, read_npy, reading
+from .npz import WIDEST_ITEM, open_npz, read_header, read_npy, reading
 
-_WIDEST_ITEM = 16
 _MOST_ENTRIES, _LONGEST_TEXT = 10_000, 2**16
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
@@ -60,7 +59,7 @@ def open_container(stream: IO[bytes], name: str) -> Iterator[Container]:
     with reading(name, f"a whole {kind} file"):
         if kind == ".npy":
             header, stored = read_header(stream, name), stream.seek(0, os.SEEK_END)
-            if header.dtype.itemsize > _WIDEST_ITEM * (len(header.dtype.names or ()) or 1):
+            if header.dtype.itemsize > WIDEST_ITEM * (len(header.dtype.names or ()) or 1):
                 raise InputError(f"{name} must hold numbers, not {header.dtype}")
             stream.seek(0)
             load = partial(read_npy, stream, name, stored, header.nbytes)
@@ -71,7 +70,7 @@ def open_container(stream: IO[bytes], name: str) -> Iterator[Container]:
                 for key in archive.names:
                     header = archive.header(key)
                     if header.dtype.kind in "biufc":
-                        load = partial(archive.read, key, header.size * _WIDEST_ITEM)
+                        load = partial(archive.read, key, header.size * WIDEST_ITEM)
                         found.arrays[key] = Entry(header.shape, load)
                 yield found
         elif kind == "MATLAB":

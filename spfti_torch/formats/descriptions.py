@@ -7,6 +7,7 @@ import numpy as np
 
 from ..acquisition import Acquisition
 from ..errors import InputError
+from ..geometry import MAX_ROWS
 from ..networks.store import GRAPH, WEIGHTS, describe
 from ..noise import find_noise
 from . import acquisitions, plans
@@ -115,5 +116,5 @@ def _table(path: Path) -> Facts:
                 for dye in dyes
             }
             return {"kind": "dye spectra", "emission_peaks_nm": peaks}
-    rows = len(table.numbers([0], 2**24))
+    rows = len(table.numbers([0], MAX_ROWS))
     return {"kind": "table", "columns": table.names or table.width, "rows": rows}

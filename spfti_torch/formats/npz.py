@@ -19,6 +19,8 @@ from ..arrays import Array
 from ..errors import InputError, LimitError
 
 Source = str | os.PathLike[str] | IO[bytes]
+# The bytes of a complex128.
+WIDEST_ITEM = 16
 
 _DAMAGE = (
     zipfile.BadZipFile,

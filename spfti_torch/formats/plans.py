@@ -10,8 +10,8 @@ import numpy as np
 
 from ..bases import hadamard_matrix
 from ..errors import InputError, LimitError, check_choice, check_integer, check_positive
-from ..geometry import check_shape
-from ..sampling.plans import DETECTORS, MAX_ROWS, PATTERNS, Plan, bands_for
+from ..geometry import MAX_ROWS, check_shape
+from ..sampling.plans import DETECTORS, PATTERNS, Plan, bands_for
 from .atomic import check_output
 from .npz import Source, source_name
 from .table_output import TEXT_SUFFIXES, save_table

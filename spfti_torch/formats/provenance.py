@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import __version__
 from ..arrays import Array
-from ..errors import InputError
+from ..errors import check_version
 from ..result import Reconstruction
 
 FORMAT_VERSION = 1
@@ -34,11 +34,7 @@ def read_provenance(text: str | None, name: str) -> dict[str, Any]:
         return {}
     if not isinstance(about, dict) or not str(about.get("software")).startswith("spfti-torch"):
         return {}
-    if about.get("format_version") != FORMAT_VERSION:
-        raise InputError(
-            f"{name}: format_version {about.get('format_version')!r:.40} is unknown; "
-            f"this release reads {FORMAT_VERSION}"
-        )
+    check_version(about.get("format_version"), FORMAT_VERSION, name)
     return about
 
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, LimitError
+from ..geometry import MAX_ROWS
 from .containers import container_kind, open_container
 from .delimited import IsHeader, TextTable
 from .npz import Source, opened
 from .text import decode
 
 MAX_TEXT_BYTES = 2**30
-MAX_ROWS = 2**24
 _MOST_COLUMNS = 32
 
 

@@ -35,27 +35,18 @@ def load_model(method: str, options: Options) -> Model:
         raise InputError(f"backend {backend} cannot run the checkpoint {path}: {remedy}")
     if backend == "onnx" and options.device != "cpu":
         raise InputError(f"backend onnx runs on the CPU; device {options.device} needs torch")
-    run = _load(_Content(info.file_sha256, info), backend, options.device)
+    run = _load(info, backend, options.device)
     return Model(run, {"backend": backend, "weights_sha256": info.weights_sha256})
 
 
-class _Content(NamedTuple):
-    """A cache key that follows a file's content, so that a rewritten file is never stale."""
-
-    sha256: str
-    info: CheckpointInfo
-
-    def __hash__(self) -> int:
-        return hash(self.sha256)
-
-
 @lru_cache(maxsize=8)
-def _load(content: _Content, backend: str, device: str) -> Run:
+def _load(info: CheckpointInfo, backend: str, device: str) -> Run:
+    """`info` holds the file's digest, so a rewritten file is never stale."""
     if backend == "onnx":
-        return onnx_function(content.info.content)
+        return onnx_function(info.content)
     from .weights import build_network, torch_function
 
-    return torch_function(build_network(content.info), device)
+    return torch_function(build_network(info), device)
 
 
 def onnx_function(graph: bytes) -> Run:

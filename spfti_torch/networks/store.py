@@ -32,7 +32,7 @@ class CheckpointInfo:
 
     method: str
     format_version: int
-    architecture: dict[str, int]
+    architecture: dict[str, int] = field(hash=False)
     weights_sha256: str
     file_sha256: str
     content: bytes = field(repr=False, compare=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..bases import check_wavelet, hadamard_matrix, spectral_matrix, wavelet_matrix, wavelet_step
+from ..bases import check_wavelet, folded_wavelets, hadamard_matrix, wavelet_step
 from ..errors import check_choice
 from ..folding import opd_taps
 from ..geometry import INTERFEROGRAMS, check_shape, opd_count
@@ -51,7 +51,7 @@ def local_coherence(
     """
     opd = _opd_axis(bands, side, interferogram)
     check_wavelet(wavelet)
-    folded = spectral_matrix(bands, interferogram) @ wavelet_matrix(bands, wavelet).T
+    folded = folded_wavelets(bands, interferogram, wavelet)
     taps = opd_taps(opd, bands, interferogram)
     power = np.sum([(tap.gain[:, None] * folded[tap.row]) ** 2 for tap in taps], axis=0)
     return Coherence(np.sqrt(power.max(axis=1)), _spatial_coherence(side, wavelet))

@@ -7,12 +7,11 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from ..errors import LimitError, check_choice, check_integer, check_positive
-from ..geometry import MAX_BANDS, check_shape
+from ..geometry import MAX_BANDS, MAX_ROWS, check_shape
 from .densities import Slots, draw_distinct_slots, draw_slots, reading_count
 
 PATTERNS = ("hadamard", "binary", "split")
 DETECTORS = ("balanced", "single-port")
-MAX_ROWS = 2**24
 # The shortest wavelength is kept this far inside the alias-free range.
 _NYQUIST_MARGIN = 0.95
 

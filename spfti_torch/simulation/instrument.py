@@ -28,6 +28,14 @@ def noise_sigma(cube: Array, interferogram: str, snr: float) -> float:
     return float(np.sqrt(np.sum(np.square(cube, dtype=np.float64)) / slots) * 10 ** (-snr / 20))
 
 
+def unit_noise(count: int, interferogram: str, rng: np.random.Generator) -> Array:
+    """Gaussian noise of variance 1, which complex readings share between their two parts."""
+    noise: Array = rng.standard_normal(count)
+    if interferogram == "complex":
+        noise = (noise + 1j * rng.standard_normal(count)) / np.sqrt(2)
+    return noise
+
+
 def simulate(
     cube: Array,
     *,
@@ -55,9 +63,7 @@ def simulate(
     sigma = noise_sigma(cube, interferogram, snr)
     rng = np.random.default_rng(seed)
     slots = draw_slots(density, n_opd, side, reading_count(ratio, n_opd, side), rng)
-    noise: Array = rng.standard_normal(len(slots.opd))
-    if interferogram == "complex":
-        noise = (noise + 1j * rng.standard_normal(len(noise))) / np.sqrt(2)
+    noise = unit_noise(len(slots.opd), interferogram, rng)
     return Acquisition(
         shape=(len(cube), side, side),
         value=noiseless_values(cube, interferogram, *slots[:3]) + sigma * noise,

@@ -136,18 +136,14 @@ def make_blocks(folded: Folded, wavelet: str, spectral: Tensor) -> tuple[list[Bl
     else:
         groups = [(WholeImage(side, wavelet), np.arange(side**2))]
 
-    place = np.argsort(np.concatenate([patterns for _, patterns in groups]))
-    frequency, pattern = np.divmod(folded.slot, side**2)
-    # The narrowest type gets NumPy's radix sort.
-    owner = place.astype(np.min_scalar_type(side**2 - 1))[pattern]
-    order = np.argsort(owner, kind="stable")
+    order, owner, frequency = folded.sorted_by(np.concatenate([part for _, part in groups]))
     starts = np.concatenate([[0], np.cumsum(np.bincount(owner, minlength=side**2))])
 
     def tensor(indices: Indices) -> Tensor:
         return torch.tensor(indices, dtype=torch.int64, device=spectral.device)
 
-    frequencies = tensor(frequency[order])
-    places = tensor(owner[order].astype(np.int64)) * bands + frequencies
+    frequencies = tensor(frequency)
+    places = tensor(owner) * bands + frequencies
     blocks, first = [], 0
     for spatial, patterns in groups:
         offsets = starts[first : first + len(patterns) + 1]

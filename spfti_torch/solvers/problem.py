@@ -6,7 +6,6 @@ cube `v ≥ 0` is present only if the solution must be nonnegative.
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -14,15 +13,10 @@ import torch
 from torch import Tensor
 
 from ..arrays import Array
-from ..bases import hadamard_matrix, spectral_matrix, wavelet_matrix
+from ..bases import folded_wavelets, hadamard_matrix, wavelet_matrix
 from ..folding import Folded
 from .blocks import Block, make_blocks
 from .spatial import on_both_axes
-
-
-@lru_cache(maxsize=2)
-def _fused(bands: int, interferogram: str, wavelet: str) -> Array:
-    return np.asarray(spectral_matrix(bands, interferogram) @ wavelet_matrix(bands, wavelet).T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +43,7 @@ class Problem:
         def tensor(array: Array) -> Tensor:
             return torch.tensor(array, dtype=torch.float64, device=device)
 
-        spectral = tensor(_fused(bands, folded.interferogram, wavelet))
+        spectral = tensor(folded_wavelets(bands, folded.interferogram, wavelet))
         blocks, order = make_blocks(folded, wavelet, spectral)
         unit, typical = math.sqrt(np.mean(folded.mean**2)), float(folded.weight.mean())
         return cls(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,14 +20,6 @@ Network = Callable[..., Array]
 _LEAST_SIDE = 4
 
 
-class Pass(NamedTuple):
-    """`mean` is that of `images` after the learned prior."""
-
-    model: Model
-    images: Images
-    mean: Array
-
-
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """A folded grid as `(patterns, bands)`, with what the held-out slots said of its first pass."""
@@ -43,16 +34,17 @@ class Estimate:
     unexplained: float
 
 
-def run_pass(model: Model, slots: Slots, images: Images, network: Network) -> Pass:
+def run_pass(model: Model, slots: Slots, images: Images, network: Network) -> Array:
+    """The mean of `images` after the learned prior."""
     if slots.side < _LEAST_SIDE:
-        return Pass(model, images, images.mean)
+        return images.mean
     whitened = whiten(slots, images, model.prior, model.spectra.folded)
-    return Pass(model, images, whitened.corrected(images, network(**whitened.inputs)))
+    return whitened.corrected(images, network(**whitened.inputs))
 
 
-def remainder(slots: Slots, last: Pass, fit: Array) -> Array:
+def remainder(slots: Slots, model: Model, fit: Array) -> Array:
     """The part of each measured slot's residual that is signal, by Wiener's rule."""
-    leftover = last.model.leftover[slots.level, slots.frequency]
+    leftover = model.leftover[slots.level, slots.frequency]
     return np.asarray((slots.mean - fit) * leftover / (leftover + 1 / slots.weight))
 
 
@@ -91,7 +83,7 @@ def _two_passes(
         model = with_dyes(model, fitted, dyes)
         images = model.images(fitted)
     first = run_pass(model, fitted, images, network)
-    predicted = held.sample(first.mean, model.spectra.folded)
+    predicted = held.sample(first, model.spectra.folded)
     missed = Residuals.of(fitted, model.spectra, images, model.leftover).missed_leftover()
     model = replace(model, leftover=model.leftover + missed)
     factor = held_out.calibrate(held, slots, predicted, model, images)
@@ -99,11 +91,12 @@ def _two_passes(
     model = replace(model, prior=update_prior(fitted, images, model.prior))
     if blind:
         covariance = held_out.PRIOR_SHARE * images.covariance
-        model = refit_spectra(model, basis, slots, first.mean, covariance)
-    last = run_pass(model, slots, model.images(slots), network)
-    table = last.mean.T.astype(np.float32) @ model.spectra.folded.astype(np.float32)
+        model = refit_spectra(model, basis, slots, first, covariance)
+    images = model.images(slots)
+    last = run_pass(model, slots, images, network)
+    table = last.T.astype(np.float32) @ model.spectra.folded.astype(np.float32)
     fit = table.take(slots.index)
-    table.put(slots.index, fit + remainder(slots, last, fit))
-    error = factor * held_out.expected_error(slots, model, last.images)
-    rival = sparse_error(slots, interferogram, last.mean, model.spectra.folded)
+    table.put(slots.index, fit + remainder(slots, model, fit))
+    error = factor * held_out.expected_error(slots, model, images)
+    rival = sparse_error(slots, interferogram, last, model.spectra.folded)
     return Estimate(table, model.rank, fitted, held, predicted, error, rival, unexplained)

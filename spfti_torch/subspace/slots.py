@@ -37,12 +37,8 @@ class Slots:
     @classmethod
     def of(cls, folded: Folded) -> Self:
         bands, side, _ = folded.shape
-        frequency, pattern = np.divmod(folded.slot, side**2)
-        # The narrowest type gets NumPy's radix sort.
-        place = np.argsort(pattern_order(side)).astype(np.min_scalar_type(side**2 - 1))[pattern]
-        order = np.argsort(place, kind="stable")
-        columns = place.astype(np.int64), frequency, folded.mean, folded.weight
-        return cls(bands, side, *(column[order] for column in columns))
+        order, place, frequency = folded.sorted_by(pattern_order(side))
+        return cls(bands, side, place, frequency, folded.mean[order], folded.weight[order])
 
     def __len__(self) -> int:
         return len(self.mean)
