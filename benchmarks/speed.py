@@ -17,7 +17,7 @@ from spfti_torch.folding import fold
 from spfti_torch.methods import Solver, prepare
 from spfti_torch.noise import find_noise, noise_bound
 from spfti_torch.options import WEIGHTINGS
-from spfti_torch.simulation.instrument import noiseless_values
+from spfti_torch.simulation.ideal import noiseless_values
 from spfti_torch.solvers.problem import Problem
 from spfti_torch.theory.sparsity import analyse
 

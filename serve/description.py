@@ -33,6 +33,8 @@ def reconstruct_operation() -> dict[str, Any]:
     files = {
         "file": _FILE | {"description": "An acquisition, or a table of readings."},
         "plan": _FILE | {"description": "The plan that a table follows."},
+        "calibration": _FILE | {"description": "A calibration from spfti check --save."},
+        "wavelength_table": _FILE | {"description": "A wedge's wavelengths and fringes per mm."},
         "dyes": {"type": "array", "items": _FILE, "description": "Dye spectra, or dyes' names."},
     }
     form = {"type": "object", "required": ["file"], "properties": schemas | files}

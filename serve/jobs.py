@@ -5,10 +5,9 @@ from contextlib import suppress
 from dataclasses import fields
 from typing import Any, NamedTuple
 
-from spfti_torch.bench.conversion import Imported
-from spfti_torch.bench.importing import load_measurements
-from spfti_torch.bench.raw import Setup
+from spfti_torch.calibration.report import sentences
 from spfti_torch.errors import InputError, check_positive
+from spfti_torch.formats.calibrations import load_calibration
 from spfti_torch.formats.cube_output import CUBE_FORMATS, encode_cube
 from spfti_torch.formats.plans import load_plan
 from spfti_torch.formats.spectra import read_dyes
@@ -16,6 +15,10 @@ from spfti_torch.geometry import MAX_ROWS
 from spfti_torch.methods import DEFAULT_METHOD, check_options, prepare
 from spfti_torch.networks.store import NETWORKS
 from spfti_torch.options import Options
+from spfti_torch.readings.conversion import Imported
+from spfti_torch.readings.importing import load_measurements
+from spfti_torch.readings.raw import Setup
+from spfti_torch.readings.wedge import load_wedge_table
 from spfti_torch.result import Reconstruction
 from spfti_torch.simulation.dyes import named_dye
 
@@ -68,6 +71,8 @@ def _options(job: Job, settings: Settings, form: Form, check: Check) -> tuple[st
     ]
     # Sigma is applied when the file is read, since a table's is that of a raw reading.
     options |= {"sigma": None, "dyes": dyes or None, "max_seconds": seconds}
+    saved = form.one("calibration")
+    options["calibration"] = saved and load_calibration(saved.stream, saved.name)
     options["progress"] = lambda *_: check()
     check_options(method, options)
     return method, options
@@ -78,7 +83,7 @@ def solve(job: Job, check: Check) -> tuple[Settings, Imported, Reconstruction]:
     with opened(job.upload) as form:
         settings = Settings.parse(form.values)
         method, options = _options(job, settings, form, check)
-        file, plan = form.one("file"), form.one("plan")
+        file, plan, wedge = form.one("file"), form.one("plan"), form.one("wavelength_table")
         if file is None:
             raise InputError("there is no file: send it as the body, or as the form field 'file'")
         imported = load_measurements(
@@ -88,9 +93,13 @@ def solve(job: Job, check: Check) -> tuple[Settings, Imported, Reconstruction]:
             file.name,
             limits.max_voxels,
             limits.max_readings,
+            wedge and load_wedge_table(wedge.stream, wedge.name),
         )
     check()
-    return settings, imported, imported.annotate(prepare(method, **options)(imported.acquisition))
+    result = prepare(method, **options)(imported.acquisition)
+    if (report := result.diagnostics["calibration"])["status"] != "ideal":
+        imported.notes.extend(f"calibration: {line}" for line in sentences(report))
+    return settings, imported, result
 
 
 def log_of(result: Reconstruction) -> dict[str, Any]:

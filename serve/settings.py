@@ -7,10 +7,10 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from spfti_torch.errors import InputError, check_choice
 from spfti_torch.formats.cube_output import CUBE_FORMATS
 from spfti_torch.formats.numerals import DECIMALS
-from spfti_torch.geometry import INTERFEROGRAMS
+from spfti_torch.geometry import DETECTORS, INTERFEROGRAMS, PATTERNS
 from spfti_torch.methods import METHODS
-from spfti_torch.options import WEIGHTINGS
-from spfti_torch.sampling.plans import DETECTORS, PATTERNS
+from spfti_torch.options import CALIBRATIONS, WEIGHTINGS
+from spfti_torch.orders import ORDERS
 
 
 def _field(text: str, title: str | None = None, choices: Any = None) -> Any:
@@ -28,6 +28,9 @@ class Settings(BaseModel):
     model: str | None = _field("A name from /v1/models, in place of the shipped network.")
     format: str | None = _field("Of the reply; npy by default.", choices=CUBE_FORMATS)
     sigma: float | None = _field("The noise of a reading, in place of the file's.", "Noise σ")
+    calibrate: str | None = _field(
+        "Find and mend the instrument's defects.", "Calibrate", CALIBRATIONS
+    )
     weighting: str | None = _field("bpdn: of the residual.", "Weighting", WEIGHTINGS)
     epsilon: float | None = _field("bpdn: the bound on the residual.", "Epsilon")
     tolerance: float | None = _field("bpdn: the relative duality gap.", "Tolerance")
@@ -44,6 +47,8 @@ class Settings(BaseModel):
     opd_step_nm: float | None = _field("Table: gives a wavelength axis.", "OPD step (nm)")
     dark: float | None = _field("Table: the reading with no light.", "Dark level")
     zpd: str | None = _field("Table: the index of zero path difference, or auto.", "ZPD index")
+    order: str | None = _field("How the patterns are numbered.", "Pattern order", ORDERS)
+    wedge_step_mm: float | None = _field("With a wavelength table: the wedge's step.")
     index_base: int | None = _field("Table: row and col count from 0 or 1.", "Index base")
     decimal: str | None = _field("Table: the decimal mark.", "Decimal mark", DECIMALS)
 

@@ -15,7 +15,7 @@ from spfti_torch.errors import InputError, LimitError
 
 from .limits import MEBIBYTE
 
-FILE_FIELDS = ("file", "plan", "dyes")
+FILE_FIELDS = ("file", "plan", "calibration", "wavelength_table", "dyes")
 _MOST_PARTS = 64
 _LONGEST_VALUE = 1000
 _LONGEST_FILE_NAME = 80
@@ -66,7 +66,7 @@ def _parse(body: IO[bytes], boundary: bytes | None, form: Form, closing: ExitSta
     def on_field(part: Field) -> None:
         count()
         name, value = _text(part.field_name), part.value or b""
-        if name in ("file", "plan"):  # Some clients send a file with no file name.
+        if name in FILE_FIELDS[:-1]:  # Some clients send a file with no file name.
             form.files.setdefault(name, []).append(Attachment(name, io.BytesIO(value)))
         elif len(value) > _LONGEST_VALUE:
             raise LimitError(f"{name!r:.60} is past the limit of {_LONGEST_VALUE} bytes")

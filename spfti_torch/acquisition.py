@@ -7,8 +7,10 @@ import numpy as np
 from .arrays import Array, Indices
 from .errors import InputError, LimitError, check_choice, check_positive
 from .geometry import (
+    DETECTORS,
     INTERFEROGRAMS,
     MAX_READINGS,
+    PATTERNS,
     Shape,
     band_wavelengths,
     check_shape,
@@ -17,6 +19,8 @@ from .geometry import (
 
 # Sums of squares of readings, and of their reciprocals, must stay inside float64.
 _LARGEST = 1e100
+# A recorded position may lie this many steps from the sample that it stands for.
+MOST_POSITION_ERROR = 4.0
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -32,6 +36,13 @@ class Acquisition:
         probability: The chance with which each reading's slot was drawn.
         sigma: Standard deviation of the noise: one number, or one per reading.
         opd_step_nm: The OPD step, which gives the cube its wavelength axis.
+        position: The recorded OPD of each reading, in steps, where it is not exactly `opd`.
+        time: When each reading was taken, in any unit. By default they are in time order.
+        opd_origin: The place on the instrument's own OPD axis, in steps, that `opd` counts from.
+        band_wavelengths_nm: The centre of each band, where the OPD step depends on the wavelength.
+        patterns, detector: The instrument whose raw readings were converted into `value`.
+        level_removed: False if a single port's constant level is still in `value`, for
+            calibration to remove.
     """
 
     shape: Shape
@@ -43,6 +54,13 @@ class Acquisition:
     probability: Array | None = None
     sigma: float | Array | None = None
     opd_step_nm: float | None = None
+    position: Array | None = None
+    time: Array | None = None
+    opd_origin: float = 0.0
+    band_wavelengths_nm: Array | None = None
+    patterns: str = "hadamard"
+    detector: str = "balanced"
+    level_removed: bool = True
 
     def __post_init__(self) -> None:
         check_choice("interferogram", self.interferogram, INTERFEROGRAMS)
@@ -62,6 +80,32 @@ class Acquisition:
         if self.opd_step_nm is not None:
             check_positive("opd_step_nm", self.opd_step_nm)
             self._set("opd_step_nm", float(self.opd_step_nm))
+        self._check_instrument()
+
+    def _check_instrument(self) -> None:
+        check_choice("patterns", self.patterns, PATTERNS)
+        check_choice("detector", self.detector, DETECTORS)
+        if self.level_removed not in (True, False):
+            raise InputError(f"level_removed must be true or false, not {self.level_removed!r:.40}")
+        origin = _column("opd_origin", np.ravel(self.opd_origin), 1)
+        self._set("opd_origin", float(origin[0]))
+        if self.time is not None:
+            time = _column("time", self.time, len(self)).astype(np.float64)
+            _require("time", time, np.abs(time) <= _LARGEST, f"at most {_LARGEST:g} in size")
+            self._set("time", time)
+        if self.position is not None:
+            position = _column("position", self.position, len(self)).astype(np.float64)
+            near = np.abs(position - self.opd) <= MOST_POSITION_ERROR
+            _require("position", position, near, f"within {MOST_POSITION_ERROR:g} steps of its opd")
+            self._set("position", position)
+        if self.interferogram == "complex" and not (self.position is None and self.level_removed):
+            raise InputError("recorded positions and a constant level need a real interferogram")
+        if self.band_wavelengths_nm is not None:
+            name, bands = "band_wavelengths_nm", self.shape[0]
+            centres = _column(name, self.band_wavelengths_nm, None).astype(np.float64)
+            if len(centres) != bands or centres[-1] <= 0 or (np.diff(centres) >= 0).any():
+                raise InputError(f"{name} must be {bands} wavelengths, from long to short")
+            self._set(name, centres)
 
     def _set(self, name: str, value: object) -> None:
         if isinstance(value, np.ndarray):
@@ -87,8 +131,8 @@ class Acquisition:
     @property
     def wavelengths_nm(self) -> Array | None:
         """The centre of each band, where the OPD step is known."""
-        if self.opd_step_nm is None:
-            return None
+        if self.band_wavelengths_nm is not None or self.opd_step_nm is None:
+            return self.band_wavelengths_nm
         return band_wavelengths(self.shape[0], self.interferogram, self.opd_step_nm)
 
 

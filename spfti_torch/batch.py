@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .bench.importing import load_measurements
-from .bench.raw import Setup
+from .calibration.report import sentences
 from .errors import InputError
 from .formats.cube_output import save_abundances, save_cube
-from .formats.plans import load_plan
 from .methods import prepare
+from .readings.importing import load_files
+from .readings.raw import Setup
 
 
 class Report(NamedTuple):
@@ -28,6 +28,7 @@ class Conversion:
     options: dict[str, Any]
     setup: Setup
     plan: Path | None
+    wedge_table: Path | None = None
 
     def __call__(self, paths: tuple[Path, Path]) -> Report:
         try:
@@ -36,12 +37,12 @@ class Conversion:
             return Report({}, [], str(error))
 
     def _run(self, source: Path, output: Path) -> Report:
-        imported = load_measurements(
-            source, self.setup, load_plan(self.plan) if self.plan else None
-        )
-        result = imported.annotate(prepare(self.method, **self.options)(imported.acquisition))
+        acquisition, notes = load_files(source, self.setup, self.plan, self.wedge_table)
+        result = prepare(self.method, **self.options)(acquisition)
         save_cube(result, output)
-        notes = [*imported.notes, f"wrote {output}: {self.method} in {result.seconds:.2f} s"]
+        if (report := result.diagnostics["calibration"])["status"] != "ideal":
+            notes += [f"calibration: {line}" for line in sentences(report)]
+        notes.append(f"wrote {output}: {self.method} in {result.seconds:.2f} s")
         if result.abundances:
             notes.append(f"wrote {save_abundances(result, output)}: one map for each dye")
         if (estimate := result.diagnostics.get("estimated_rsnr")) is not None:
@@ -49,5 +50,6 @@ class Conversion:
                 f"rank {result.diagnostics['rank']}; held-out readings put the RSNR near "
                 f"{estimate:.0f} dB (misfit {result.diagnostics['misfit']:.2f}; noise gives 1)",
                 f"a dye with under {100 * 10 ** (-estimate / 10):.2g}% of the energy may be lost",
+                f"the estimate covers {result.diagnostics['estimate_covers']}",
             ]
         return Report(result.summary(), notes)

@@ -23,8 +23,10 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 
 def check_version(version: object, known: int, name: object = None) -> None:
-    if version != known:
-        cause = f"format_version {version!r:.40} is unknown; this release reads {known}"
+    """Refuse any version but 1 to `known`."""
+    if version not in range(1, known + 1):
+        readable = " and ".join(map(str, range(1, known + 1)))
+        cause = f"format_version {version!r:.40} is unknown; this release reads {readable}"
         raise InputError(cause if name is None else f"{name}: {cause}")
 
 

@@ -1,5 +1,6 @@
 """The table of methods, and the one `reconstruct` that every front end calls."""
 
+import math
 import os
 import time
 import warnings
@@ -8,10 +9,16 @@ from dataclasses import fields, replace
 from importlib import import_module
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .acquisition import Acquisition
+from .calibration.driver import Calibrated, calibrate, thread_pools
+from .calibration.saved import SavedCalibration
 from .errors import InputError, ReconstructionWarning, check_choice
 from .formats.acquisitions import load_acquisition
+from .formats.calibrations import load_calibration
 from .options import Options
+from .plausibility import cube_doubts, resolution
 from .result import Reconstruction
 
 Solver = Callable[[Acquisition], Reconstruction]
@@ -32,7 +39,7 @@ METHODS = {
     "lowrank": Method("networks.lowrank_method", ("backend", "checkpoint", "dyes")),
 }
 DEFAULT_METHOD = "lowrank"
-COMMON_OPTIONS = ("sigma", "max_seconds", "device", "progress")
+COMMON_OPTIONS = ("sigma", "calibrate", "calibration", "max_seconds", "device", "progress")
 
 
 def check_options(method: str, options: dict[str, Any]) -> Options:
@@ -51,11 +58,25 @@ def check_options(method: str, options: dict[str, Any]) -> Options:
 def prepare(method: str, **options: Any) -> Solver:
     """Check the options, and load the method's code and model."""
     checked = check_options(method, options)
-    solver: Solver = import_module(f".{METHODS[method].module}", __package__).prepare(checked)
+    saved = checked.calibration
+    if saved is not None and not isinstance(saved, SavedCalibration):
+        saved = load_calibration(saved)
+    # Calibration may change the noise, so a given sigma travels in the acquisition.
+    module = import_module(f".{METHODS[method].module}", __package__)
+    solver: Solver = module.prepare(replace(checked, sigma=None))
+    thread_pools()
 
     def timed(acquisition: Acquisition) -> Reconstruction:
         start = time.perf_counter()
-        result = solver(acquisition)
+        if checked.sigma is not None:
+            acquisition = replace(acquisition, sigma=checked.sigma)
+        calibrated = calibrate(acquisition, checked.calibrate == "auto", saved)
+        result = _vetted(solver(calibrated.acquisition), calibrated)
+        if "sigma_source" in result.diagnostics:
+            if acquisition.sigma is None and calibrated.acquisition is not acquisition:
+                result.diagnostics["sigma_source"] = "calibration"
+            elif checked.sigma is not None:
+                result.diagnostics["sigma_source"] = "given"
         return replace(
             result,
             method=method,
@@ -65,6 +86,25 @@ def prepare(method: str, **options: Any) -> Solver:
         )
 
     return timed
+
+
+def _vetted(result: Reconstruction, calibrated: Calibrated) -> Reconstruction:
+    """Add what calibration found and what the cube itself gives away, and lower the estimate."""
+    acquisition = calibrated.acquisition
+    with thread_pools().limit(limits=1, user_api="blas"):
+        doubts = cube_doubts(result.cube, acquisition)
+    figures = (
+        result.diagnostics
+        | resolution(acquisition, result.cube)
+        | {"calibration": calibrated.report}
+    )
+    extra = calibrated.unexplained + sum(doubt.error for doubt in doubts)
+    if figures.get("estimated_rsnr") is not None and (extra or calibrated.error):
+        energy = float(np.sum(np.square(result.cube, dtype=np.float64)))
+        share = 10 ** (-figures["estimated_rsnr"] / 10) + extra + calibrated.error / (energy or 1)
+        figures["estimated_rsnr"] = max(-10 * math.log10(share), 0.0)
+    messages = (*calibrated.warnings, *(doubt.message for doubt in doubts), *result.warnings)
+    return replace(result, diagnostics=figures, warnings=messages)
 
 
 def reconstruct(
@@ -77,6 +117,9 @@ def reconstruct(
 
     Keyword Args:
         sigma: The noise level, in place of the acquisition's own or an estimate.
+        calibrate: `"auto"` (default) finds and mends the instrument's defects from the readings.
+            `"off"` takes the instrument as ideal. Either way see `diagnostics["calibration"]`.
+        calibration: A file from `spfti check --save`, to start from.
         max_seconds: Stop a BPDN solve after this long, with the best feasible cube.
         device: The torch device, for BPDN and the torch backend.
         progress: Called as `progress(iteration, gap)` during a BPDN solve.

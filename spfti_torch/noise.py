@@ -9,9 +9,8 @@ from .acquisition import Acquisition
 from .arrays import Array
 from .errors import InputError
 from .folding import Folded, fold
+from .variances import LEAST_SPARE
 
-# With fewer degrees of freedom an estimate of sigma is off by more than a quarter too often.
-_LEAST_SPARE = 8
 _LEAST_OUTER = 50
 _MEDIAN_OF_ABS_NORMAL = 0.6745
 
@@ -45,7 +44,7 @@ def find_noise(acquisition: Acquisition, sigma: float | None = None) -> Noise:
     if acquisition.sigma is not None:
         return Noise(acquisition.sigma, "acquisition")
     folded = fold(acquisition)
-    if folded.spare >= _LEAST_SPARE:
+    if folded.spare >= LEAST_SPARE:
         return Noise(float(np.sqrt(parts(folded) * folded.floor / folded.spare)), "repeats")
     fine = np.maximum(acquisition.row, acquisition.col) >= acquisition.shape[1] // 2
     outer = acquisition.value.real[fine & (np.abs(acquisition.opd) >= acquisition.n_opd // 4)]

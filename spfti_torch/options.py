@@ -5,9 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from .arrays import Array
+from .calibration.saved import SavedCalibration
 from .errors import InputError, check_choice, check_integer, check_positive
 
 WEIGHTINGS = ("noise", "density")
+CALIBRATIONS = ("auto", "off")
 BACKENDS = ("onnx", "torch")
 
 Dyes = Sequence[str | os.PathLike[str]] | Mapping[str, Array] | Array
@@ -20,6 +22,8 @@ class Options:
     """See `reconstruct` for what each one means."""
 
     sigma: float | None = None
+    calibrate: str = "auto"
+    calibration: str | os.PathLike[str] | SavedCalibration | None = None
     weighting: str = "noise"
     epsilon: float | None = None
     tolerance: float = 1e-3
@@ -34,6 +38,7 @@ class Options:
     progress: Progress | None = None
 
     def __post_init__(self) -> None:
+        check_choice("calibrate", self.calibrate, CALIBRATIONS)
         check_choice("weighting", self.weighting, WEIGHTINGS)
         if self.backend is not None:
             check_choice("backend", self.backend, BACKENDS)

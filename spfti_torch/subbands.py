@@ -24,6 +24,12 @@ def level_patterns(side: int) -> tuple[Indices, ...]:
     return tuple(levels)
 
 
+@lru_cache(maxsize=4)
+def pattern_order(side: int) -> Indices:
+    """Flat pattern indices level by level. The first `4**l` are those of the side `2**l`."""
+    return np.concatenate([level.ravel() for level in level_patterns(side)])
+
+
 def octave(index: Indices) -> Indices:
     """0 for index 0, else `floor(log2(index)) + 1`."""
     return np.frexp(index)[1].astype(np.int64)

@@ -91,7 +91,7 @@ class Records(Callback):
 def draw_curve(module: Training, folder: Path) -> None:
     from matplotlib.figure import Figure
 
-    from spfti_torch.comparison.plotting import pen, save_figure
+    from spfti_torch.formats.plotting import pen, save_figure
 
     figure = Figure((6, 3.5), layout="constrained")
     ax = figure.subplots()

@@ -15,7 +15,8 @@ from spfti_torch.geometry import opd_count
 from spfti_torch.noise import find_noise, fold_by_precision
 from spfti_torch.sampling.densities import DENSITIES
 from spfti_torch.simulation.cubes import synthetic_cube
-from spfti_torch.simulation.instrument import noise_sigma, simulate, unit_noise
+from spfti_torch.simulation.ideal import noise_sigma, unit_noise
+from spfti_torch.simulation.instrument import simulate
 from spfti_torch.simulation.spectra import log_uniform
 
 from .material import Material

@@ -15,6 +15,7 @@ _COMMANDS = (
     "plan",
     "simulate",
     "import_",
+    "check",
     "reconstruct",
     "info",
     "compare",

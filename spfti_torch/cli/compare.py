@@ -1,5 +1,6 @@
 """`spfti compare`."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -28,7 +29,9 @@ def command(
     ] = None,
     checkpoint: Annotated[list[Path] | None, Option(help="A network to add. Repeatable.")] = None,
     ratio: Annotated[list[str] | None, Option(help="Default 0.02,0.05,0.1,0.2.")] = None,
-    snr: Annotated[list[str] | None, Option(help="In dB (default 20).")] = None,
+    snr: Annotated[
+        list[str] | None, Option(help="In dB (default 20, or inf with --photons).")
+    ] = None,
     density: Annotated[list[str] | None, Option(help="Default paper.")] = None,
     trials: Annotated[int | None, Option(help="Acquisitions at each point (default 3).")] = None,
     seed: Annotated[int, Option(help="Trial t has this seed plus t.")] = 0,
@@ -39,6 +42,11 @@ def command(
     fixed_exposure: Annotated[
         str | None, Option(help="The same light for every scan, with detector | shot noise.")
     ] = None,
+    patterns: options.RawPatterns = None,
+    detector: options.RawDetector = None,
+    photons: options.Photons = None,
+    defects: options.Defects = None,
+    calibrate: options.Calibrate = None,
     paper: Annotated[bool, Option("--paper", help="Redo the paper's experiment.")] = False,
     quick: Annotated[bool, Option("--quick", help="With --paper: 4 ratios, 1 trial.")] = False,
     generated: Annotated[int | None, Option(min=1, help="Add this many generated cubes.")] = None,
@@ -60,12 +68,14 @@ def command(
     from ..comparison.tables import measures_table
     from ..formats.cube_input import load_cube
     from ..simulation.cubes import example_cube
+    from ..simulation.instrument import Bench
 
     if quick and not paper:
         raise InputError("--quick applies to --paper only")
     grid = published.paper_grid(quick) if paper else {}
     grid |= {"ratios": _listed("ratio", ratio)} if ratio else {}
     grid |= {"snrs": _listed("snr", snr)} if snr else {}
+    grid |= {"snrs": [math.inf]} if photons is not None and not snr else {}
     grid |= {"densities": _listed("density", density, str)} if density else {}
     grid |= {} if trials is None else {"trials": trials}
     targets = _listed("target", target) if target else TARGETS
@@ -99,7 +109,8 @@ def command(
 
     experiment = Experiment(
         cubes=truths,
-        methods=name_contenders(methods, checkpoint or ()),
+        methods=name_contenders(methods, checkpoint or (), calibrate or "auto"),
+        bench=Bench.of(patterns, detector, photons, ",".join(defects or ())),
         seed=seed,
         interferogram=interferogram,
         fixed_exposure=fixed_exposure,

@@ -23,21 +23,24 @@ def command(
     sigma: options.Sigma = None,
     dark: options.Dark = None,
     zpd: options.Zpd = None,
+    order: options.Order = None,
+    wavelength_table: options.WavelengthTable = None,
+    wedge_step_mm: options.WedgeStep = None,
     index_base: options.IndexBase = None,
     decimal: options.Decimal = None,
 ) -> None:
     """Store a table of raw readings as an acquisition."""
     given = locals()
-    from ..bench.importing import load_measurements
-    from ..bench.raw import Setup
     from ..formats.acquisitions import save_acquisition
     from ..formats.atomic import check_output
-    from ..formats.plans import load_plan
+    from ..readings.importing import load_files
+    from ..readings.raw import Setup
+    from ..readings.scan import scan_warnings
 
-    if check_output(output, source, plan).suffix.lower() != ".npz":
+    if check_output(output, source, plan, wavelength_table).suffix.lower() != ".npz":
         raise InputError(f"cannot write {output}: an acquisition ends in .npz")
-    imported = load_measurements(source, Setup.among(given), load_plan(plan) if plan else None)
+    imported = load_files(source, Setup.among(given), plan, wavelength_table)
     save_acquisition(imported.acquisition, output)
     say(*imported.notes)
-    warn(imported.warnings)
+    warn(scan_warnings(imported.acquisition))
     say(f"wrote {output}: {len(imported.acquisition):,} readings")

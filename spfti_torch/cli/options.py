@@ -18,7 +18,30 @@ Patterns = Annotated[str | None, _table("hadamard (default) | binary | split")]
 Detector = Annotated[str | None, _table("balanced (default) | single-port")]
 OpdStep = Annotated[float | None, _table("the OPD step, for a wavelength axis.")]
 Dark = Annotated[float | None, _table("the detector's reading with no light.")]
-Zpd = Annotated[str | None, _table("the OPD index of zero path difference.", metavar="INDEX|auto")]
+Zpd = Annotated[
+    str | None, _table("zero path difference, in the OPD column's unit.", metavar="NUMBER|auto")
+]
+Order = Annotated[
+    str | None, Option(help="How the patterns are numbered: paley (default) | sylvester | sequency")
+]
+WavelengthTable = Annotated[
+    Path | None, Option(help="A wedge's table of wavelength against fringes per mm.")
+]
+WedgeStep = Annotated[float | None, Option(help="A wedge's step, in place of --opd-step-nm.")]
+Calibration = Annotated[Path | None, Option(help="Start from this file of spfti check --save.")]
+Calibrate = Annotated[
+    str | None, Option(help="auto (default) finds and mends the instrument's defects | off")
+]
+Defects = Annotated[
+    list[str] | None,
+    Option(
+        help="typical, or any of zpd, phase, position-nm, drift, bleaching, colour-bleaching, "
+        "flicker, spikes, dark, inverted, contrast, before-zpd, as in typical,zpd=0.5."
+    ),
+]
+RawPatterns = Annotated[str | None, Option(help="Raw: hadamard | binary | split")]
+RawDetector = Annotated[str | None, Option(help="Raw: balanced | single-port")]
+Photons = Annotated[float | None, Option(help="Raw: the count of all-on at OPD 0.")]
 IndexBase = Annotated[int | None, _table("row and col count from 0 (default) or 1.")]
 Decimal = Annotated[str | None, _table("point | comma, where the numbers leave it open.")]
 Sigma = Annotated[

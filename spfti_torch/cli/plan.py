@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from ..errors import InputError, check_positive
+from . import options
 from .console import say, warn
 
 _VISIBLE_NM = (400.0, 700.0)
@@ -29,6 +30,7 @@ def command(
     ] = "paper",
     patterns: Annotated[str, Option(help="hadamard | binary | split")] = "hadamard",
     detector: Annotated[str, Option(help="balanced | single-port")] = "balanced",
+    order: options.Order = None,
     repeats: Annotated[bool, Option(help="Whether a slot may be drawn twice.")] = True,
     masks: Annotated[Path | None, Option(help="Their folder (default: OUTPUT-masks).")] = None,
     no_masks: Annotated[bool, Option("--no-masks", help="Write the schedule alone.")] = False,
@@ -56,6 +58,7 @@ def command(
         patterns=patterns,
         detector=detector,
         repeats=repeats,
+        order=order or "paley",
     )
     if not no_masks:
         masks = masks or output.with_name(f"{output.stem}-masks")

@@ -8,13 +8,13 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ..batch import Conversion
-from ..bench.raw import Setup
 from ..errors import InputError, check_choice
 from ..formats.atomic import check_output
 from ..formats.cube_output import CUBE_FORMATS, format_of
 from ..methods import DEFAULT_METHOD, METHODS, check_options
 from ..options import Options
 from ..parallel import run_tasks
+from ..readings.raw import Setup
 from . import options
 from .console import SolveProgress, say, warn
 
@@ -29,6 +29,8 @@ def command(
     ],
     method: Annotated[str, Option(help=" | ".join(METHODS))] = DEFAULT_METHOD,
     sigma: options.Sigma = None,
+    calibrate: options.Calibrate = None,
+    calibration: options.Calibration = None,
     as_json: Annotated[bool, Option("--json", help="Print the diagnostics as JSON.")] = False,
     weighting: Annotated[str | None, Option(help="bpdn: noise (default) | density")] = None,
     epsilon: Annotated[float | None, Option(help="bpdn: bound on the residual.")] = None,
@@ -52,6 +54,9 @@ def command(
     opd_step_nm: options.OpdStep = None,
     dark: options.Dark = None,
     zpd: options.Zpd = None,
+    order: options.Order = None,
+    wavelength_table: options.WavelengthTable = None,
+    wedge_step_mm: options.WedgeStep = None,
     index_base: options.IndexBase = None,
     decimal: options.Decimal = None,
     cube_format: Annotated[
@@ -68,13 +73,16 @@ def command(
         chosen["progress"] = SolveProgress()
     else:  # A worker runs in a folder of its own.
         sources, output = [source.absolute() for source in sources], output.absolute()
-        plan, chosen["checkpoint"] = plan and plan.absolute(), checkpoint and checkpoint.absolute()
+        plan, wavelength_table = (path and path.absolute() for path in (plan, wavelength_table))
+        chosen |= {
+            key: chosen[key] and chosen[key].absolute() for key in ("checkpoint", "calibration")
+        }
         chosen["dyes"] = dyes and [Path(d).absolute() if Path(d).is_file() else d for d in dyes]
     outputs = _in_folder(sources, output, cube_format or "npy") if into_folder else [output]
     for path in outputs:
-        format_of(check_output(path, *sources, plan))
+        format_of(check_output(path, *sources, plan, wavelength_table, calibration))
 
-    refused, conversion = 0, Conversion(method, chosen, setup, plan)
+    refused, conversion = 0, Conversion(method, chosen, setup, plan, wavelength_table)
     for (source, _), report in run_tasks(conversion, zip(sources, outputs, strict=True), scheduler):
         label = f"{source}: " if into_folder else ""
         if report.error is not None:

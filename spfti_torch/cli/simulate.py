@@ -1,14 +1,13 @@
 """`spfti simulate`."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from ..arrays import Array
-from ..bench.conversion import convert
-from ..bench.raw import Setup
 from ..errors import InputError, check_choice, check_positive
 from ..formats.acquisitions import save_acquisition
 from ..formats.atomic import check_output
@@ -17,8 +16,10 @@ from ..formats.cube_output import format_of, save_cube
 from ..formats.plans import load_plan
 from ..formats.table_output import TABLE_SUFFIXES, save_table
 from ..geometry import INTERFEROGRAMS, band_wavelengths, check_shape, reference_opd_step
+from ..orders import from_paley
+from ..readings.raw import Setup
 from ..result import Reconstruction
-from ..sampling.plans import Plan, make_plan
+from ..simulation.defects import Defects
 from . import options
 from .console import say
 
@@ -50,16 +51,18 @@ def command(
     wavelengths: options.Wavelengths = None,
     fit: options.Fit = "bin",
     plan: Annotated[Path | None, Option(help="Raw: run this plan.")] = None,
-    patterns: Annotated[str | None, Option(help="Raw: hadamard | binary | split")] = None,
-    detector: Annotated[str | None, Option(help="Raw: balanced | single-port")] = None,
-    photons: Annotated[float | None, Option(help="Raw: the count of all-on at OPD 0.")] = None,
+    patterns: options.RawPatterns = None,
+    detector: options.RawDetector = None,
+    photons: options.Photons = None,
+    defects: options.Defects = None,
+    order: options.Order = None,
     dark: Annotated[float, Option(help="Raw: added to every reading.")] = 0.0,
-    zpd: Annotated[int, Option(help="Raw: the index of zero path difference.")] = 0,
+    zpd: Annotated[float, Option(help="Raw: the index of zero path difference.")] = 0.0,
     bare: Annotated[bool, Option("--bare", help="Raw: the readings alone.")] = False,
 ) -> None:
     """Measure a cube with a simulated instrument."""
     from ..simulation.bench import simulate_raw
-    from ..simulation.instrument import simulate
+    from ..simulation.instrument import Bench, simulate
 
     as_table = check_output(output, cube, plan).suffix.lower() in TABLE_SUFFIXES
     if not as_table and output.suffix.lower() != ".npz":
@@ -68,14 +71,26 @@ def command(
         format_of(check_output(truth, cube, output))
     check_choice("interferogram", interferogram, INTERFEROGRAMS)
     setup = Setup(
-        bands=bands, side=side, patterns=patterns, detector=detector, opd_step_nm=opd_step_nm
+        bands=bands,
+        side=side,
+        patterns=patterns,
+        detector=detector,
+        opd_step_nm=opd_step_nm,
+        order=order,
     )
     schedule = load_plan(plan) if plan else None
     if schedule is not None:
         if (ratio, density) != (None, None):
             raise InputError("--ratio and --density are fixed by the plan")
         setup = setup.following(schedule)
-    is_raw = any([as_table, plan, patterns, detector, photons is not None, dark, zpd])
+    if not abs(zpd) < 2**30:
+        raise InputError(f"zpd must be an OPD index, not {zpd}")
+    flaws = Defects.of(",".join(defects or ()))
+    flaws = replace(flaws, zpd=flaws.zpd + zpd - round(zpd))
+    bench, index = Bench.of(setup.patterns, setup.detector, photons, flaws), round(zpd)
+    is_raw = any([as_table, plan, patterns, detector, dark, zpd, bench.given()])
+    if bare and math.isfinite(flaws.before_zpd):
+        raise InputError("--bare needs a reading for every row of the plan, so no before-zpd")
     if (is_raw and interferogram != "real") or (bare and not (plan and as_table)):
         raise InputError("raw readings need a real interferogram, and --bare a --plan and a table")
     if cube is not None and (channel or dyes):
@@ -99,17 +114,28 @@ def command(
     draw: dict[str, Any] = {"ratio": 0.1 if ratio is None else ratio, "density": density or "paper"}
     step = scene.opd_step_nm
     if is_raw:
-        schedule = schedule or _plan_for(scene, setup, seed, draw)
+        schedule = schedule or bench.plan(
+            scene.cube, opd_step_nm=step, seed=seed, order=order or "paley", **draw
+        )
+        schedule = bench.run_of(schedule)
         raw = simulate_raw(
-            scene.cube, schedule, snr=snr, photons=photons, dark=dark, zpd=zpd, seed=seed
+            scene.cube,
+            schedule,
+            snr=snr,
+            photons=photons,
+            dark=dark,
+            zpd=index,
+            defects=flaws,
+            seed=seed,
         )
         if as_table:
             names = ("positive", "negative") if schedule.patterns == "split" else ("value",)
-            slots = {} if bare else {"opd": raw.opd, "row": raw.row, "col": raw.col}
+            row, col = from_paley(schedule.order, schedule.side)[[raw.row, raw.col]]
+            slots = {} if bare else {"opd": raw.opd, "row": row, "col": col}
             save_table(output, slots | dict(zip(names, raw.readings.T, strict=True)))
         else:
-            known = Setup(dark=dark, zpd=str(zpd), opd_step_nm=step).following(schedule)
-            save_acquisition(convert(raw, known).acquisition, output)
+            known: dict[str, Any] = {"dark": dark, "zpd": str(index), "opd_step_nm": step}
+            save_acquisition(bench.converted(raw, schedule, scene.cube, snr, **known), output)
         count = len(raw.opd)
     else:
         acquisition = simulate(
@@ -124,18 +150,6 @@ def command(
             axis = band_wavelengths(len(scene.cube), interferogram, step) if step else None
             save_cube(Reconstruction(cube=scene.cube, method="truth", wavelengths_nm=axis), truth)
             say(f"wrote {truth}: the true cube")
-
-
-def _plan_for(scene: Loaded, setup: Setup, seed: int, draw: dict[str, Any]) -> Plan:
-    return make_plan(
-        scene.cube.shape[1],
-        2 * len(scene.cube),
-        opd_step_nm=scene.opd_step_nm,
-        seed=seed,
-        patterns=setup.patterns or "hadamard",
-        detector=setup.detector or "balanced",
-        **draw,
-    )
 
 
 def _made_cube(

@@ -13,8 +13,10 @@ import numpy as np
 
 from ..acquisition import Acquisition
 from ..arrays import Array
+from ..calibration.driver import calibrate
 from ..errors import InputError, check_choice
 from ..methods import METHODS, Solver, prepare
+from ..options import CALIBRATIONS
 from ..result import Reconstruction
 from .fingerprints import function_digest
 from .monte_carlo import monte_carlo_epsilon
@@ -41,6 +43,7 @@ _READERS: dict[str, Callable[[str], Any]] = {
     "max_iterations": int,
     "max_seconds": float,
     "nonnegative": _flag,
+    "calibrate": str,
     "weighting": str,
     "wavelet": str,
     "backend": str,
@@ -61,6 +64,9 @@ class Builtin:
         if self.options.get("epsilon") != MONTE_CARLO:
             return prepare(self.method, **self.options)
         return partial(self._solve_as_the_paper, density)
+
+    def uncalibrated(self) -> "Builtin":
+        return replace(self, options={"calibrate": "off"} | self.options)
 
     def _solve_as_the_paper(self, density: str, acquisition: Acquisition) -> Reconstruction:
         weighted = self.options.get("weighting") == "density"
@@ -88,22 +94,28 @@ class Custom:
     """A user's function from an acquisition to a cube."""
 
     function: Function
+    calibrates: bool = True
 
     def solver(self, density: str) -> Solver:
         return self._solve
+
+    def uncalibrated(self) -> "Custom":
+        return replace(self, calibrates=False)
 
     def _solve(self, acquisition: Acquisition) -> Reconstruction:
         # torch writes through read-only arrays, and the next method needs the readings unchanged.
         own = replace(acquisition)
         start = time.perf_counter()
-        result = self.function(own)
+        result = self.function(calibrate(own).acquisition if self.calibrates else own)
         seconds = time.perf_counter() - start
         if isinstance(result, Reconstruction):
             return replace(result, seconds=seconds)
         return Reconstruction(cube=np.asarray(result), seconds=seconds)
 
     def fingerprint(self) -> dict[str, Any]:
-        return {"function_sha256": function_digest(self.function)}
+        return {"function_sha256": function_digest(self.function)} | (
+            {} if self.calibrates else {"calibrate": "off"}
+        )
 
 
 Contender = Builtin | Custom
@@ -132,9 +144,13 @@ def parse_method(text: str) -> Builtin:
 
 
 def name_contenders(
-    methods: Methods, checkpoints: Iterable[str | os.PathLike[str]] = ()
+    methods: Methods, checkpoints: Iterable[str | os.PathLike[str]] = (), calibration: str = "auto"
 ) -> dict[str, Contender]:
-    """Each method by its name: its key, its text, its function's name or its checkpoint's path."""
+    """Each method by its name: its key, its text, its function's name or its checkpoint's path.
+
+    `calibration` is for the methods that have no option `calibrate` of their own.
+    """
+    check_choice("calibrate", calibration, CALIBRATIONS)
     entries: list[tuple[str, Any]]
     if isinstance(methods, Mapping):
         entries = [(str(name), entry) for name, entry in methods.items()]
@@ -154,6 +170,8 @@ def name_contenders(
             contenders[name] = Custom(entry)
         else:
             raise InputError(f"methods: {name:.80} is neither a method's name nor a function")
+    if calibration == "off":
+        return {name: entry.uncalibrated() for name, entry in contenders.items()}
     return contenders
 
 

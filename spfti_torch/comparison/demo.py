@@ -8,13 +8,13 @@ import numpy as np
 from ..arrays import Array
 from ..formats.acquisitions import save_acquisition
 from ..formats.atomic import atomic_path, check_output
+from ..formats.plotting import save_figure
 from ..geometry import REFERENCE_OPD_STEP_NM
 from ..methods import METHODS
 from ..simulation.instrument import simulate
 from .contenders import parse_method
 from .figures import side_by_side_figure
 from .metrics import MEASURES, score
-from .plotting import save_figure
 from .samples import choose_view, take_sample
 from .tables import Table
 

@@ -15,7 +15,8 @@ from ..arrays import Array
 from ..errors import InputError, LimitError, check_choice, check_integer, check_positive
 from ..geometry import INTERFEROGRAMS, check_cube, opd_count
 from ..sampling.densities import DENSITIES, reading_count
-from ..simulation.instrument import noise_sigma
+from ..simulation.ideal import noise_sigma
+from ..simulation.instrument import Bench
 from .contenders import Contender
 from .exposure import NOISE_LIMITS
 from .fingerprints import array_digest
@@ -49,11 +50,17 @@ class Experiment:
     seed: int = 0
     interferogram: str = "real"
     fixed_exposure: str | None = None
+    bench: Bench = field(default_factory=Bench)
     views: Mapping[str, View] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_choice("interferogram", self.interferogram, INTERFEROGRAMS)
+        self.bench.check(self.interferogram)
         if self.fixed_exposure is not None:
+            if self.bench.photons is not None:
+                raise InputError(
+                    "fixed_exposure sets the noise itself, so it cannot go with photons"
+                )
             check_choice("fixed_exposure", self.fixed_exposure, NOISE_LIMITS)
         check_integer("trials", self.trials, 1)
         check_integer("seed", self.seed, 0)
@@ -129,4 +136,4 @@ class Experiment:
             "seed": int(self.seed),
             "interferogram": self.interferogram,
             "fixed_exposure": self.fixed_exposure,
-        }
+        } | self.bench.given()

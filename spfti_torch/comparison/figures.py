@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..arrays import Array
+from ..formats.plotting import LINE_STYLES, legend_below, log_axis, pen, styled
 from .metrics import MEASURES
-from .plotting import LINE_STYLES, legend_below, log_axis, pen, styled
 from .samples import Sample, View, take_sample
 from .summary import Curves
 

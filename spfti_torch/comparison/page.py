@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from ..formats.atomic import write_bytes
-from .plotting import save_figure
+from ..formats.plotting import save_figure
 from .tables import Table
 
 _STYLE = """

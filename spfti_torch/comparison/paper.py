@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..arrays import Array
+from ..formats.plotting import legend_below, styled
 from ..simulation.dyes import PAPER_DYES, dye_spectra
 from .contenders import MONTE_CARLO
 from .figures import RATIO_LABEL, draw_band, draw_curves
-from .plotting import legend_below, styled
 from .samples import View
 from .summary import Curves
 from .tables import Table, spread, troubles

@@ -12,6 +12,8 @@ from ..arrays import Array
 from ..errors import InputError
 from ..methods import METHODS
 from ..parallel import run_tasks
+from ..simulation.defects import DefectsLike
+from ..simulation.instrument import Bench
 from .contenders import Methods, name_contenders
 from .experiment import Experiment
 from .journal import Journal, open_journal
@@ -36,6 +38,11 @@ def compare(
     seed: int = 0,
     interferogram: str = "real",
     fixed_exposure: str | None = None,
+    patterns: str = "hadamard",
+    detector: str = "balanced",
+    photons: float | None = None,
+    defects: DefectsLike | None = None,
+    calibrate: str = "auto",
     targets: Sequence[float] = TARGETS,
     scheduler: str | None = None,
     progress: Progress | None = None,
@@ -53,6 +60,8 @@ def compare(
         seed: Trial `t` is `simulate(cube, ..., seed=seed + t)`.
         fixed_exposure: Give every scan the light of a full one, so that fewer readings each get
             more. It names the noise that limits a reading: `"detector"` or `"shot"`.
+        patterns, detector, photons, defects: The instrument, as in `simulate`.
+        calibrate: `"auto"` or `"off"`, in front of every method, your functions included.
         targets: The RSNRs in dB for which the report gives the light needed.
         scheduler: The address of a Dask scheduler. By default all runs in this process.
         progress: Called as `progress(done, total)` at the start and after each case.
@@ -64,7 +73,7 @@ def compare(
         raise InputError('cubes must map names to cubes, as in {"cells": cube}')
     experiment = Experiment(
         cubes=cubes,
-        methods=name_contenders(methods),
+        methods=name_contenders(methods, (), calibrate),
         densities=_listed(densities),
         snrs=_listed(snrs),
         ratios=_listed(ratios),
@@ -72,6 +81,7 @@ def compare(
         seed=seed,
         interferogram=interferogram,
         fixed_exposure=fixed_exposure,
+        bench=Bench.of(patterns, detector, photons, defects),
     )
     return run_experiment(experiment, Path(output), _listed(targets), scheduler, progress)
 

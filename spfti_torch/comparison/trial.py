@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..geometry import opd_count
 from ..result import Reconstruction
 from ..sampling.densities import reading_count
-from ..simulation.instrument import simulate
+from ..simulation.instrument import Bench, simulate
 from .contenders import Contender
 from .experiment import Case, Experiment
 from .exposure import gain_db, light_share
@@ -28,7 +28,7 @@ class Outcome:
         seed, reading_snr_db: With these `simulate` draws this case's acquisition again. The SNR
             differs from `snr_db` only at a fixed exposure.
         light: The exposure as a share of a full scan's, `(M + n_opd) / (N + n_opd)`, or 1 at a
-            fixed exposure.
+            fixed exposure. On a real bench it is the plan's, with its references.
         status: `"ok"`, `"unconverged"`, or `"failed"`, whose measures are NaN.
         message: The method's warnings, or why it failed.
     """
@@ -67,6 +67,7 @@ class Scan:
     ratio: float
     seed: int
     interferogram: str
+    bench: Bench
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,11 @@ def job_for(experiment: Experiment, case: Case) -> Job:
     cube, snr = experiment.cubes[case.cube], case.snr_db
     n_opd, side = opd_count(len(cube), experiment.interferogram), cube.shape[1]
     light = light_share(reading_count(case.ratio, n_opd, side), n_opd, side)
+    seed = int(experiment.seed) + case.trial
+    if experiment.bench.given():
+        light = experiment.bench.plan(
+            cube, ratio=case.ratio, seed=seed, density=case.density
+        ).exposure
     if experiment.fixed_exposure is not None:
         light, snr = 1.0, snr + gain_db(light, experiment.fixed_exposure)
     scan = Scan(
@@ -93,8 +99,9 @@ def job_for(experiment: Experiment, case: Case) -> Job:
         case.density,
         snr,
         case.ratio,
-        int(experiment.seed) + case.trial,
+        seed,
         experiment.interferogram,
+        experiment.bench,
     )
     weights = experiment.settings["methods"][case.method].get("weights_sha256")
     view = experiment.views[case.cube] if case == experiment.shown(case.cube, case.method) else None
@@ -111,6 +118,7 @@ def _acquire(scan: Scan) -> Acquisition:
         seed=scan.seed,
         density=scan.density,
         interferogram=scan.interferogram,
+        **scan.bench.given(),
     )
 
 

@@ -12,9 +12,15 @@ from ..geometry import MAX_READINGS, MAX_VOXELS, check_shape
 from .atomic import atomic_path
 from .npz import WIDEST_ITEM, Archive, Source, open_npz
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _REQUIRED = ("value", "opd", "row", "col")
 _OPTIONAL = ("probability", "sigma")
+_SCALARS = ("opd_step_nm",)
+# Version 1 allowed other programs any further field, so these names count from version 2 on.
+_OPTIONAL_2 = ("position", "time")
+# They describe the conversion and change nothing else, so a file of either version may have them.
+_ABOUT_THE_INSTRUMENT = ("patterns", "detector", "opd_origin")
+_PREFIX = "spfti_"
 
 
 def load_acquisition(source: Source) -> Acquisition:
@@ -27,19 +33,38 @@ def load_within(
 ) -> Acquisition:
     """`load_acquisition` under tighter limits, which are checked before anything is unpacked."""
     with open_npz(source, name) as archive:
-        check_version(archive.scalar("format_version"), FORMAT_VERSION)
+        version = archive.scalar("format_version")
+        check_version(version, FORMAT_VERSION)
         shape = check_shape(archive.read("shape", max_bytes=1024))
         if np.prod(shape) > max_voxels:
             raise LimitError(f"shape {shape} is past the limit of {max_voxels:,} voxels")
-        columns = [*_REQUIRED, *(key for key in _OPTIONAL if key in archive.names)]
+        optional = _OPTIONAL + (() if version == 1 else _OPTIONAL_2)
+        columns = [*_REQUIRED, *(key for key in optional if key in archive.names)]
         _check_lengths(archive, columns, max_readings)
         content: dict[str, Any] = {
             key: archive.read(key, max_readings * WIDEST_ITEM) for key in columns
         }
         content["interferogram"] = archive.scalar("interferogram")
-        if "opd_step_nm" in archive.names:
-            content["opd_step_nm"] = archive.scalar("opd_step_nm")
+        for key in (
+            *_SCALARS,
+            *_ABOUT_THE_INSTRUMENT,
+            *(() if version == 1 else ["level_removed"]),
+        ):
+            if _stored_name(key) in archive.names:
+                content[key] = archive.scalar(_stored_name(key))
+        if version != 1 and "band_wavelengths_nm" in archive.names:
+            content["band_wavelengths_nm"] = archive.read("band_wavelengths_nm", 2**20)
     return Acquisition(shape=shape, **content)
+
+
+def _stored_name(key: str) -> str:
+    return _PREFIX + key if key in _ABOUT_THE_INSTRUMENT else key
+
+
+def version_of(acquisition: Acquisition) -> int:
+    """1, which every release reads, unless the acquisition needs what version 2 added."""
+    added = (acquisition.position, acquisition.time, acquisition.band_wavelengths_nm)
+    return 1 if acquisition.level_removed and all(field is None for field in added) else 2
 
 
 def _check_lengths(archive: Archive, columns: list[str], max_readings: int) -> None:
@@ -54,9 +79,12 @@ def _check_lengths(archive: Archive, columns: list[str], max_readings: int) -> N
 
 
 def encode_acquisition(stream: IO[bytes], acquisition: Acquisition) -> None:
-    content = {field.name: getattr(acquisition, field.name) for field in fields(acquisition)}
-    present = {name: value for name, value in content.items() if value is not None}
-    np.savez(stream, format_version=FORMAT_VERSION, **present)
+    content: dict[str, Any] = {"format_version": version_of(acquisition)}
+    for field in fields(acquisition):
+        value = getattr(acquisition, field.name)
+        if field.name == "interferogram" or np.ndim(value) or value != field.default:
+            content[_stored_name(field.name)] = value
+    np.savez(stream, **content)
 
 
 def save_acquisition(acquisition: Acquisition, path: str | os.PathLike[str]) -> None:

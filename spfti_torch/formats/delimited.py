@@ -14,6 +14,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError, LimitError
 from .numerals import decimal_mark, is_number, to_number
+from .units import nanometres, split_length
 
 IsHeader = Callable[[list[str]], bool]
 # None is any run of blanks, and a line end stands for a table of one column.
@@ -75,12 +76,22 @@ class TextTable:
                 cells = _split(line, self._delimiter)
                 if header_at < at < self._first and is_number(cells[0]):
                     self._first = at
+        self.titles = self._titles([line for at, line in sample if header_at < at < self._first])
         self.preamble = self._lines[: self._first]
         rows = [_split(line, self._delimiter) for at, line in sample if at >= self._first]
         filled = [max(n for n, cell in enumerate(["x", *row]) if cell) for row in rows]
         self.width = len(self.names) if self.names else Counter(filled).most_common(1)[0][0]
         if self.width > _MOST_COLUMNS:
             raise LimitError(f"{name} is past the limit of {_MOST_COLUMNS} columns")
+
+    def _titles(self, below_header: list[str]) -> list[str]:
+        """The names, each with its unit of length if a row of units follows the header."""
+        titles = list(self.names or ())
+        for line in below_header:
+            for place, unit in enumerate(_split(line, self._delimiter)[: len(titles)]):
+                if nanometres(unit) and split_length(titles[place])[1] is None:
+                    titles[place] += f" ({unit.strip('()[]')})"
+        return titles
 
     def _content(self, start: int) -> Iterator[tuple[int, str]]:
         lines = enumerate(islice(self._lines, start, None), start)

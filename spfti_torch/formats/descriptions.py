@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..geometry import MAX_ROWS
 from ..networks.store import GRAPH, WEIGHTS, describe
 from ..noise import find_noise
-from . import acquisitions, plans
+from . import acquisitions, calibrations, plans
 from .containers import container_kind, open_container
 from .npz import open_npz, opened, reading
 from .provenance import read_provenance
@@ -28,6 +28,8 @@ def describe_file(path: Path) -> Facts:
         info = describe(path)
         names = ("format_version", "method", "architecture", "weights_sha256", "file_sha256")
         return {"kind": "checkpoint"} | {name: getattr(info, name) for name in names}
+    if suffix == ".json":
+        return _calibration(path)
     if suffix == ".png":
         return _preview(path)
     shapes = _array_shapes(path)
@@ -62,7 +64,7 @@ def _acquisition(acquisition: Acquisition) -> Facts:
     slots = (acquisition.opd * 2**10 + acquisition.row) * 2**10 + acquisition.col
     return {
         "kind": "acquisition",
-        "format_version": acquisitions.FORMAT_VERSION,
+        "format_version": acquisitions.version_of(acquisition),
         "shape": acquisition.shape,
         "interferogram": acquisition.interferogram,
         "readings": len(acquisition),
@@ -70,8 +72,23 @@ def _acquisition(acquisition: Acquisition) -> Facts:
         "ratio": acquisition.ratio,
         "opd": _span(acquisition.opd),
         "opd_step_nm": acquisition.opd_step_nm,
+        "patterns": acquisition.patterns,
+        "detector": acquisition.detector,
+        "has_positions": acquisition.position is not None,
         "has_probability": acquisition.probability is not None,
     } | noise
+
+
+def _calibration(path: Path) -> Facts:
+    saved = calibrations.load_calibration(path)
+    return {
+        "kind": "calibration",
+        "format_version": calibrations.FORMAT_VERSION,
+        "bands": len(saved.phase),
+        "opd_step_nm": saved.opd_step_nm,
+        "polarity": saved.polarity,
+        "position_errors": len(saved.stops),
+    }
 
 
 def _cube(path: Path) -> Facts:
@@ -98,10 +115,11 @@ def _table(path: Path) -> Facts:
     table = read_table(path, str(path), lambda cells: bool(_READING_COLUMNS & {*map(plain, cells)}))
     if plans.plan_settings(table):
         plan = plans.load_plan(path)
-        names = ("side", "bands", "opd_count", "opd_step_nm", "patterns", "detector", "exposure")
+        names = ("side", "bands", "opd_count", "opd_step_nm", "patterns", "detector", "order")
         return {
             "kind": "plan",
-            "format_version": plans.FORMAT_VERSION,
+            "format_version": plans.version_of(plan),
+            "exposure": plan.exposure,
             "rows": len(plan.opd),
             "references": int(plan.reference.sum()),
         } | {name: getattr(plan, name) for name in names}

@@ -10,14 +10,15 @@ import numpy as np
 
 from ..bases import hadamard_matrix
 from ..errors import InputError, LimitError, check_choice, check_integer, check_positive
-from ..geometry import MAX_ROWS, check_shape
-from ..sampling.plans import DETECTORS, PATTERNS, Plan, bands_for
+from ..geometry import DETECTORS, MAX_ROWS, PATTERNS, check_shape
+from ..orders import from_paley, to_paley
+from ..sampling.plans import Plan, bands_for
 from .atomic import check_output
 from .npz import Source, source_name
 from .table_output import TEXT_SUFFIXES, save_table
 from .tables import Table, named_columns, plain, read_columns, read_table, require
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_MASKS, MAX_MASK_SIDE = 2**17, 4096
 _VERSION_KEY = "spfti_plan_version"
 _COLUMNS = ("opd", "row", "col", "reference", "probability")
@@ -30,10 +31,19 @@ def check_plan_path(path: str | os.PathLike[str]) -> None:
         raise InputError(f"cannot write {path}: a plan ends in {', '.join(TEXT_SUFFIXES)}")
 
 
+def version_of(plan: Plan) -> int:
+    """1, which every release reads, unless the patterns are numbered in another order."""
+    return 1 if plan.order == "paley" else 2
+
+
 def save_plan(path: str | os.PathLike[str], plan: Plan) -> None:
     check_plan_path(path)
-    settings = {_VERSION_KEY: FORMAT_VERSION} | {key: getattr(plan, key) for key in _SETTINGS}
+    settings = {_VERSION_KEY: version_of(plan)} | {key: getattr(plan, key) for key in _SETTINGS}
     columns = {key: getattr(plan, key) * 1 for key in _COLUMNS}
+    if plan.order != "paley":
+        row, col = from_paley(plan.order, plan.side)[[plan.row, plan.col]]
+        settings["order"] = plan.order
+        columns |= {"row": row, "col": col, "pattern": row * plan.side + col}
     # Seven digits are plenty for a weight, and read back twice as fast as seventeen.
     distinct, which = np.unique(plan.probability, return_inverse=True)
     columns["probability"] = np.array([float(f"{chance:.7g}") for chance in distinct])[which]
@@ -53,10 +63,10 @@ def load_plan(source: Source, name: str | None = None, most_rows: int = MAX_ROWS
     settings = plan_settings(table)
     if not settings:
         raise InputError(f"{name} is not a plan: its line '# {_VERSION_KEY}' is missing")
-    if settings[_VERSION_KEY] != str(FORMAT_VERSION):
+    if settings[_VERSION_KEY] not in ("1", "2"):
         raise InputError(
             f"{name}: {_VERSION_KEY} {settings[_VERSION_KEY]:.20} is unknown; "
-            f"this release reads {FORMAT_VERSION}"
+            f"this release reads 1 and 2"
         )
     places = named_columns(table, {key: key for key in _COLUMNS})
     for key in (*_COLUMNS, *_SETTINGS):
@@ -79,7 +89,10 @@ def load_plan(source: Source, name: str | None = None, most_rows: int = MAX_ROWS
     ):
         inside = (columns[key] >= low) & (columns[key] <= high)
         require(table, key, columns[key], inside, f"in the range {low} to {high}")
+    order = settings.get("order", "paley") if settings[_VERSION_KEY] != "1" else "paley"
+    columns |= {key: to_paley(order, side)[columns[key]] for key in ("row", "col")}
     return Plan(
+        order=order,
         side=side,
         opd_count=count,
         opd_step_nm=step,
@@ -109,13 +122,14 @@ def save_masks(folder: Path, plan: Plan, scale: int = 1) -> int:
     ):
         raise InputError(f"cannot write the masks: {folder} exists, and holds something else")
     signs, digits = (hadamard_matrix(plan.side) > 0).repeat(scale, 1), len(str(plan.side - 1))
+    number = from_paley(plan.order, plan.side)
     partial = check_output(folder.resolve().with_name(f".{secrets.token_hex(4)}-masks"))
     partial.mkdir()
     try:
         for row, col in zip(*np.divmod(patterns, plan.side), strict=True):
             positive = signs[row][:, None] == signs[col]
             for ending, sign in kinds.items():
-                name = f"row{row:0{digits}}_col{col:0{digits}}{ending}.png"
+                name = f"row{number[row]:0{digits}}_col{number[col]:0{digits}}{ending}.png"
                 Image.fromarray(positive == sign).save(partial / name)
         shutil.rmtree(folder.resolve(), ignore_errors=True)
         partial.replace(folder.resolve())

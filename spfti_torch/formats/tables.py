@@ -33,6 +33,10 @@ class ArrayTable:
     def width(self) -> int:
         return len(self.columns)
 
+    @property
+    def titles(self) -> list[str]:
+        return self.names or []
+
     def place(self, row: int) -> str:
         return f"{self.name}, row {row + 1}"
 
@@ -113,10 +117,14 @@ def _stored_table(stream: IO[bytes], name: str, is_header: IsHeader, most_rows: 
     return ArrayTable(name, None, columns)
 
 
-def named_columns(table: Table, wanted: dict[str, str]) -> dict[str, int]:
-    """The place of each column that `wanted` has a spelling for."""
+def named_columns(
+    table: Table, wanted: dict[str, str], apart: Sequence[int] = ()
+) -> dict[str, int]:
+    """The place of each column that `wanted` has a spelling for, but for the places `apart`."""
     places: dict[str, int] = {}
     for place, title in enumerate(table.names or ()):
+        if place in apart:
+            continue
         if (key := wanted.get(plain(title))) in places:
             raise InputError(f"{table.name} has two columns for {key}")
         if key is not None:
@@ -132,7 +140,7 @@ def read_columns(table: Table, places: dict[str, int], most_rows: int) -> dict[s
         if key != "value":
             require(table, key, column, column.imag == 0, "real")
             column = column.real
-        if key in ("opd", "row", "col"):
+        if key in ("opd", "row", "col", "pattern"):
             whole = (column == np.round(column)) & (np.abs(column) < 2**31)
             require(table, key, column, whole, "an index, which is a whole number")
             column = column.astype(np.int64)

@@ -1,16 +1,16 @@
 """The method `lowrank`."""
 
 import time
-from functools import cache, partial
+from functools import partial
 from importlib import import_module
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from ..acquisition import Acquisition
 from ..arrays import Array
 from ..bases import spectral_matrix
+from ..calibration.driver import thread_pools
 from ..folding import Folded
 from ..methods import Solver
 from ..noise import find_noise, fold_by_precision
@@ -26,17 +26,13 @@ from .runtime import Model, load_model
 # BPDN is tried unless its error is expected to be this many times the low-rank one (3.5 dB).
 _CLEAR_LEAD = 2.25
 _POOR_RSNR, _LEAST_MISFIT, _READINGS_TO_JUDGE_SIGMA = 10.0, 0.5, 3000
+# A scan that reaches this share of the longest path difference resolves every band.
+_WHOLE_SCAN = 0.95
 _UNCHECKED: dict[str, Any] = {"rank": 0, "misfit": None, "estimated_rsnr": None, "bpdn_share": 0.0}
 
 
 def prepare(options: Options) -> Solver:
-    _thread_pools()
     return partial(_reconstruct, load_model("lowrank", options), options)
-
-
-@cache
-def _thread_pools() -> Any:
-    return ThreadpoolController()
 
 
 def _reconstruct(model: Model, options: Options, acquisition: Acquisition) -> Reconstruction:
@@ -44,7 +40,13 @@ def _reconstruct(model: Model, options: Options, acquisition: Acquisition) -> Re
     bands, interferogram = acquisition.shape[0], acquisition.interferogram
     dyes: dict[str, Array] = {}
     if options.dyes is not None:
-        dyes = dye_spectra(options.dyes, bands, interferogram, acquisition.opd_step_nm)
+        dyes = dye_spectra(
+            options.dyes,
+            bands,
+            interferogram,
+            acquisition.opd_step_nm,
+            acquisition.band_wavelengths_nm,
+        )
         check_distinct(dyes)
     folded, scale = fold_by_precision(acquisition, noise)
     figures = _UNCHECKED
@@ -53,13 +55,14 @@ def _reconstruct(model: Model, options: Options, acquisition: Acquisition) -> Re
         slots = Slots.of(folded)
         known = [spectral_matrix(bands, interferogram) @ spectrum for spectrum in dyes.values()]
         # The matrices are small, and BLAS's idle threads would spin on the network's cores.
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with thread_pools().limit(limits=1, user_api="blas"):
             found = estimate(slots, interferogram, model.run, np.array(known) if known else None)
             table, figures, loading = _checked(found, slots, folded, options)
             cube = to_cube(table, interferogram)
         unexplained = found.unexplained if found else 0.0
         warnings += _doubts(figures, unexplained, acquisition)
         figures = figures | ({"unexplained_light": unexplained} if dyes else {})
+        figures |= {"estimate_covers": _coverage(acquisition)} if found else {}
     maps = abundances(cube, dyes) if dyes else {}
     return Reconstruction(
         cube=rescaled(cube, scale),
@@ -92,6 +95,16 @@ def _checked(
         "bpdn_share": float(blend.share),
     }
     return table, figures, loading
+
+
+def _coverage(acquisition: Acquisition) -> str:
+    reach, half = int(np.abs(acquisition.opd).max()), acquisition.n_opd // 2
+    if reach >= _WHOLE_SCAN * half:
+        return "the whole cube"
+    return (
+        f"spectral detail down to {half / max(reach, 1):.2g} bands, where the scan ends; finer "
+        "detail is extrapolated, and its error is only guessed"
+    )
 
 
 def _doubts(figures: dict[str, Any], unexplained: float, acquisition: Acquisition) -> list[str]:

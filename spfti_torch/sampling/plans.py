@@ -7,11 +7,10 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from ..errors import LimitError, check_choice, check_integer, check_positive
-from ..geometry import MAX_BANDS, MAX_ROWS, check_shape
+from ..geometry import DETECTORS, MAX_BANDS, MAX_ROWS, PATTERNS, check_shape
+from ..orders import ORDERS
 from .densities import Slots, draw_distinct_slots, draw_slots, reading_count
 
-PATTERNS = ("hadamard", "binary", "split")
-DETECTORS = ("balanced", "single-port")
 # The shortest wavelength is kept this far inside the alias-free range.
 _NYQUIST_MARGIN = 0.95
 
@@ -23,6 +22,7 @@ class Plan:
     Attributes:
         opd_count: The mirror's positions. The band grid has the next power of two.
         reference: Whether each row was scheduled as a reference, and not drawn.
+        order: How the instrument numbers its patterns. `row` and `col` are in Paley order.
         probability: The share of all rows that each row's slot is expected to take.
     """
 
@@ -36,6 +36,7 @@ class Plan:
     col: Indices
     reference: Array
     probability: Array
+    order: str = "paley"
 
     @property
     def bands(self) -> int:
@@ -82,10 +83,12 @@ def make_plan(
     patterns: str = "hadamard",
     detector: str = "balanced",
     repeats: bool = True,
+    order: str = "paley",
 ) -> Plan:
     check_shape((bands_for(opd_count), side, side))
     check_choice("patterns", patterns, PATTERNS)
     check_choice("detector", detector, DETECTORS)
+    check_choice("order", order, ORDERS)
     check_integer("seed", seed, 0)
     if opd_step_nm is not None:
         check_positive("opd_step_nm", opd_step_nm)
@@ -101,8 +104,8 @@ def make_plan(
     if detector == "single-port":
         slots = _with_references(slots, half * pixels + slots % pixels)
 
-    order = np.argsort(slots, kind="stable")
-    step, pattern = np.divmod(slots[order], pixels)
+    schedule = np.argsort(slots, kind="stable")
+    step, pattern = np.divmod(slots[schedule], pixels)
     pmf = _expected_shares(slots, drawn, count)
     return Plan(
         side=side,
@@ -113,8 +116,9 @@ def make_plan(
         opd=step - half,
         row=pattern // side,
         col=pattern % side,
-        reference=order >= count,
-        probability=pmf[order],
+        reference=schedule >= count,
+        probability=pmf[schedule],
+        order=order,
     )
 
 

@@ -1,13 +1,14 @@
-"""A real instrument's raw readings: masks, a single port, a dark level and photon noise."""
+"""A real instrument's raw readings: masks, a single port, photon noise and defects."""
 
 import numpy as np
 
 from ..arrays import Array
-from ..bench.raw import Raw
 from ..errors import InputError, check_integer, check_positive
 from ..geometry import check_cube
+from ..readings.raw import Raw
 from ..sampling.plans import Plan
-from .instrument import noise_sigma, noiseless_values
+from .defects import SPIKE_SIGMAS, Defects
+from .ideal import noise_sigma, noiseless_values
 
 _MOST_PHOTONS = 1e15
 
@@ -20,6 +21,7 @@ def simulate_raw(
     photons: float | None = None,
     dark: float = 0.0,
     zpd: int = 0,
+    defects: Defects | None = None,
     seed: int = 0,
 ) -> Raw:
     """Run a plan on a cube.
@@ -41,8 +43,12 @@ def simulate_raw(
         raise InputError(f"dark must be a finite number, not {dark}")
     # Not the stream that drew the plan from the same seed.
     rng, zero = np.random.default_rng([seed, 1]), np.zeros_like(plan.opd)
-    slots = [(k, *p) for k in (zero, plan.opd) for p in ((zero, zero), (plan.row, plan.col))]
-    values = noiseless_values(cube, "real", *np.concatenate(slots, axis=1)).reshape(2, 2, -1)
+    defects, own_rng = defects or Defects(), np.random.default_rng([seed, 2])
+    if defects.given():
+        values = defects.values(cube, plan, own_rng)
+    else:
+        slots = [(k, *p) for k in (zero, plan.opd) for p in ((zero, zero), (plan.row, plan.col))]
+        values = noiseless_values(cube, "real", *np.concatenate(slots, axis=1)).reshape(2, 2, -1)
     halves = np.array([[1, 1], [1, -1]]) / 2
     # The light at each port of the interferometer, through the positive and the negative mask.
     light = plan.side * np.einsum("pk,mw,kwn->pmn", halves, halves, values)
@@ -53,7 +59,7 @@ def simulate_raw(
                 f"photons must be at most {_MOST_PHOTONS:g}, and needs a cube that holds light "
                 "and no negative values"
             )
-        per_photon = plan.side * values[0, 0, 0] / photons
+        per_photon = plan.side * values[0, 0, len(zero) // 2] / photons
         light = rng.poisson(np.maximum(light, 0) / per_photon) * per_photon
     masks = light[0] if plan.detector == "single-port" else light[0] - light[1]
     sigma = noise_sigma(cube, "real", snr)
@@ -62,6 +68,15 @@ def simulate_raw(
     else:
         readings, sigma = masks[: 2 if plan.patterns == "split" else 1], sigma * plan.side
     readings = readings + dark + sigma * rng.standard_normal(readings.shape)
+    if defects.dark or defects.spikes:
+        if photons is not None:  # With no detector noise, the photons' own sets the size.
+            sigma = np.hypot(
+                sigma,
+                per_photon * np.sqrt(photons) / (plan.side if plan.patterns == "hadamard" else 1),
+            )
+        struck = own_rng.random(readings.shape) < defects.spikes
+        spikes = SPIKE_SIGMAS * struck * own_rng.exponential(size=readings.shape)
+        readings = readings + sigma * (defects.dark + spikes)
     return Raw(
         opd=plan.opd + zpd,
         row=plan.row,

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 from importlib.resources import files
 
@@ -48,7 +49,11 @@ def find_dyes(entry: str | os.PathLike[str] | Dye) -> list[Dye]:
 
 
 def dye_spectra(
-    dyes: Dyes, bands: int, interferogram: str = "real", opd_step_nm: float | None = None
+    dyes: Dyes,
+    bands: int,
+    interferogram: str = "real",
+    opd_step_nm: float | None = None,
+    band_wavelengths_nm: Array | None = None,
 ) -> dict[str, Array]:
     """Each dye's spectrum on the band grid, with a peak of 1.
 
@@ -66,6 +71,16 @@ def dye_spectra(
         if not all(isinstance(entry, str | os.PathLike | Dye) for entry in entries):
             raise InputError("dyes must be names or files, a mapping of spectra, or one array")
         found = [dye for entry in entries for dye in find_dyes(entry)][: MAX_DYES + 1]
+        if band_wavelengths_nm is not None:  # A wedge's bands are even in its own wavenumbers.
+            stretch = centres * band_wavelengths_nm
+            found = [
+                replace(
+                    d,
+                    wavenumbers=d.wavenumbers
+                    * np.interp(d.wavenumbers, 1 / band_wavelengths_nm, stretch),
+                )
+                for d in found
+            ]
         pairs = [(d.name, band_weights(d.wavenumbers, centres) @ d.emission) for d in found]
     if not pairs:
         raise InputError("dyes is empty")

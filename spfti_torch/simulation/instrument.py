@@ -1,39 +1,76 @@
-"""The ideal instrument: signed patterns, a balanced detector and Gaussian noise."""
+"""`simulate`: a cube through an ideal instrument, or through a real bench."""
 
-import numpy as np
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from ..acquisition import Acquisition
-from ..arrays import Array, Indices
-from ..bases import to_grid
-from ..errors import InputError, check_choice, check_integer
-from ..folding import opd_taps
-from ..geometry import INTERFEROGRAMS, check_cube, opd_count
-from ..sampling.densities import draw_slots, reading_count
+from ..arrays import Array
+from ..errors import InputError, check_choice, check_positive
+from ..geometry import DETECTORS, INTERFEROGRAMS, PATTERNS, check_cube
+from ..readings.conversion import convert
+from ..readings.raw import Raw, Setup
+from ..sampling.plans import Plan, make_plan
+from .bench import simulate_raw
+from .defects import Defects, DefectsLike
+from .ideal import ideal_acquisition, noise_sigma
 
 
-def noiseless_values(
-    cube: Array, interferogram: str, opd: Indices, row: Indices, col: Indices
-) -> Array:
-    """The exact value of each slot."""
-    grid = to_grid(cube.astype(np.float64), interferogram)
-    parts = [tap.gain * grid[tap.row, row, col] for tap in opd_taps(opd, len(cube), interferogram)]
-    return np.asarray(parts[0] if interferogram == "real" else parts[0] + 1j * parts[1])
+@dataclass(frozen=True, kw_only=True)
+class Bench:
+    """How an instrument differs from the ideal one. See `simulate` for the fields."""
 
+    patterns: str = "hadamard"
+    detector: str = "balanced"
+    photons: float | None = None
+    defects: Defects = field(default_factory=Defects)
 
-def noise_sigma(cube: Array, interferogram: str, snr: float) -> float:
-    """The sigma at which `10 log10(‖cube‖² / (sigma² · slots))` is `snr`."""
-    if not snr >= -200:
-        raise InputError(f"snr must be a number of dB, -200 or more (inf for no noise), not {snr}")
-    slots = opd_count(len(cube), interferogram) * cube.shape[1] ** 2
-    return float(np.sqrt(np.sum(np.square(cube, dtype=np.float64)) / slots) * 10 ** (-snr / 20))
+    @classmethod
+    def of(
+        cls,
+        patterns: str | None = None,
+        detector: str | None = None,
+        photons: float | None = None,
+        defects: DefectsLike | Defects | None = None,
+    ) -> Self:
+        patterns, detector = patterns or "hadamard", detector or "balanced"
+        check_choice("patterns", patterns, PATTERNS)
+        check_choice("detector", detector, DETECTORS)
+        if photons is not None:
+            check_positive("photons", photons)
+        found = Defects() if defects is None else Defects.of(defects)
+        return cls(patterns=patterns, detector=detector, photons=photons, defects=found)
 
+    def given(self) -> dict[str, Any]:
+        """What differs from the ideal instrument, ready for JSON."""
+        ideal, own = vars(Bench()), vars(self) | {"defects": self.defects.given() or Defects()}
+        return {name: value for name, value in own.items() if value != ideal[name]}
 
-def unit_noise(count: int, interferogram: str, rng: np.random.Generator) -> Array:
-    """Gaussian noise of variance 1, which complex readings share between their two parts."""
-    noise: Array = rng.standard_normal(count)
-    if interferogram == "complex":
-        noise = (noise + 1j * rng.standard_normal(count)) / np.sqrt(2)
-    return noise
+    def check(self, interferogram: str) -> None:
+        if self.given() and interferogram != "real":
+            raise InputError(f"{next(iter(self.given()))} needs a real interferogram, not complex")
+
+    def plan(self, cube: Array, **draw: Any) -> Plan:
+        """`draw` holds the other arguments of `make_plan`."""
+        plan = make_plan(
+            cube.shape[1], 2 * len(cube), patterns=self.patterns, detector=self.detector, **draw
+        )
+        return self.run_of(plan)
+
+    def run_of(self, plan: Plan) -> Plan:
+        """The part of a plan that this instrument reaches."""
+        if (kept := plan.opd >= -self.defects.before_zpd).all():
+            return plan
+        if not kept.any():
+            raise InputError("defect before_zpd leaves no reading")
+        names = ("opd", "row", "col", "reference", "probability")
+        return replace(plan, **{name: getattr(plan, name)[kept] for name in names})
+
+    def converted(self, raw: Raw, plan: Plan, cube: Array, snr: float, **known: Any) -> Acquisition:
+        """As a lab would import these readings. `known` holds further fields of `Setup`."""
+        acquisition = convert(raw, Setup(**known).following(plan)).acquisition
+        if self.given().keys() == {"defects"}:
+            return replace(acquisition, sigma=noise_sigma(cube, "real", snr))
+        return acquisition
 
 
 def simulate(
@@ -45,30 +82,34 @@ def simulate(
     density: str = "paper",
     interferogram: str = "real",
     opd_step_nm: float | None = None,
+    patterns: str = "hadamard",
+    detector: str = "balanced",
+    photons: float | None = None,
+    defects: DefectsLike | None = None,
 ) -> Acquisition:
     """Measure a `(bands, side, side)` cube.
 
+    With any of the last four arguments, the scan runs in mirror order with the references that it
+    needs, and its raw readings are converted as `spfti import` would.
+
     Args:
         ratio: Readings as a share of the slots of a full scan. Slots are drawn with replacement.
-        snr: In dB, over a full scan. `inf` adds no noise.
+        snr: Of the detector, in dB over a full scan. `inf` adds no noise.
         seed: Fixes the slots and the noise.
         density: `"paper"`, `"coherence"`, `"printed"`, `"uniform"` or `"per-opd"`.
         interferogram: `"real"` or `"complex"`.
         opd_step_nm: Stored in the acquisition, to give its cube a wavelength axis.
+        patterns: `"hadamard"` (signed), `"binary"` (0/1 masks) or `"split"` (both masks).
+        detector: `"balanced"` or `"single-port"`.
+        photons: Adds photon noise. It is the mean count of the all-on pattern at ZPD.
+        defects: `"typical"`, or defects by name, as in `"zpd=0.3,bleaching=0.2"` or a mapping.
     """
-    cube = check_cube(cube)
+    cube, bench = check_cube(cube), Bench.of(patterns, detector, photons, defects)
     check_choice("interferogram", interferogram, INTERFEROGRAMS)
-    check_integer("seed", seed, 0)
-    n_opd, side = opd_count(len(cube), interferogram), cube.shape[1]
-    sigma = noise_sigma(cube, interferogram, snr)
-    rng = np.random.default_rng(seed)
-    slots = draw_slots(density, n_opd, side, reading_count(ratio, n_opd, side), rng)
-    noise = unit_noise(len(slots.opd), interferogram, rng)
-    return Acquisition(
-        shape=(len(cube), side, side),
-        value=noiseless_values(cube, interferogram, *slots[:3]) + sigma * noise,
-        interferogram=interferogram,
-        sigma=sigma,
-        opd_step_nm=opd_step_nm,
-        **slots._asdict(),
-    )
+    bench.check(interferogram)
+    draw: dict[str, Any] = {"ratio": ratio, "seed": seed, "density": density}
+    if not bench.given():
+        return ideal_acquisition(cube, snr, interferogram, opd_step_nm, **draw)
+    plan = bench.plan(cube, opd_step_nm=opd_step_nm, **draw)
+    raw = simulate_raw(cube, plan, snr=snr, photons=photons, defects=bench.defects, seed=seed)
+    return bench.converted(raw, plan, cube, snr)

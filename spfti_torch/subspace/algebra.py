@@ -12,17 +12,23 @@ _CHUNK = 1024
 
 
 def inverse(matrices: Array) -> Array:
-    """The inverses of positive definite `(n, n, count)`, grown a row and a column at a time."""
-    result = np.empty_like(matrices)
+    """The inverses of positive definite `(n, n, count)`, as `L⁻ᵀ L⁻¹` from Cholesky's `L`.
+
+    Each is positive definite by construction, and its error is about the condition number times the
+    rounding. A matrix that is singular to rounding raises `LinAlgError`.
+    """
+    result, size = np.empty_like(matrices), len(matrices)
     for start in range(0, matrices.shape[2], _CHUNK):
-        given, out = matrices[..., start : start + _CHUNK], result[..., start : start + _CHUNK]
-        for n in range(len(given)):
-            column = given[n, :n]
-            solved = np.einsum("ijp,jp->ip", out[:n, :n], column)
-            schur = given[n, n] - np.einsum("ip,ip->p", solved, column)
-            out[n, n] = 1 / np.maximum(schur, 1e-14 * given[n, n])
-            out[n, :n] = out[:n, n] = -solved * out[n, n]
-            out[:n, :n] -= solved[:, None] * out[n, :n]
+        at = slice(start, start + _CHUNK)
+        lower = np.linalg.cholesky(np.moveaxis(matrices[..., at], 2, 0))
+        lower = np.ascontiguousarray(np.moveaxis(lower, 0, 2))
+        solved = np.zeros_like(lower)
+        for n in range(size):  # Forward substitution. NumPy has no batched triangular solver.
+            solved[n, n] = 1 / lower[n, n]
+            solved[n, :n] = -np.einsum("ip,ijp->jp", lower[n, :n], solved[:n, :n]) * solved[n, n]
+        for n in range(size):
+            row = np.einsum("ip,ijp->jp", solved[n:, n], solved[n:, : n + 1])
+            result[n, : n + 1, at] = result[: n + 1, n, at] = row
     return result
 
 

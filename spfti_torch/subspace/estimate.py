@@ -18,6 +18,8 @@ from .whitening import whiten
 Network = Callable[..., Array]
 # Smaller images have no neighbourhoods for the learned prior to look at.
 _LEAST_SIDE = 4
+# The most that a slot's mean square may exceed that of the measured ones.
+_MOST_GROWTH = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,21 @@ def estimate(
             found = _two_passes(slots, fitted, held, interferogram, network, dyes)
     except (FloatingPointError, np.linalg.LinAlgError):
         return None
-    return found if np.isfinite(found.table).all() else None
+    return found if _is_sane(found.table, slots) else None
+
+
+def _is_sane(table: Array, slots: Slots) -> bool:
+    """The last pass has no held-out slots, so it is held against the readings themselves.
+
+    It must fit them better than zero does, and must not be far larger where nothing was measured.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        missed = slots.weight @ (slots.mean - table.take(slots.index)) ** 2
+        energy = float(np.vdot(table, table))
+    return bool(
+        missed <= slots.weight @ slots.mean**2 + len(slots)
+        and energy <= _MOST_GROWTH * (slots.mean @ slots.mean) * table.size / len(slots)
+    )
 
 
 def _two_passes(

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..bases import fused_spectral_matrix
-from ..subbands import between_bases
-from .slots import Slots, pattern_order
+from ..subbands import between_bases, pattern_order
+from .slots import Slots
 
 _ROUNDS, _MOST_PIXELS = 8, 256
 # Soft thresholding leaves a coefficient that it keeps about this many variances of squared error.

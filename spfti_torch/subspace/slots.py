@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import pairwise
 from typing import Self
 
@@ -12,15 +12,9 @@ from scipy.sparse import csr_array
 from ..arrays import Array, Indices
 from ..bases import hadamard_2d, spectral_matrix, to_grid
 from ..folding import Folded
-from ..subbands import level_patterns, pattern_levels
+from ..subbands import pattern_levels, pattern_order
 
 _CHUNK = 2**16
-
-
-@lru_cache(maxsize=4)
-def pattern_order(side: int) -> Indices:
-    """Flat pattern indices level by level. The first `4**l` are those of the side `2**l`."""
-    return np.concatenate([level.ravel() for level in level_patterns(side)])
 
 
 @dataclass(frozen=True, eq=False)

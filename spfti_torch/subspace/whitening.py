@@ -6,9 +6,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..bases import hadamard_2d, hadamard_matrix
+from ..subbands import pattern_order
 from .algebra import congruent, inverse, power
 from .images import Images
-from .slots import Slots, pattern_order
+from .slots import Slots
 
 # The second data-consistency step trusts the current images this much more than the first does.
 _FIRMER = 10.0

@@ -11,7 +11,7 @@ from ..errors import InputError, LimitError, check_choice, check_integer
 from ..geometry import INTERFEROGRAMS, MAX_READINGS, check_shape, opd_count
 from ..methods import Solver, prepare
 from ..sampling.densities import Slots, draw_slots
-from ..simulation.instrument import noiseless_values
+from ..simulation.ideal import noiseless_values
 from .sparsity import SUPPORTS, analyse, ranked_support, sparse_cube
 
 # Coefficients are ±1 or 0. A solve that is this near in each has found the cube.

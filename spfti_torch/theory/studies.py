@@ -10,9 +10,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..bases import check_wavelet
-from ..comparison.plotting import save_figure
 from ..comparison.tables import Table, write_csv
 from ..errors import InputError, check_choice, check_integer
+from ..formats.plotting import save_figure
 from ..geometry import INTERFEROGRAMS, check_shape, opd_count
 from ..sampling.coherence import coherence_bound, local_coherence, shell_maxima
 from .figures import bound_figure, coherence_figure, recovery_figure

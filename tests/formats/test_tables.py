@@ -6,8 +6,8 @@ import pytest
 from scipy.io import savemat
 
 from spfti_torch import InputError
-from spfti_torch.bench.importing import load_measurements
-from spfti_torch.bench.raw import Setup
+from spfti_torch.readings.importing import load_measurements
+from spfti_torch.readings.raw import Setup
 
 ROWS = [(0, 0, 0, 1234.5), (-3, 1, 2, -0.25), (2, 3, 0, 1e-5), (4, 0, 3, 7.0)]
 CLEAN = "opd,row,col,value\n0,0,0,1234.5\n-3,1,2,-0.25\n2,3,0,1e-05\n4,0,3,7\n"

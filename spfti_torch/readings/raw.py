@@ -1,20 +1,39 @@
 """Raw readings, and how the instrument that took them is built."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
+import numpy as np
+
 from ..arrays import Array, Indices
 from ..errors import InputError, check_choice, check_positive
 from ..formats.numerals import DECIMALS
-from ..geometry import INTERFEROGRAMS, Shape, check_shape
-from ..sampling.plans import DETECTORS, PATTERNS, Plan
+from ..geometry import DETECTORS, INTERFEROGRAMS, PATTERNS, Shape, check_shape
+from ..orders import ORDERS
+from ..sampling.plans import Plan
+
+_CHOICES = {
+    "interferogram": INTERFEROGRAMS,
+    "patterns": PATTERNS,
+    "detector": DETECTORS,
+    "decimal": DECIMALS,
+    "order": ORDERS,
+}
+_NUMBER = re.compile(r"[+-]?(\d{1,9}(\.\d*)?|\.\d+)([eE]-\d{1,2})?")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Raw:
-    """`readings` is `(M, 1)`, or `(M, 2)` with the positive and negative masks of `split`."""
+    """`readings` is `(M, 1)`, or `(M, 2)` with the positive and negative masks of `split`.
+
+    Attributes:
+        position: The recorded OPD in steps, where a column gave it.
+        steps_per_unit: Given if that column is all there is, so that `opd` is only its rounding.
+        monitor: A reference photodiode's reading of the lamp.
+    """
 
     opd: Indices
     row: Indices
@@ -22,10 +41,14 @@ class Raw:
     readings: Array
     probability: Array | None = None
     sigma: Array | None = None
+    position: Array | None = None
+    steps_per_unit: float | None = None
+    time: Array | None = None
+    monitor: Array | None = None
 
     def select(self, chosen: Array) -> Self:
         columns = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{k: v[chosen] for k, v in columns.items() if v is not None})
+        return replace(self, **{k: v[chosen] for k, v in columns.items() if np.ndim(v)})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,23 +66,26 @@ class Setup:
     zpd: str | None = None
     index_base: int | None = None
     decimal: str | None = None
+    order: str | None = None
+    wedge_step_mm: float | None = None
 
     def __post_init__(self) -> None:
-        choices = (INTERFEROGRAMS, PATTERNS, DETECTORS, DECIMALS)
-        for name, known in zip(
-            ("interferogram", "patterns", "detector", "decimal"), choices, strict=True
-        ):
+        for name, known in _CHOICES.items():
             if getattr(self, name) is not None:
                 check_choice(name, getattr(self, name), known)
         if self.sigma is not None:
             check_positive("sigma", self.sigma, or_zero=True)
+        for name in ("opd_step_nm", "wedge_step_mm"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))
         if self.dark is not None and not math.isfinite(self.dark):
             raise InputError(f"dark must be a finite number, not {self.dark}")
         if self.index_base not in (None, 0, 1):
             raise InputError(f"index_base must be 0 or 1, not {self.index_base}")
-        digits = (self.zpd or "0").removeprefix("-")
-        if self.zpd != "auto" and not (digits.isdecimal() and len(digits) < 10):
-            raise InputError(f"zpd must be an OPD index or auto, not {self.zpd!r:.40}")
+        if self.zpd not in (None, "auto") and not _NUMBER.fullmatch(str(self.zpd)):
+            raise InputError(
+                f"zpd must be an OPD index, such as 68 or 68.5, or auto, not {self.zpd!r:.40}"
+            )
         if self.interferogram == "complex" and self.detector == "single-port":
             raise InputError("a single-port detector records a real interferogram, not complex")
 
@@ -79,7 +105,8 @@ class Setup:
 
     def following(self, plan: Plan) -> Self:
         """Filled in from the plan. Only the OPD step may differ, since it can be calibrated."""
-        fixed = {name: getattr(plan, name) for name in ("bands", "side", "patterns", "detector")}
+        names = ("bands", "side", "patterns", "detector", "order")
+        fixed = {name: getattr(plan, name) for name in names}
         for name, value in (fixed | {"interferogram": "real"}).items():
             if getattr(self, name) not in (None, value):
                 raise InputError(f"--{name} is {getattr(self, name)}, but the plan has {value}")

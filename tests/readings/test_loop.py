@@ -7,9 +7,9 @@ import oracles
 import pytest
 
 from spfti_torch import InputError, load_acquisition, rsnr, synthetic_cube
-from spfti_torch.bench.conversion import convert
-from spfti_torch.bench.raw import Setup
 from spfti_torch.noise import find_noise
+from spfti_torch.readings.conversion import convert
+from spfti_torch.readings.raw import Setup
 from spfti_torch.sampling.plans import DETECTORS, PATTERNS, make_plan
 from spfti_torch.simulation.bench import simulate_raw
 

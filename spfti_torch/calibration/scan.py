@@ -1,0 +1,122 @@
+"""The readings as the fit takes them: sorted by pattern, and grouped by where the mirror stood."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..arrays import Array, Indices
+from ..subbands import octave, pattern_order
+
+# Recorded positions that all differ are grouped into stops this many to a step. A reading's
+# offset from its stop is then small enough for a Taylor series of second order.
+_STOPS_PER_STEP = 8
+_COLUMNS = ("source", "pattern", "stop", "offset", "time", "value", "variance")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scan:
+    """One entry for each reading, but for `stops`.
+
+    Attributes:
+        stops: The distinct mirror positions, in OPD steps.
+        binary: Each reading of a pattern also holds the all-on pattern, as under a 0/1 mask.
+        source: The reading's index in the acquisition.
+        pattern: Ascending, and counted along `pattern_order`.
+        stop, offset: The reading was taken at `stops[stop] + offset`.
+        time: From −½ at the start of the scan to ½ at its end.
+        variance: Of the detector's noise, as far as it is known before the fit.
+    """
+
+    bands: int
+    side: int
+    stops: Array
+    binary: bool
+    source: Indices
+    pattern: Indices
+    stop: Indices
+    offset: Array
+    time: Array
+    value: Array
+    variance: Array
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def select(self, chosen: Array | slice) -> Self:
+        return replace(self, **{name: getattr(self, name)[chosen] for name in _COLUMNS})
+
+    def before(self, pattern: int) -> Self:
+        """The readings of the `pattern` coarsest patterns."""
+        return self.select(slice(np.searchsorted(self.pattern, pattern)))
+
+    @property
+    def patterns(self) -> int:
+        """One more than the last pattern that has a reading."""
+        return int(self.pattern[-1]) + 1
+
+    @cached_property
+    def position(self) -> Array:
+        return np.asarray(self.stops[self.stop] + self.offset)
+
+    @cached_property
+    def level(self) -> Indices:
+        """The spatial level of each reading."""
+        return level_of(self.pattern)
+
+    @cached_property
+    def _starts(self) -> Indices:
+        return np.searchsorted(self.pattern, np.arange(self.patterns + 1))
+
+    def table(self, values: Array) -> csr_array:
+        """One value per reading as a sparse `(patterns, stops)`, in which repeats add up."""
+        return csr_array((values, self.stop, self._starts), (self.patterns, len(self.stops)))
+
+    def by_pattern(self, weight: Array) -> csr_array:
+        """The `(patterns, readings)` matrix that takes a weighted sum over each pattern."""
+        return csr_array((weight, np.arange(len(self)), self._starts), (self.patterns, len(self)))
+
+    def by_stop(self, weight: Array) -> csr_array:
+        """The `(stops, readings)` matrix that takes a weighted sum over each stop."""
+        shape = (len(self), len(self.stops))
+        return csr_array((weight, self.stop, np.arange(len(self) + 1)), shape).T
+
+
+def level_of(pattern: Indices) -> Indices:
+    """The spatial level of places in `pattern_order`: 0, then 1 to 3, then 4 to 15, and so on."""
+    return (octave(pattern) + 1) // 2
+
+
+def make_scan(
+    shape: tuple[int, int, int],
+    flat_pattern: Indices,
+    position: Array,
+    time: Array | None,
+    value: Array,
+    variance: Array,
+    binary: bool,
+) -> Scan:
+    """Without `time`, the readings are taken to be evenly spaced in time, in their order."""
+    bands, side, _ = shape
+    stops, stop = np.unique(position, return_inverse=True)
+    if len(stops) > 4 * bands + 2:
+        stop = np.unique(np.round(position * _STOPS_PER_STEP), return_inverse=True)[1]
+        stops = np.bincount(stop, position) / np.bincount(stop)
+    clock = np.arange(len(value)) if time is None else time
+    place = np.argsort(pattern_order(side))[flat_pattern]
+    order = np.lexsort((stop, place))
+    return Scan(
+        bands=bands,
+        side=side,
+        stops=stops.astype(np.float64),
+        binary=binary,
+        source=np.arange(len(value)),
+        pattern=place,
+        stop=stop,
+        offset=position - stops[stop],
+        time=(clock - clock.min()) / (np.ptp(clock) or 1) - 0.5,
+        value=value,
+        variance=variance,
+    ).select(order)

@@ -1,0 +1,76 @@
+"""`spfti check`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ..errors import InputError
+from . import options
+from .console import say, warn
+
+
+def command(
+    source: Annotated[
+        Path, Argument(metavar="ACQ", help="An acquisition, or a table of readings.")
+    ],
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", help="The figure: .png, .pdf or .svg (default ACQ-check.png)."),
+    ] = None,
+    save: Annotated[
+        Path | None, Option(help="Write the calibration (.json), to reuse on dim scans.")
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print the figures as JSON.")] = False,
+    calibration: options.Calibration = None,
+    sigma: options.Sigma = None,
+    plan: options.PlanFile = None,
+    bands: options.Bands = None,
+    side: options.Side = None,
+    interferogram: options.Interferogram = None,
+    patterns: options.Patterns = None,
+    detector: options.Detector = None,
+    opd_step_nm: options.OpdStep = None,
+    dark: options.Dark = None,
+    zpd: options.Zpd = None,
+    order: options.Order = None,
+    wavelength_table: options.WavelengthTable = None,
+    wedge_step_mm: options.WedgeStep = None,
+    index_base: options.IndexBase = None,
+    decimal: options.Decimal = None,
+) -> None:
+    """Say what is wrong with the instrument, and draw it."""
+    given = locals()
+    from ..calibration.driver import calibrate
+    from ..calibration.figure import draw_findings
+    from ..calibration.mistakes import order_warning
+    from ..calibration.report import sentences
+    from ..formats.atomic import check_output
+    from ..formats.calibrations import load_calibration, save_calibration
+    from ..formats.plotting import save_figure
+    from ..readings.importing import load_files
+    from ..readings.raw import Setup
+
+    figure, inputs = output or Path(f"{source.stem}-check.png"), (source, plan, wavelength_table)
+    if check_output(figure, *inputs).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"cannot write {figure}: a figure ends in .png, .pdf or .svg")
+    if save is not None and check_output(save, *inputs).suffix.lower() != ".json":
+        raise InputError(f"cannot write {save}: a calibration ends in .json")
+    earlier = load_calibration(calibration) if calibration else None
+    acquisition, notes = load_files(source, Setup.among(given), plan, wavelength_table)
+    say(*notes)
+    found = calibrate(acquisition, saved=earlier, always_fit=True)
+    if save is not None:
+        save_calibration(save, found.saved(acquisition, earlier), found.report)
+        say(f"wrote {save}")
+    warnings = [*found.warnings, *filter(None, [order_warning(found.acquisition)])]
+    warn(warnings)
+    if as_json:
+        print(json.dumps({"calibration": found.report, "warnings": warnings}))
+    else:
+        print(*sentences(found.report), sep="\n")
+    if found.findings is not None:
+        drawn = draw_findings(found.findings, found.report, acquisition)
+        save_figure(drawn, figure.with_suffix(""), [figure.suffix[1:]])
+        say(f"wrote {figure}")

@@ -1,0 +1,218 @@
+"""The columns of a table of readings: which they are, and what they hold."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..errors import InputError
+from ..formats.tables import Table, named_columns, plain, read_columns, require
+from ..formats.units import split_length
+from ..geometry import opd_count
+from ..orders import to_paley
+from ..sampling.plans import Plan
+from . import positions
+from .raw import Raw, Setup
+from .wedge import WedgeTable
+
+_INDICES = ("opd", "row", "col")
+_SPELLINGS = {
+    **{key: key for key in (*_INDICES, "value", "positive", "negative", "probability", "sigma")},
+    **{"opdindex": "opd", "column": "col", "values": "value", "imag": "imag", "real": "value"},
+    **{"reading": "value", "readings": "value"},
+}
+_PATTERN = dict.fromkeys(("pattern", "patternindex", "patternnumber"), "pattern")
+_EXTRAS = {
+    **dict.fromkeys(("time", "times", "timems", "timestamp"), "time"),
+    **dict.fromkeys(("monitor", "monitorv"), "monitor"),
+}
+# Every density makes index 0 likely, so among this many rows its absence is no accident.
+_ROWS_TO_JUDGE = 8
+_FARTHEST_POSITION = 2**30
+
+
+def is_header(cells: list[str]) -> bool:
+    return any(plain(cell) in _SPELLINGS or positions.names_position(cell) for cell in cells)
+
+
+class TableOfReadings:
+    """`raw` reads the table. Then `setup` has the OPD step, and `notes` say what was assumed."""
+
+    def __init__(
+        self,
+        table: Table,
+        setup: Setup,
+        plan: Plan | None,
+        wedge: WedgeTable | None,
+        most_rows: int,
+    ) -> None:
+        self.table, self.setup, self.plan, self.most_rows = table, setup, plan, most_rows
+        self.notes: list[str] = []
+        self.values = ["positive", "negative"] if setup.patterns == "split" else ["value"]
+        indexed = any(
+            _SPELLINGS.get(plain(title)) == "opd" and split_length(title)[1] is None
+            for title in table.titles
+        )
+        self.recorded = positions.position_column(table, wedge, not indexed and plan is None)
+
+    def raw(self) -> Raw:
+        table, plan = self.table, self.plan
+        columns = read_columns(table, self._places(), self.most_rows)
+        self._check(columns)
+        columns |= self._time()
+        if self.values[0] in columns:
+            readings = np.stack([columns[key] for key in self.values], axis=1)
+        elif len(columns["value"]) % 2:
+            raise InputError(f"{table.name}: positive and negative readings must come in pairs")
+        else:  # One column, in the order in which the masks were shown.
+            readings, columns = columns["value"].reshape(-1, 2), {}
+        if plan is not None and len(readings) != len(plan.opd):
+            raise InputError(
+                f"{table.name} has {len(readings):,} readings, but the plan has "
+                f"{len(plan.opd):,} rows"
+            )
+        row, col = self._patterns(columns, len(readings))
+        in_step = plan is not None and np.array_equal([row, col], [plan.row, plan.col])
+        index = columns.get("opd", plan.opd if plan is not None and in_step else None)
+        extras: dict[str, Any] = {
+            key: columns.get(key) for key in ("probability", "sigma", "time", "monitor")
+        }
+        raw = Raw(row=row, col=col, readings=readings, **self._axis(columns, index), **extras)
+        return raw if plan is None else replace(raw, probability=self._planned(raw, plan))
+
+    def _places(self) -> dict[str, int]:
+        table, values, planned = self.table, self.values, self.plan is not None
+        if planned and table.width == 1:
+            return {"value": 0}
+        if table.names is None:
+            keys = values if planned and table.width == len(values) else [*_INDICES, *values]
+            if table.width != len(keys):
+                raise InputError(
+                    f"{table.name} has {table.width} columns and no header that names them. It "
+                    f"needs {', '.join(keys)}, or just the readings with their --plan"
+                )
+            return {key: place for place, key in enumerate(keys)}
+        apart = () if self.recorded is None else (self.recorded.place,)
+        places = named_columns(table, _SPELLINGS, apart)
+        if not places.keys() & {"row", "col"}:
+            places |= named_columns(table, _PATTERN)
+        places |= {k: at for k, at in named_columns(table, _EXTRAS).items() if k == "monitor"}
+        places |= dict(zip(["position"], apart, strict=False))
+        needed = [*values]
+        has_patterns = bool(places.keys() & {"row", "col", "pattern"})
+        if "position" not in places and (has_patterns or not planned):
+            needed.insert(0, "opd")
+        if "pattern" not in places and (has_patterns or (self.setup.side != 1 and not planned)):
+            needed += ["row", "col"]
+        for key in needed:
+            if key not in places:
+                hint = "; for positive and negative pass --patterns split" * ("positive" in places)
+                hint += "; for one point pass --side 1" * (key == "row" and not has_patterns)
+                raise InputError(f"{table.name} has no column {key}{hint}")
+        unused = {"value", "positive", "negative"} - set(values)
+        return {key: place for key, place in places.items() if key not in unused}
+
+    def _check(self, columns: dict[str, Array]) -> None:
+        table = self.table
+        if "imag" in columns and "value" in columns:
+            columns["value"] = columns["value"] + 1j * columns["imag"]
+        if "value" in columns and self.setup.interferogram != "complex":
+            real = columns["value"].imag == 0
+            require(table, "value", columns["value"], real, "real, or pass --interferogram complex")
+            columns["value"] = columns["value"].real
+        if "sigma" in columns:
+            require(table, "sigma", columns["sigma"], columns["sigma"] >= 0, "0 or more")
+        if "probability" in columns:
+            chance = columns["probability"]
+            require(
+                table, "probability", chance, (chance > 0) & (chance <= 1), "above 0, at most 1"
+            )
+        if "monitor" in columns:
+            monitor = columns["monitor"]
+            lit = monitor * np.sign(np.median(monitor)) > 1e-3 * np.median(np.abs(monitor))
+            require(table, "monitor", monitor, lit, "well away from 0, with one sign throughout")
+
+    def _time(self) -> dict[str, Array]:
+        """A column of dates or clock times says no more than the order of the rows does."""
+        if (place := named_columns(self.table, _EXTRAS).get("time")) is None:
+            return {}
+        try:
+            self.table.numbers([place], self.most_rows)
+        except InputError:
+            self.notes.append(
+                "the column time is not all numbers, so the rows' order stands for it"
+            )
+            return {}
+        return read_columns(self.table, {"time": place}, self.most_rows)
+
+    def _patterns(self, columns: dict[str, Array], count: int) -> tuple[Indices, Indices]:
+        """The rows and columns in Paley order."""
+        table, setup, side = self.table, self.setup, self.setup.shape[1]
+        keys, size = (["pattern"], side**2) if "pattern" in columns else (["row", "col"], side)
+        if keys[0] not in columns:
+            none = np.zeros(count, np.int64)
+            return (none, none) if self.plan is None else (self.plan.row, self.plan.col)
+        given = np.stack([columns[key] for key in keys])
+        suspect = given.max() == size or (given.max() < size and count >= _ROWS_TO_JUDGE * side)
+        if setup.index_base is None and given.min() >= 1 and suspect:
+            raise InputError(
+                f"{table.name}: {' and '.join(keys)} run from {given.min()} to {given.max()}, so "
+                "they look 1-based. Pass --index-base 1, or --index-base 0 if they do count from 0"
+            )
+        base = setup.index_base or 0
+        for key, column in zip(keys, given, strict=True):
+            inside = (column >= base) & (column < size + base)
+            require(table, key, column, inside, f"in the range {base} to {size + base - 1}")
+        row, col = np.divmod(given[0] - base, side) if len(keys) == 1 else given - base
+        paley = to_paley(setup.order or "paley", side)
+        return paley[row], paley[col]
+
+    def _axis(self, columns: dict[str, Array], index: Indices | None) -> dict[str, Any]:
+        """The fields of `Raw` that place each reading on the OPD axis."""
+        table, setup, column = self.table, self.setup, self.recorded
+        half = opd_count(setup.shape[0], setup.interferogram or "real") // 2
+        remedy = "if zero path difference is not at 0, pass --zpd INDEX or --zpd auto"
+        if "opd" in columns and setup.zpd is None:
+            wanted = f"in the range {-half} to {half} for {setup.bands} bands; {remedy}"
+            require(table, "opd", columns["opd"], np.abs(columns["opd"]) <= half, wanted)
+        if column is None or "position" not in columns:
+            return {"opd": index}
+        recorded = columns["position"]
+        require(table, column.title, recorded, np.abs(recorded) < 1e30, "a possible length")
+        if (step := setup.opd_step_nm) is None:
+            step = positions.infer_step(table, recorded * column.nm, index)
+            self.setup = replace(setup, opd_step_nm=step)
+            self.notes.append(f"the positions are about {step:.6g} nm apart, which sets the grid")
+        steps = recorded * column.nm / step
+        near = np.abs(steps) < _FARTHEST_POSITION
+        require(table, column.title, recorded, near, "fewer steps from 0; check --opd-step-nm")
+        if index is not None:
+            return {"opd": index, "position": positions.beside_index(table, column, steps, index)}
+        if np.ptp(steps) < 1 < len(np.unique(steps)):
+            raise InputError(
+                f"{table.name}: all of {column.title:.40} lies within one OPD step of {step:g} nm, "
+                "which is contradictory. Check the unit in its header"
+            )
+        if setup.zpd is None and not (steps.min() - 1 <= 0 <= steps.max() + 1):
+            raise InputError(
+                f"{table.name}: {column.title:.40} runs from {recorded.min():g} to "
+                f"{recorded.max():g}, which leaves out 0. Pass --zpd auto, or --zpd with the "
+                "position of zero path difference in the same unit"
+            )
+        opd = np.round(steps).astype(np.int64)
+        return {"opd": opd, "position": steps, "steps_per_unit": column.nm / step}
+
+    def _planned(self, raw: Raw, plan: Plan) -> Array:
+        """The plan's probabilities, in the order of the table's rows."""
+        if raw.opd is plan.opd:
+            return plan.probability
+        # With a zero path difference to find, the table may count its OPD from anywhere.
+        opd = raw.opd - (0 if self.setup.zpd is None else raw.opd.min() - plan.opd.min())
+        theirs = (opd * plan.side + raw.row) * plan.side + raw.col
+        ours = (plan.opd * plan.side + plan.row) * plan.side + plan.col
+        their_order, our_order = np.argsort(theirs, kind="stable"), np.argsort(ours, kind="stable")
+        if len(wrong := np.flatnonzero(theirs[their_order] != ours[our_order])):
+            place = self.table.place(their_order[wrong[0]])
+            raise InputError(f"{place}: the slots differ from the plan's")
+        return np.asarray(plan.probability[our_order][np.argsort(their_order)])

@@ -1,0 +1,95 @@
+"""Tables of readings, alone or with their plan."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..acquisition import Acquisition
+from ..errors import InputError, LimitError
+from ..formats.acquisitions import load_within
+from ..formats.containers import container_kind
+from ..formats.npz import Source, opened, source_name
+from ..formats.plans import load_plan
+from ..formats.tables import read_table
+from ..geometry import MAX_READINGS, MAX_ROWS, MAX_VOXELS
+from ..orders import to_paley
+from ..sampling.plans import Plan
+from .columns import TableOfReadings, is_header
+from .conversion import Imported, convert
+from .raw import Setup
+from .wedge import WedgeTable, load_wedge_table
+
+# These settings apply to an acquisition file too.
+_FOR_ANY_FILE = ("sigma", "order", "wedge_step_mm")
+
+
+def load_measurements(
+    source: Source,
+    setup: Setup,
+    plan: Plan | None = None,
+    name: str | None = None,
+    max_voxels: int = MAX_VOXELS,
+    max_readings: int = MAX_READINGS,
+    wedge: WedgeTable | None = None,
+) -> Imported:
+    """An acquisition file or a table of readings, told apart by content."""
+    name = name or source_name(source)
+    for_table = [key for key in setup.given() if key not in _FOR_ANY_FILE]
+    for_table += ["plan"] * (plan is not None)
+    if setup.wedge_step_mm is not None:
+        if wedge is None or setup.opd_step_nm is not None:
+            raise InputError("--wedge-step-mm needs --wavelength-table, and replaces --opd-step-nm")
+        setup = replace(setup, opd_step_nm=setup.wedge_step_mm * wedge.opd_per_mm)
+    with opened(source) as stream:
+        if container_kind(stream) == ".npz" or Path(name).suffix.lower() == ".npz":
+            acquisition = load_within(stream, max_voxels, max_readings, name)
+            if for_table:
+                flag = for_table[0].replace("_", "-")
+                raise InputError(f"--{flag} is for a table of readings; {name} is an acquisition")
+            return Imported(_with_wavelengths(_amended(acquisition, setup), wedge), [])
+        if not for_table:
+            raise InputError(
+                f"{name} is not an .npz acquisition, or is damaged. If it is a table of readings, "
+                "it needs --bands and --side, or its --plan"
+            )
+        setup = setup if plan is None else setup.following(plan)
+        if np.prod(setup.shape) > max_voxels:
+            raise LimitError(f"shape {setup.shape} is past the limit of {max_voxels:,} voxels")
+        rows = min(max_readings, MAX_ROWS)
+        table = read_table(
+            stream,
+            name,
+            is_header,
+            decimal=setup.decimal,
+            one_column=plan is not None and setup.patterns != "split",
+            most_rows=rows,
+        )
+    reader = TableOfReadings(table, setup, plan, wedge, rows)
+    raw = reader.raw()
+    acquisition, notes = convert(raw, reader.setup)
+    return Imported(_with_wavelengths(acquisition, wedge), reader.notes + notes)
+
+
+def load_files(source: Path, setup: Setup, plan: Path | None, wedge_table: Path | None) -> Imported:
+    """`load_measurements`, with the plan and the wedge's table as files."""
+    wedge = load_wedge_table(wedge_table) if wedge_table else None
+    return load_measurements(source, setup, load_plan(plan) if plan else None, wedge=wedge)
+
+
+def _amended(acquisition: Acquisition, setup: Setup) -> Acquisition:
+    if setup.order is not None:
+        paley = to_paley(setup.order, acquisition.shape[1])
+        acquisition = replace(acquisition, row=paley[acquisition.row], col=paley[acquisition.col])
+    if setup.opd_step_nm is not None:
+        acquisition = replace(acquisition, opd_step_nm=setup.opd_step_nm)
+    return acquisition if setup.sigma is None else replace(acquisition, sigma=setup.sigma)
+
+
+def _with_wavelengths(acquisition: Acquisition, wedge: WedgeTable | None) -> Acquisition:
+    if wedge is None:
+        return acquisition
+    if (step := acquisition.opd_step_nm) is None:
+        raise InputError("--wavelength-table needs --wedge-step-mm, or a column of wedge positions")
+    centres = wedge.band_wavelengths(acquisition.shape[0], acquisition.interferogram, step)
+    return replace(acquisition, band_wavelengths_nm=centres)
