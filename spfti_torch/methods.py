@@ -93,15 +93,16 @@ def _vetted(result: Reconstruction, calibrated: Calibrated) -> Reconstruction:
     acquisition = calibrated.acquisition
     with thread_pools().limit(limits=1, user_api="blas"):
         doubts = cube_doubts(result.cube, acquisition)
-    figures = (
+    figures: dict[str, Any] = (
         result.diagnostics
         | resolution(acquisition, result.cube)
         | {"calibration": calibrated.report}
     )
     extra = calibrated.unexplained + sum(doubt.error for doubt in doubts)
-    if figures.get("estimated_rsnr") is not None and (extra or calibrated.error):
-        energy = float(np.sum(np.square(result.cube, dtype=np.float64)))
-        share = 10 ** (-figures["estimated_rsnr"] / 10) + extra + calibrated.error / (energy or 1)
+    if figures.get("estimated_rsnr") is not None and (extra or calibrated.least_error):
+        energy = float(np.sum(np.square(result.cube, dtype=np.float64))) or 1.0
+        share = max(10 ** (-figures["estimated_rsnr"] / 10), calibrated.least_error / energy)
+        share += extra + calibrated.error / energy
         figures["estimated_rsnr"] = max(-10 * math.log10(share), 0.0)
     messages = (*calibrated.warnings, *(doubt.message for doubt in doubts), *result.warnings)
     return replace(result, diagnostics=figures, warnings=messages)

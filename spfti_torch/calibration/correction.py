@@ -44,6 +44,7 @@ class Corrected(NamedTuple):
         sigmas: How far the reading lies from what the others predict, in standard deviations.
         leverage: The share of `fitted` that comes from the reading itself.
         guessed: The variance of the part of `value` that rests on the regression.
+        doubt: The regression's own squared error in the cube, shared out among the readings.
         sign: −1 if the ideal samples were turned over, to look more like the real ones.
     """
 
@@ -52,6 +53,7 @@ class Corrected(NamedTuple):
     sigmas: Array
     leverage: Array
     guessed: Array
+    doubt: Array
     sign: int
 
 
@@ -72,7 +74,7 @@ class _Regression:
 
     def noise(self, scan: Scan) -> Array:
         signal = scan.value - self.fit.instrument.dark
-        factors = self.fit.factors
+        factors = self.fit.scatter.factors
         return np.asarray(factors[DETECTOR] * scan.variance + factors[FLICKER] * signal**2)
 
     def solve(self, scan: Scan, ideal: Array | None = None) -> "_Solution":
@@ -208,18 +210,20 @@ def correct(scan: Scan, fit: Fit, opd: Indices, sign: int) -> Corrected:
     """`opd` is the ideal slot that each reading of `scan` is to stand in."""
     fringes, spectra = fit.instrument.fringes(scan.stops), fit.spectra.values
     ideal = sign * waves(np.arange(scan.bands + 1.0), scan.bands).real
-    result = Corrected._make([*np.empty((5, len(scan))), sign])
+    result = Corrected._make([*np.empty((6, len(scan))), sign])
     edges = np.searchsorted(scan.level, np.arange(scan.level[-1] + 2))
-    prior = fit.prior[0]
+    prior = fit.images.prior[0]
     for level, (first, last) in enumerate(pairwise(edges)):
         if first == last:
             continue
         part = scan.select(slice(first, last))
         sample = _sample(part)
         # Images lose about this much power from one level to the next.
-        prior = fit.prior[level] if level < len(fit.prior) else 0.15 * prior
+        prior = fit.images.prior[level] if level < len(fit.images.prior) else 0.15 * prior
         left = np.full(octave(np.array(scan.bands // 4)) + 1, np.median(sample.variance))
-        regression = _Regression(fit, fringes, spectra, power(prior, 1), left * fit.factors[0])
+        regression = _Regression(
+            fit, fringes, spectra, power(prior, 1), left * fit.scatter.factors[DETECTOR]
+        )
         regression = regression.learned(sample)
         prior, regression = regression.prior, regression.with_wavelets(sample)
         table = np.ascontiguousarray((regression.spectra[:, :-1] @ ideal).T)
@@ -233,6 +237,9 @@ def correct(scan: Scan, fit: Fit, opd: Indices, sign: int) -> Corrected:
             variance = regression.noise(some) + regression.left[regression.distance(some)]
             result.sigmas[at] = solution.sigmas
             result.leverage[at] = solution.surprise.doubt / (solution.surprise.doubt + variance)
+            _, which, readings = np.unique(some.pattern, False, True, True)
+            gram = regression.spectra[:, :-1] @ regression.spectra[:, :-1].T
+            result.doubt[at] = (np.tensordot(solution.covariance, gram) / readings)[which]
             result.guessed[at] = solution.guessed
     return result
 

@@ -13,12 +13,12 @@ from ..errors import InputError
 from ..noise import find_noise
 from ..references import Slots, with_references
 from .findings import Findings
-from .fit import Freedom
 from .mistakes import row_shift
 from .report import doubts_about, figures_of, plain_report
 from .saved import SavedCalibration
 from .scan import Scan, make_scan
 from .screen import ROUNDING, Suspicion, screen, symmetry
+from .search import Freedom
 
 # A fit needs this many bands, and this many readings at this many stops among the coarse patterns.
 _LEAST_BANDS, _LEAST_READINGS, _LEAST_STOPS, _COARSE_SIDE = 16, 64, 16, 16
@@ -37,6 +37,7 @@ class Calibrated:
     Attributes:
         report: What was found, as plain numbers and text.
         error: The squared error that the cube is expected to inherit, in its own units.
+        least_error: The cube's squared error is at least this, whatever a method's own check says.
         unexplained: The share of the readings' energy that contradicts the model in use.
     """
 
@@ -44,6 +45,7 @@ class Calibrated:
     report: dict[str, Any]
     warnings: list[str] = field(default_factory=list)
     error: float = 0.0
+    least_error: float = 0.0
     unexplained: float = 0.0
     findings: Findings | None = None
 
@@ -172,7 +174,12 @@ class _Run:
         )
         variance = np.maximum(variance, (3 * ROUNDING * np.abs(self.raw).max()) ** 2)
         unit = float(np.sqrt(np.median(variance)))
-        scan = replace(scan, value=scan.value / unit, variance=variance[scan.source] / unit**2)
+        scan = replace(
+            scan,
+            value=scan.value / unit,
+            variance=variance[scan.source] / unit**2,
+            least_noise=0.5 * (self.variance is not None or suspicion.symmetry.repeats),
+        )
         has_level = acquisition.detector == "single-port" or (self.automatic and suspicion.level)
         seen, needed = suspicion.symmetry, self.known or not acquisition.level_removed
         bright = np.ptp(scan.before(16).value) > _LEAST_BURST if scan.pattern[0] < 16 else None
@@ -181,31 +188,47 @@ class _Run:
         freedom = Freedom(
             level=has_level,
             # Where `+k` and `−k` were seen to agree, no fit may say otherwise.
-            optics=self.automatic and bright and bool(self.known or seen.excess or not seen.tested),
+            optics=self.automatic
+            and bright
+            and bool(self.known or (seen.excess and not seen.only_spikes) or not seen.tested),
             dark=self.automatic and side > 2 * has_level,
             polarity=self.automatic and bright,
             phase=None if self.saved is None else self.saved.phase_from(acquisition.opd_origin),
         )
         polarity = None if self.saved is None else self.saved.polarity
-        return Findings.of(scan, unit, acquisition.opd, freedom, polarity)
+        return Findings.of(
+            scan, unit, acquisition.opd, freedom, polarity, acquisition.detector == "single-port"
+        )
 
     def _checked(self, findings: Findings) -> Calibrated:
-        opd = self.acquisition.opd
+        opd, scatter = self.acquisition.opd, findings.fit.scatter
         one_sided = min(-opd.min(), opd.max()) < 3
-        if one_sided and findings.fit.left_behind > _MOST_LEFT_ONE_SIDED and not self._must_fit:
+        if (
+            one_sided
+            and scatter.missed > _MOST_LEFT_ONE_SIDED * scatter.noise
+            and not self._must_fit
+        ):
             return self._unchanged(
                 "failed", "the scan is one-sided and the sample's spectra vary too much"
             )
         report = figures_of(findings, self.acquisition, self.shift, self.saved is not None)
         if not report["mended"]:
             return self._unchanged("ideal")
-        ideal = findings.ideal_acquisition(self.acquisition, self.variance is not None)
+        only_noise = report["mended"] == ["noise"]
+        ideal = findings.ideal_acquisition(
+            self.acquisition, self.variance is not None, not only_noise
+        )
         variance = np.broadcast_to(np.square(find_noise(ideal).sigma), len(ideal))
         left, before = symmetry(ideal, ideal.value, variance).excess, self.suspicion.symmetry.excess
-        if left > max(before, 1e-4) and not (self._must_fit or findings.fit.has_level):
+        must = self._must_fit or findings.fit.has_level or findings.polarity < 0
+        if left > max(2 * before, 3e-4) and not must:
             return self._unchanged("failed", "its fit left the readings no more consistent")
-        warnings = doubts_about(report, findings, self.acquisition) + _contradiction(left, True)
-        return Calibrated(_feasible(ideal, variance), report, warnings, findings.error, left)
+        warnings = doubts_about(report, findings, self.acquisition) + _contradiction(
+            left * (not only_noise), True
+        )
+        return Calibrated(
+            _feasible(ideal, variance), report, warnings, findings.error, findings.least_error, left
+        )
 
     def _unchanged(self, status: str, reason: str | None = None) -> Calibrated:
         """Go on with the readings as they are, and say what is left undone."""
@@ -231,7 +254,7 @@ class _Run:
                 "each pattern's readings sit on a constant level, which was not removed. If the "
                 "detector reads one port, pass --detector single-port."
             )
-        return Calibrated(acquisition, plain_report(status, reason), warnings, 0.0, excess)
+        return Calibrated(acquisition, plain_report(status, reason), warnings, unexplained=excess)
 
 
 def _feasible(ideal: Acquisition, variance: Array) -> Acquisition:

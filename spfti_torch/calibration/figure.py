@@ -58,7 +58,7 @@ class _Drawing:
         position = scan.position[shown] + fit.instrument.shift[scan.stop[shown]]
         dense = np.arange(position.min(), position.max() + 0.1, 0.1 if reach else 0.5)
         wave = waves(dense, scan.bands) * np.exp(1j * fit.instrument.phase)[:, None]
-        spectrum = fit.images.mean[scan.pattern[0]] @ fit.spectra.values
+        spectrum = fit.images.mean[fit.scan.pattern[0]] @ fit.spectra.values
         curve = Fringes(wave.real, wave.imag).of(spectrum[None])[0]
         order = np.argsort(position)
         curve = curve * np.interp(dense, position[order], self.findings.gains[shown][order])

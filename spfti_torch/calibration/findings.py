@@ -9,11 +9,12 @@ from ..acquisition import Acquisition
 from ..arrays import Array, Indices
 from ..variances import fit_variance, repeat_scatter
 from .correction import Corrected, correct
-from .fit import Fit, Freedom, fit_instrument
+from .fit import Fit
 from .instrument import waves
 from .saved import SavedCalibration
 from .scan import Scan
 from .scatter import SPIKE_SIGMAS
+from .search import Freedom, fit_instrument
 
 # With fewer repeats than this, the noise is judged from the fit's residuals.
 _LEAST_REPEATS = 300
@@ -26,6 +27,8 @@ _UNDERSTATED = 1.25
 # Measured on simulated scans: the cube's error grows by about these multiples of the variance that
 # the correction guesses, and of the variance that the fit expects from unseen position errors.
 _COST_OF_GUESS, _COST_OF_UNSEEN = 2.0, 2.5
+# A learned prior seldom leaves less than this share of the regression's own error.
+_LEAST_SHARE_OF_DOUBT = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +49,24 @@ class Findings:
 
     @classmethod
     def of(
-        cls, scan: Scan, unit: float, opd: Indices, freedom: Freedom, polarity: int | None
+        cls,
+        scan: Scan,
+        unit: float,
+        opd: Indices,
+        freedom: Freedom,
+        polarity: int | None,
+        declared: bool,
     ) -> "Findings":
-        """Fit and correct. `polarity` is given if a saved calibration knows it."""
+        """Fit and correct. `polarity` is given if a saved calibration knows it.
+
+        A level is `declared` if the detector is known to be a single port.
+        """
         fit = fit_instrument(scan, freedom)
+        burst = abs(fit.all_on[:-1].sum()) / np.sqrt(scan.bands)
+        slow = np.abs(fit.all_on[0]) > 0.1 * np.abs(fit.all_on[:-1]).max()
+        if freedom.level and not declared and slow and abs(fit.all_on[-1]) < burst / 4:
+            # What looked like a small level is light at the longest wavelengths.
+            fit = fit_instrument(scan, freedom._replace(level=False))
         spectrum, phase = fit.all_on[:-1], fit.instrument.phase
         # Light is never negative. A spectrum of mixed signs is no reason to turn it over.
         upright = np.sum(spectrum * np.abs(spectrum)) / (np.sum(spectrum**2) + 1e-300)
@@ -89,7 +106,7 @@ class Findings:
         others = np.bincount(pattern, squares)[pattern] - squares
         unrest = np.maximum(others / np.maximum(np.bincount(pattern)[pattern] - 1, 1) - 1, 1)
         standing_out = np.where(contradicted, sigmas, sigmas / unrest)
-        proven = contradicted | (self.fit.left_behind < _CLEAN)
+        proven = contradicted | (self.fit.scatter.missed < _CLEAN * self.fit.scatter.noise)
         sure = np.max(standing_out * proven) > _SURE_SPIKE
         return np.asarray(wild & (standing_out > SPIKE_SIGMAS) & sure)
 
@@ -125,8 +142,13 @@ class Findings:
         """`(3, readings)`: the variance of each of those kinds."""
         return np.asarray(self.noise_factors[:, None] * self._noise_shapes)
 
-    def ideal_acquisition(self, acquisition: Acquisition, sigma_is_known: bool) -> Acquisition:
-        """`acquisition` gives the slots' patterns and probabilities."""
+    def ideal_acquisition(
+        self, acquisition: Acquisition, sigma_is_known: bool, steady: bool
+    ) -> Acquisition:
+        """`acquisition` gives the slots' patterns and probabilities.
+
+        To `steady` the readings is to take the flicker out of them.
+        """
         scan, corrected, (detector, photons, flicker) = self.scan, self.corrected, self.noise
         variance = detector + photons
         if sigma_is_known and not photons.any() and self.noise_factors[0] < _UNDERSTATED:
@@ -135,7 +157,7 @@ class Findings:
         # Flicker is huge in a few readings, which would swell BPDN's ε for all. It is scaled down
         # to the other noise instead, since the regression has already averaged it.
         residual = (scan.value - corrected.fitted) / self.gains * corrected.sign * self.polarity
-        value = corrected.value - residual * (1 - np.sqrt(variance / (variance + flicker)))
+        value = corrected.value - residual * (1 - np.sqrt(variance / (variance + steady * flicker)))
         kept = np.flatnonzero(~self.spikes & (np.abs(self.opd) <= scan.bands))
         kept = kept[np.argsort(scan.source[kept])]
         at, sigma = scan.source[kept], (np.sqrt(variance) / self.gains)[kept] * self.unit
@@ -167,13 +189,18 @@ class Findings:
         slopes = fit.instrument.fringes(fit.scan.stops).slope(fit.spectra.values)
         # The hidden half of a smooth position error does about as much as the half that shows.
         hidden = np.sum((slopes * fit.terms.warp) ** 2)
-        return float(_COST_OF_UNSEEN * max(fit.unseen().sum(), 0) + hidden) * self.unit**2
+        return float(_COST_OF_UNSEEN * fit.unseen() + hidden) * self.unit**2
 
     @property
     def error(self) -> float:
         """All the squared error that calibration adds to the cube, roughly."""
         guessed = _COST_OF_GUESS * float(self.corrected.guessed.sum()) * self.unit**2
         return guessed + self.unseen_error
+
+    @property
+    def least_error(self) -> float:
+        """Corrected readings hold a little of each other, which flatters a held-out check."""
+        return _LEAST_SHARE_OF_DOUBT * float(self.corrected.doubt.sum()) * self.unit**2
 
     def saved(self, acquisition: Acquisition, earlier: SavedCalibration | None) -> SavedCalibration:
         """For use on other scans. `earlier` is the calibration that this fit started from."""

@@ -18,34 +18,21 @@ import numpy as np
 from scipy.linalg import cholesky, lapack
 
 from ..arrays import Array
+from .equations import Equations
 from .instrument import Fringes
 from .spectra import Spectra
-from .terms import PHASE, Terms
+from .terms import GAIN, PHASE, Terms
 
 # The dense system holds this many coefficients at most. The cost grows with its cube.
 _MOST_COEFFICIENTS = 560
 # A coefficient is left out while its prior variance is this small a share of its noise.
 _INVISIBLE = 0.1
-# The largest step that the linear model is trusted for: radians of phase (RMS), and OPD steps.
-_PHASE_STEP, _SHIFT_STEP = 0.4, 0.3
+# The largest step that the linear model is trusted for: radians of phase (RMS), OPD steps, and
+# log gain.
+_PHASE_STEP, _SHIFT_STEP, _GAIN_STEP = 0.4, 0.3, 0.4
 # The largest variances of the position error and the flutter.
 _MOST_JITTER = (1.0, 0.04)
 _LEAST_PAIRS = 6
-
-
-class Equations(NamedTuple):
-    """The normal equations of `ΔF` at each stop, and of the terms.
-
-    Attributes:
-        normal, gradient: `(stops, rank, rank)` and `(stops, rank)`.
-        cross: `(stops, rank, terms)`, between `ΔF` and the terms.
-    """
-
-    normal: Array
-    gradient: Array
-    cross: Array
-    terms_normal: Array
-    terms_gradient: Array
 
 
 class Jitter(NamedTuple):
@@ -60,12 +47,13 @@ class Jitter(NamedTuple):
 
 
 class Step(NamedTuple):
-    """`unseen()` is the squared error that doubt about the instrument adds to each spectrum."""
+    """The last two are computed only when they are called. See `Fit` for their meaning."""
 
     spectra: Spectra
     terms: Terms
     jitter: Jitter
-    unseen: Callable[[], Array]
+    unseen: Callable[[], float]
+    band_doubt: Callable[[], Array]
 
 
 def joint_step(
@@ -139,21 +127,25 @@ def joint_step(
     envelope = spectra.next_envelope(trial**2 / prior, determined, prior * reach)
     freedom = np.bincount(component, determined[component, wavelet], len(values))
 
-    def unseen() -> Array:
+    def parts(own: slice) -> Array:
+        return np.asarray(spectra.atoms.rows[wavelet[own]][:, :-1].toarray() * spread[own, None])
+
+    def unseen() -> float:
         added = covariance - _inverse_normal(design, normal, owners)
         used = np.flatnonzero(aim.chosen[: len(now)])
         precision = terms_normal[np.ix_(used, used)] + np.diag(aim.spread[used] ** -2.0)
         added += solved[:, used] @ np.linalg.solve(precision, solved[:, used].T)
-        parts = spectra.atoms.rows[wavelet][:, :-1].toarray() * spread[:, None]
-        return np.array([np.sum(added[own, own] * (parts[own] @ parts[own].T)) for own in owners])
+        return max(
+            sum(np.sum(added[own, own] * (parts(own) @ parts(own).T)) for own in owners), 0.0
+        )
+
+    def band_doubt() -> Array:
+        first = parts(owners[0])
+        return np.sqrt(np.abs(np.sum(first * (covariance[owners[0], owners[0]] @ first), axis=0)))
 
     updated = Spectra(spectra.atoms, coefficients, envelope, freedom, doubt)
-    return Step(
-        updated,
-        aim,
-        _updated(jitter, found, remaining, 1 - np.einsum("jaa->ja", own_doubt), stops),
-        unseen,
-    )
+    jitter = _updated(jitter, found, remaining, 1 - np.einsum("jaa->ja", own_doubt), stops)
+    return Step(updated, aim, jitter, unseen, band_doubt)
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -192,6 +184,7 @@ def _damped(terms: Terms, aim: Terms, values: Array) -> Terms:
     turn = (aim.weights - terms.weights)[PHASE] @ terms.phases
     size = np.sqrt(power @ turn**2 / (power.sum() + 1e-300))
     size = max(size / _PHASE_STEP, np.abs(aim.warp - terms.warp).max() / (2 * _SHIFT_STEP))
+    size = max(size, np.abs(aim.weights - terms.weights)[GAIN].sum() / _GAIN_STEP)
     if size <= 1:
         return aim
     weights = terms.weights + (aim.weights - terms.weights) / size

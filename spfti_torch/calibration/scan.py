@@ -8,12 +8,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..arrays import Array, Indices
-from ..subbands import octave, pattern_order
+from ..subbands import pattern_levels, pattern_order
 
 # Recorded positions that all differ are grouped into stops this many to a step. A reading's
 # offset from its stop is then small enough for a Taylor series of second order.
 _STOPS_PER_STEP = 8
-_COLUMNS = ("source", "pattern", "stop", "offset", "time", "value", "variance")
+_COLUMNS = ("source", "pattern", "level", "stop", "offset", "time", "value", "variance")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,8 +23,10 @@ class Scan:
     Attributes:
         stops: The distinct mirror positions, in OPD steps.
         binary: Each reading of a pattern also holds the all-on pattern, as under a 0/1 mask.
+        least_noise: The fit's noise variance is at least this multiple of `variance`.
         source: The reading's index in the acquisition.
         pattern: Ascending, and counted along `pattern_order`.
+        level: The pattern's spatial level.
         stop, offset: The reading was taken at `stops[stop] + offset`.
         time: From −½ at the start of the scan to ½ at its end.
         variance: Of the detector's noise, as far as it is known before the fit.
@@ -34,8 +36,10 @@ class Scan:
     side: int
     stops: Array
     binary: bool
+    least_noise: float = 0.0
     source: Indices
     pattern: Indices
+    level: Indices
     stop: Indices
     offset: Array
     time: Array
@@ -47,6 +51,10 @@ class Scan:
 
     def select(self, chosen: Array | slice) -> Self:
         return replace(self, **{name: getattr(self, name)[chosen] for name in _COLUMNS})
+
+    def joined(self, later: "Scan") -> Self:
+        both = {name: np.append(getattr(self, name), getattr(later, name)) for name in _COLUMNS}
+        return replace(self, **both)  # type: ignore[arg-type]
 
     def before(self, pattern: int) -> Self:
         """The readings of the `pattern` coarsest patterns."""
@@ -62,9 +70,9 @@ class Scan:
         return np.asarray(self.stops[self.stop] + self.offset)
 
     @cached_property
-    def level(self) -> Indices:
-        """The spatial level of each reading."""
-        return level_of(self.pattern)
+    def level_of_pattern(self) -> Indices:
+        """A pattern with no reading counts with the next one that has."""
+        return self.level[self._starts[:-1]]
 
     @cached_property
     def _starts(self) -> Indices:
@@ -82,11 +90,6 @@ class Scan:
         """The `(stops, readings)` matrix that takes a weighted sum over each stop."""
         shape = (len(self), len(self.stops))
         return csr_array((weight, self.stop, np.arange(len(self) + 1)), shape).T
-
-
-def level_of(pattern: Indices) -> Indices:
-    """The spatial level of places in `pattern_order`: 0, then 1 to 3, then 4 to 15, and so on."""
-    return (octave(pattern) + 1) // 2
 
 
 def make_scan(
@@ -114,6 +117,7 @@ def make_scan(
         binary=binary,
         source=np.arange(len(value)),
         pattern=place,
+        level=pattern_levels(side)[flat_pattern],
         stop=stop,
         offset=position - stops[stop],
         time=(clock - clock.min()) / (np.ptp(clock) or 1) - 0.5,

@@ -7,7 +7,7 @@ zero at long path differences. If no test objects, nothing is fitted and nothing
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc, stdtr
+from scipy.special import chdtrc, fdtrc, pdtrc, stdtr
 
 from ..acquisition import Acquisition
 from ..arrays import Array, Indices
@@ -19,7 +19,9 @@ _FALSE_ALARM = 2e-5
 _MOST_COMPARED = 12_000
 # It needs this much energy at `±k`, over the noise variance, to see a defect of a few tenths.
 _LEAST_COMPARED_ENERGY = 300.0
-_SPIKE_SIGMAS = 6.0
+# With fewer true repeats than this, dim readings at `±k` must stand in for them.
+_LEAST_REPEATS = 24
+_SPIKE_SIGMAS, _MOST_SPIKE_RATE = 6.0, 0.01
 _MOST_SUSPECTS = 24
 # Levels matter from this share of the power that readings have far from ZPD.
 _LEAST_LEVEL_SHARE = 0.02
@@ -34,11 +36,15 @@ class Symmetry(NamedTuple):
         excess: Their scatter beyond the noise, as a share of their energy. 0 if chance explains it.
         tested: Whether enough light was compared across ZPD for a defect to show.
         noise: The noise variance that dim slots show, as a multiple of the one given.
+        repeats: Whether `noise` comes from true repeats, which no defect of the optics swells.
+        only_spikes: The bright slots disagree no more often than the dim ones' spikes explain.
     """
 
     excess: float
     tested: bool
     noise: float | None
+    repeats: bool = False
+    only_spikes: bool = False
 
 
 class Suspicion(NamedTuple):
@@ -62,21 +68,36 @@ def symmetry(acquisition: Acquisition, value: Array, variance: Array | None) -> 
         return Symmetry(0.0, False, None)
     opd, value = acquisition.opd[at], value[at]
     key = (acquisition.row[at] * corner + acquisition.col[at]) * acquisition.n_opd + np.abs(opd)
-    which = np.unique(key, return_inverse=True)[1]
+    slot, which = np.unique(key, return_inverse=True)
     rounding = (ROUNDING * np.abs(value).max()) ** 2 + 1e-300
     weight = np.ones(len(at)) if variance is None else 1 / (variance[at] + rounding)
-    total = np.bincount(which, weight)
-    mean = np.bincount(which, weight * value) / total
-    scatter = np.bincount(which, weight * (value - mean[which]) ** 2)
-    spare, energy = np.bincount(which) - 1, total * mean**2
-    crossed = (np.bincount(which, opd > 0) > 0) & (np.bincount(which, opd < 0) > 0)
+
+    def scatter_in(group: Indices, size: int) -> tuple[Array, Array, Array]:
+        """Each group's mean, its squared deviations and their degrees of freedom."""
+        mean = np.bincount(group, weight * value, size) / (
+            np.bincount(group, weight, size) + 1e-300
+        )
+        squares = np.bincount(group, weight * (value - mean[group]) ** 2, size)
+        return mean, squares, np.maximum(np.bincount(group, None, size) - 1, 0)
+
+    mean, scatter, spare = scatter_in(which, len(slot))
+    repeats, repeats_spare = (
+        part.reshape(-1, 2).sum(axis=1)
+        for part in scatter_in(2 * which + (opd > 0), 2 * len(slot))[1:]
+    )
+    pattern, crossed = slot // acquisition.n_opd, spare > repeats_spare
+    level = np.bincount(pattern, mean) / np.maximum(np.bincount(pattern), 1)
+    fringe = mean - level[pattern]
+    energy = np.bincount(which, weight) * fringe**2
 
     # A defect scales with the fringes, so it shows in bright slots, and dim ones show the noise.
     paired = np.flatnonzero(spare)
-    paired = paired[np.argsort(-np.abs(mean[paired]), kind="stable")]
+    paired = paired[np.argsort(-np.abs(fringe[paired]), kind="stable")]
     dim = paired[len(paired) // 2 :]
-    freedom = float(spare[dim].sum())
-    shown = float(scatter[dim].sum() / freedom) if freedom >= 4 else None
+    freedom, dim_scatter = float(repeats_spare[dim].sum()), repeats[dim].sum()
+    if not (repeated := freedom >= _LEAST_REPEATS):
+        freedom, dim_scatter = float(spare[dim].sum()), scatter[dim].sum()
+    shown = float(dim_scatter / freedom) if freedom >= 4 else None
     if variance is not None and (shown is None or shown < 1 + 3 * np.sqrt(2 / freedom)):
         noise, freedom = 1.0, 1e9
     elif shown is None:
@@ -90,8 +111,21 @@ def symmetry(acquisition: Acquisition, value: Array, variance: Array | None) -> 
     ] or [1]
     excess = 0.0
     if min(chances) < _FALSE_ALARM:
-        excess = max(np.max(found - noise * expected) / energy[paired].sum(), 1e-12)
-    return Symmetry(float(excess), energy[crossed].sum() > _LEAST_COMPARED_ENERGY * noise, shown)
+        excess = max(np.max(found - noise * expected) / (energy[paired].sum() + 1e-300), 1e-12)
+    tested = bool(energy[crossed].sum() > _LEAST_COMPARED_ENERGY * noise)
+    # No defect of the optics can set true repeats apart, but a spike can.
+    dim = dim[repeats_spare[dim] > 0]
+    spiked = np.sum(chdtrc(repeats_spare[dim], repeats[dim] / noise) < 1e-9)
+    rate = spiked / (np.sum(repeats_spare[dim] + 1) + 1)
+    only_spikes = spiked >= 2 and _chance_explains(scatter[paired] / noise, spare[paired], rate)
+    return Symmetry(float(excess), tested, shown, repeated, bool(only_spikes))
+
+
+def _chance_explains(scatter: Array, spare: Array, spike_rate: float) -> bool:
+    """Whether slots, from the brightest on, disagree no more often than spikes would make them."""
+    found = np.cumsum(chdtrc(spare, scatter) < 1e-3)
+    expected = np.cumsum(1e-3 + 1.5 * min(spike_rate, _MOST_SPIKE_RATE) * (spare + 1))
+    return bool(np.min(pdtrc(np.maximum(found - 1, 0), expected) + (found == 0)) > 1e-3)
 
 
 def screen(acquisition: Acquisition, raw: Array, raw_variance: Array | None) -> Suspicion:
@@ -136,7 +170,7 @@ def _has_levels(pattern: Indices, distance: Indices, value: Array, largest: floa
     if len(own) >= 6:
         level = np.median(own)
         lifted = abs(level - np.median(value[pattern > 0][:1000])) if pattern.any() else abs(level)
-        if min(lifted, abs(level)) > max(5 * np.median(np.abs(own - level)), 0.05 * largest):
+        if min(lifted, abs(level)) > max(5 * np.median(np.abs(own - level)), 0.01 * largest):
             return True
     # Fringes would not give a pattern the same mean in two stretches of the scan.
     cell, size = 2 * pattern + (distance > distance.max() // 3), 2 * pattern.max() + 2

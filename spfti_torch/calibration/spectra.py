@@ -9,22 +9,23 @@ with almost no variance and grow only on evidence. This is what tells a position
 a faint pedestal under the whole spectrum.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+from scipy.ndimage import binary_propagation, gaussian_filter1d, maximum_filter1d
 from scipy.sparse import csr_array, vstack
 
 from ..arrays import Array
 from ..bases import wavelet_matrix
 from ..subbands import octave
 
-# A band is lit from this share of the brightest on.
-_LIT = 0.04
-# The prior variance of the level, where there is none.
-NO_LEVEL = 1e-100
+# A band is lit from the first share of the brightest on. Beside such bands a tail is lit too, down to
+# the second share, as long as it stands this many standard deviations above 0.
+_LIT, _FAINTEST, _SURE = 0.04, 0.003, 2.0
+# The lit bands get a margin of this share of their number.
+_MARGIN = 0.05
 _NEIGHBOUR_SHARE = 0.35
 # A wavelet's part with less of its energy than this is not worth a coefficient.
 _SLIVER = 1e-9
@@ -36,9 +37,22 @@ def _wavelets(bands: int) -> csr_array:
     return csr_array(np.pad(rows * (np.abs(rows) > 1e-12), ((0, 0), (0, 1))))
 
 
-def slow_bands(bands: int) -> int:
-    """How many of the first bands have fringes so slow that they pass for a drifting level."""
-    return max(bands // 24, 1)
+def lit_bands(spectra: Array, doubt: Array) -> Array:
+    """From spectra in the order of their strength, and the first one's standard deviation."""
+    light, first = np.linalg.norm(spectra[:, :-1], axis=0), spectra[0, :-1]
+    first = gaussian_filter1d(first * np.sign(first @ np.abs(first)), 1)
+    bright = light > _LIT * light.max()
+    faint = first > np.maximum(_SURE * doubt, _FAINTEST * first.max())
+    return np.asarray(binary_propagation(bright, mask=bright | faint))
+
+
+def slow_bands(light: Array) -> int:
+    """How many of the first bands are taken as dark, since they would pass for a drifting level.
+
+    None are, if the `light` reaches down to them. A drift must then show in other ways.
+    """
+    count = max(len(light) // 32, 1)
+    return count if light[count : 2 * count + 1].min() < _LIT * light.max() else 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,26 +62,31 @@ class Atoms:
     Attributes:
         scale: Each wavelet's octave, from coarse to fine.
         outer: Whether it is the part outside the lit bands.
+        slow: How many of the first bands are not free.
     """
 
     rows: csr_array
     scale: Array
     outer: Array
+    slow: int
 
     @classmethod
-    def around(cls, light: Array, has_level: bool) -> Self:
-        slow = slow_bands(len(light)) * has_level
-        light = light * (light > _LIT * light.max())
-        share, band = light / light.sum(), np.arange(len(light))
-        margin = max(0.3 * np.sqrt(share @ (band - share @ band) ** 2), 2)
-        inside = maximum_filter1d((light > 0) * 1.0, 2 * round(margin) + 1)
+    def around(cls, lit: Array, slow: int) -> Self:
+        band = np.arange(len(lit))
+        margin = max(_MARGIN * np.sum(lit), 2)
+        inside = maximum_filter1d(lit * 1.0, 2 * round(margin) + 1)
         angle = np.append(gaussian_filter1d(inside, margin / 3, truncate=2.5), 0) * np.pi / 2
-        usable = np.arange(len(angle)) >= slow
-        halves = [_wavelets(len(light)).multiply(f(angle) * usable) for f in (np.sin, np.cos)]
-        rows = csr_array(vstack([*halves, csr_array(np.eye(1, len(angle), len(light)))]))
+        halves = [_wavelets(len(lit)).multiply(turn(angle)) for turn in (np.sin, np.cos)]
+        rows = csr_array(vstack([*halves, csr_array(np.eye(1, len(angle), len(lit)))]))
+        # Bands that could pass for a drifting level just continue their neighbour.
+        rows = rows[:, np.maximum(np.arange(len(angle)), slow)]
         kept = np.flatnonzero(rows.power(2).sum(axis=1) > _SLIVER)
         scale = np.append(np.tile(octave(band), 2), -1)
-        return cls(rows[kept], scale[kept], kept // len(light) == 1)
+        return cls(rows[kept], scale[kept], kept // len(lit) == 1, slow)
+
+    def analyse(self, values: Array) -> Array:
+        """Coefficients that give these spectra, but for the slow bands."""
+        return np.asarray(np.pad(values[:, self.slow :], ((0, 0), (self.slow, 0))) @ self.rows.T)
 
     def near_average(self, values: Array) -> Array:
         """Add to each atom's entry a share of its neighbours' of the same scale."""
@@ -95,10 +114,12 @@ class Spectra:
     doubt: Array
 
     @classmethod
-    def starting_at(cls, values: Array, light: Array, level_variance: float, stops: int) -> Self:
+    def starting_at(
+        cls, values: Array, lit: Array, slow: int, level_variance: float, stops: int
+    ) -> Self:
         """From rough spectra, which need show no fine detail."""
-        atoms = Atoms.around(light, level_variance > NO_LEVEL)
-        coefficients = values @ atoms.rows.T
+        atoms = Atoms.around(lit, slow)
+        coefficients = atoms.analyse(values)
         coefficients[:, atoms.outer] = 0
         envelope = atoms.near_average(np.sum(coefficients**2, axis=0))
         power = np.sum(values[:, :-1] ** 2, axis=0)
@@ -108,6 +129,14 @@ class Spectra:
         envelope[-1] = level_variance
         freedom = np.full(len(values), np.sum(envelope[:-1] > 1e-3))
         return cls(atoms, coefficients, envelope, freedom, np.zeros((stops, *[len(values)] * 2)))
+
+    def within(self, lit: Array) -> Self:
+        """The same spectra, with a new prior that expects light in the `lit` bands only."""
+        new = self.starting_at(
+            self.values, lit, self.atoms.slow, self.envelope[-1], len(self.doubt)
+        )
+        freedom = np.minimum(new.freedom, self.freedom)
+        return replace(new, coefficients=new.atoms.analyse(self.values), freedom=freedom)
 
     @cached_property
     def values(self) -> Array:

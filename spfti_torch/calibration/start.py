@@ -30,11 +30,15 @@ _LEAST_SAMPLES = 6
 
 
 class Burst(NamedTuple):
-    """`spectra` are complex, `(patterns, bands)`, and refer to OPD position 0."""
+    """`spectra` are complex, `(patterns, bands)`, and refer to OPD position 0.
+
+    `drift` is the change of the all-on level over the scan, as a share of it.
+    """
 
     centre: float
     spectra: Array
     levels: Array
+    drift: float
     suspect: Array
 
     @property
@@ -46,7 +50,7 @@ class Burst(NamedTuple):
 def find_burst(scan: Scan, has_level: bool, dark: float) -> Burst:
     """`suspect` marks the readings of `scan` that look like spikes."""
     levels, traces, suspect = np.zeros(_PATTERNS), [], np.zeros(len(scan), bool)
-    edges = np.searchsorted(scan.pattern, np.arange(_PATTERNS + 1))
+    edges, drift = np.searchsorted(scan.pattern, np.arange(_PATTERNS + 1)), 0.0
     for pattern in range(_PATTERNS):
         own = scan.select(slice(*edges[pattern : pattern + 2]))
         if len(own) == 0:
@@ -60,6 +64,8 @@ def find_burst(scan: Scan, has_level: bool, dark: float) -> Burst:
             line = _baseline(own.time[first], value)
         value = value - np.polyval(line, own.time[first])
         levels[pattern] = line[-1]
+        if pattern == 0 and abs(line[0]) < abs(line[1]) > np.abs(value).max() / 2:
+            drift = float(line[0] / line[1])
         usual = median_filter(np.abs(value), 7, mode="mirror") + np.sqrt(own.variance[first])
         wild = np.abs(value) > _SPIKE * usual
         traces.append((pattern, position, value, own.variance[first] / counts, wild))
@@ -77,8 +83,8 @@ def find_burst(scan: Scan, has_level: bool, dark: float) -> Burst:
     spectra = np.zeros((_PATTERNS, scan.bands), complex)
     for pattern, spectrum in _complex_spectra(near, scan.bands).items():
         spectra[pattern] = spectrum * np.exp(-1j * band_angles(scan.bands) * centre)
-    spectra[:, : slow_bands(scan.bands) * has_level] = 0
-    return Burst(centre, spectra, levels, suspect)
+    spectra[:, : has_level * slow_bands(np.linalg.norm(spectra, axis=0))] = 0
+    return Burst(centre, spectra, levels, drift, suspect)
 
 
 def _baseline(time: Array, value: Array) -> Array:

@@ -32,8 +32,9 @@ FADING = slice(BY_WAVELENGTH.start, BY_DYE.stop)
 # What is in use gets the third as a head start, so that the choice does not flip between rounds.
 _FIRST_TERM, _FURTHER_TERM, _IN_USE = 18.0, 7.0, 4.0
 # Prior standard deviations: of the ZPD in steps, of a phase term in radians, of a log gain.
-_SPREAD_DELAY, _SPREAD_PHASE, _SPREAD_GAIN = 20.0, 6.0, 0.5
+_SPREAD_DELAY, _SPREAD_PHASE, _SPREAD_GAIN = 20.0, 4.0, 0.3
 _SPREAD_RAMP, _SPREAD_EDGE, _SPREAD_MIXING = 0.15, 0.06, 0.2
+_SPREAD_CURVE = 0.06
 # A shape of the gain is fitted only if this share of it shows between readings that should agree.
 # The first figure is for a slope, and the second for a curve.
 _LEAST_VISIBLE = (0.03, 0.2)
@@ -124,6 +125,7 @@ class Terms:
         spread[DELAY], spread[GAIN], spread[DARK] = _SPREAD_DELAY, _SPREAD_GAIN, largest_reading
         spread[BY_WAVELENGTH], spread[BY_DYE] = _SPREAD_EDGE, _SPREAD_MIXING
         spread[WARP] = _SPREAD_RAMP
+        spread[GAIN.start + 2 : GAIN.stop] = _SPREAD_CURVE / np.arange(2, GAIN_DEGREE + 1)
         spread[BY_DYE.start] = 1e-9  # The brightest spectrum's own rate is the common gain.
         entries = phases.shape[1] + 1
         return cls(
@@ -242,6 +244,7 @@ class Terms:
             for model, terms in models:
                 chosen[at] = model
                 price = terms and _FIRST_TERM + _FURTHER_TERM * (terms - 1)
+                price += _FIRST_TERM * (at == GAIN and model[0] and terms > 1)  # Two clocks.
                 scores.append(gain(chosen) - price + _IN_USE * np.array_equal(model, now[at]))
             chosen[at] = models[int(np.argmax(scores))][0]
         weights, used = np.zeros(FADING.stop), np.flatnonzero(chosen)

@@ -74,9 +74,8 @@ def command(
     else:  # A worker runs in a folder of its own.
         sources, output = [source.absolute() for source in sources], output.absolute()
         plan, wavelength_table = (path and path.absolute() for path in (plan, wavelength_table))
-        chosen |= {
-            key: chosen[key] and chosen[key].absolute() for key in ("checkpoint", "calibration")
-        }
+        chosen["checkpoint"] = checkpoint and checkpoint.absolute()
+        chosen["calibration"] = calibration and calibration.absolute()
         chosen["dyes"] = dyes and [Path(d).absolute() if Path(d).is_file() else d for d in dyes]
     outputs = _in_folder(sources, output, cube_format or "npy") if into_folder else [output]
     for path in outputs:

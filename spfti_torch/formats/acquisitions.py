@@ -15,10 +15,10 @@ from .npz import WIDEST_ITEM, Archive, Source, open_npz
 FORMAT_VERSION = 2
 _REQUIRED = ("value", "opd", "row", "col")
 _OPTIONAL = ("probability", "sigma")
-_SCALARS = ("opd_step_nm",)
-# Version 1 allowed other programs any further field, so these names count from version 2 on.
+# Version 1 leaves any further name to other programs, so these count from version 2 on.
 _OPTIONAL_2 = ("position", "time")
-# They describe the conversion and change nothing else, so a file of either version may have them.
+# These describe the conversion and change nothing else, so a file of either version may have them.
+# They are stored under a prefix, which no other program is likely to have used.
 _ABOUT_THE_INSTRUMENT = ("patterns", "detector", "opd_origin")
 _PREFIX = "spfti_"
 
@@ -45,15 +45,15 @@ def load_within(
             key: archive.read(key, max_readings * WIDEST_ITEM) for key in columns
         }
         content["interferogram"] = archive.scalar("interferogram")
-        for key in (
-            *_SCALARS,
-            *_ABOUT_THE_INSTRUMENT,
-            *(() if version == 1 else ["level_removed"]),
-        ):
+        for key in ("opd_step_nm", *_ABOUT_THE_INSTRUMENT):
             if _stored_name(key) in archive.names:
                 content[key] = archive.scalar(_stored_name(key))
-        if version != 1 and "band_wavelengths_nm" in archive.names:
-            content["band_wavelengths_nm"] = archive.read("band_wavelengths_nm", 2**20)
+        if version != 1:
+            if "level_removed" not in archive.names:
+                raise InputError("format_version 2 needs the field level_removed, which is missing")
+            content["level_removed"] = archive.scalar("level_removed")
+            if "band_wavelengths_nm" in archive.names:
+                content["band_wavelengths_nm"] = archive.read("band_wavelengths_nm", 2**20)
     return Acquisition(shape=shape, **content)
 
 
@@ -80,9 +80,10 @@ def _check_lengths(archive: Archive, columns: list[str], max_readings: int) -> N
 
 def encode_acquisition(stream: IO[bytes], acquisition: Acquisition) -> None:
     content: dict[str, Any] = {"format_version": version_of(acquisition)}
+    always = ("interferogram", "level_removed")[: content["format_version"]]
     for field in fields(acquisition):
         value = getattr(acquisition, field.name)
-        if field.name == "interferogram" or np.ndim(value) or value != field.default:
+        if field.name in always or np.ndim(value) or value != field.default:
             content[_stored_name(field.name)] = value
     np.savez(stream, **content)
 

@@ -89,7 +89,9 @@ def load_plan(source: Source, name: str | None = None, most_rows: int = MAX_ROWS
     ):
         inside = (columns[key] >= low) & (columns[key] <= high)
         require(table, key, columns[key], inside, f"in the range {low} to {high}")
-    order = settings.get("order", "paley") if settings[_VERSION_KEY] != "1" else "paley"
+    order = "paley" if settings[_VERSION_KEY] == "1" else settings.get("order")
+    if order is None:
+        raise InputError(f"{name}: {_VERSION_KEY} 2 is unknown without its line '# order'")
     columns |= {key: to_paley(order, side)[columns[key]] for key in ("row", "col")}
     return Plan(
         order=order,

@@ -6,10 +6,11 @@ import numpy as np
 import oracles
 import pytest
 
-from spfti_torch import InputError, load_acquisition, rsnr, synthetic_cube
+from spfti_torch import InputError, load_acquisition, reconstruct, rsnr, synthetic_cube
 from spfti_torch.noise import find_noise
 from spfti_torch.readings.conversion import convert
 from spfti_torch.readings.raw import Setup
+from spfti_torch.readings.scan import scan_warnings
 from spfti_torch.sampling.plans import DETECTORS, PATTERNS, make_plan
 from spfti_torch.simulation.bench import simulate_raw
 
@@ -35,7 +36,7 @@ def test_raw_readings_are_sums_of_light_and_convert_exactly(patterns, detector):
     np.testing.assert_allclose(raw.readings, expected, atol=1e-9)
     imported = convert(raw, Setup(dark=5).following(plan))
     np.testing.assert_allclose(errors(imported.acquisition), 0, atol=1e-9)
-    assert not imported.warnings
+    assert not scan_warnings(imported.acquisition)
 
 
 @instruments
@@ -48,7 +49,7 @@ def test_sigma_describes_the_converted_noise(patterns, detector, noise):
         acquisition = imported.acquisition
         sigma = find_noise(acquisition).sigma
         scores.append(np.mean(errors(acquisition) ** 2) / np.mean(np.square(sigma)))
-        assert not imported.warnings
+        assert not scan_warnings(imported.acquisition)
     assert np.mean(scores) == pytest.approx(1, abs=0.1 if "photons" in noise else 0.06)
 
 
@@ -72,7 +73,7 @@ def test_a_missing_reference_is_named(options, lost, message):
     raw = simulate_raw(CUBE, plan)
     kept = (np.stack([raw.opd, raw.row, raw.col], 1) != lost).any(axis=1)
     with pytest.raises(InputError, match=message):
-        convert(raw.select(kept), Setup().following(plan))
+        reconstruct(convert(raw.select(kept), Setup().following(plan))[0], calibrate="off")
 
 
 @pytest.mark.parametrize("zpd", ["16", "auto"])
@@ -86,7 +87,7 @@ def test_an_asymmetric_interferogram_warns():
     plan = make_plan(8, 32, ratio=0.5, patterns="binary")
     raw = simulate_raw(CUBE, plan)
     shifted = replace(raw, opd=np.minimum(raw.opd + 1, 16))
-    (warning,) = convert(shifted, Setup().following(plan)).warnings
+    (warning,) = scan_warnings(convert(shifted, Setup().following(plan)).acquisition)
     assert "too asymmetric" in warning
 
 
