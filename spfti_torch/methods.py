@@ -98,13 +98,14 @@ def _vetted(result: Reconstruction, calibrated: Calibrated) -> Reconstruction:
         | resolution(acquisition, result.cube)
         | {"calibration": calibrated.report}
     )
-    extra = calibrated.unexplained + sum(doubt.error for doubt in doubts)
-    if figures.get("estimated_rsnr") is not None and (extra or calibrated.least_error):
-        energy = float(np.sum(np.square(result.cube, dtype=np.float64))) or 1.0
-        share = max(10 ** (-figures["estimated_rsnr"] / 10), calibrated.least_error / energy)
-        share += extra + calibrated.error / energy
-        figures["estimated_rsnr"] = max(-10 * math.log10(share), 0.0)
-    messages = (*calibrated.warnings, *(doubt.message for doubt in doubts), *result.warnings)
+    if (estimate := figures.get("estimated_rsnr")) is not None:
+        share = 10 ** (-estimate / 10)
+        if calibrated.least_error:
+            energy = float(np.sum(np.square(result.cube, dtype=np.float64))) or 1.0
+            share = max(share, calibrated.least_error / energy) + calibrated.error / energy
+        share = max([share + calibrated.unexplained, *(doubt.error for doubt in doubts)])
+        figures["estimated_rsnr"] = min(max(-10 * math.log10(share), 0.0), estimate)
+    messages = (*calibrated.warnings, *(d.message for d in doubts if d.message), *result.warnings)
     return replace(result, diagnostics=figures, warnings=messages)
 
 

@@ -16,9 +16,12 @@ _CHECKED_READINGS, _CHECKED_FREQUENCIES = 20_000, 24
 
 
 class Doubt(NamedTuple):
-    """`error` is the least squared error that it implies, as a share of the cube's energy."""
+    """`error` is the least squared error that it implies, as a share of the cube's energy.
 
-    message: str
+    A doubt too slight for a warning has no `message`.
+    """
+
+    message: str | None
     error: float
 
 
@@ -45,6 +48,8 @@ def cube_doubts(cube: Array, acquisition: Acquisition) -> list[Doubt]:
             "check), and that there is enough light."
         )
         doubts.append(Doubt(message, max(negative, 0.5)))
+    else:  # What is below 0 is error, and there is as much again on the other side.
+        doubts.append(Doubt(None, 2 * negative))
     if in_band_0 > max(_MOST_IN_BAND_0, 4 / len(cube)):
         message = (
             f"the cube is implausible: {in_band_0:.0%} of its energy is in band 0, where a "

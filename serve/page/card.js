@@ -7,6 +7,7 @@ const FIGURES = {
   rank: ["Rank", String],
   misfit: ["Misfit (1 is ideal)", (value) => value.toFixed(2)],
   estimated_rsnr: ["Estimated RSNR", (value) => `${value.toFixed(1)} dB`],
+  resolution_nm: ["Resolution", (value) => `${figure(value)} nm`],
   bpdn_share: ["Share of BPDN", (value) => `${Math.round(100 * value)}%`],
   iterations: ["Iterations", String],
   gap: ["Duality gap", figure],

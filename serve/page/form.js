@@ -44,6 +44,7 @@ export function requests(file) {
   const entered = [...new FormData(byId("request"))].filter(([, value]) => value.trim());
   for (const spectra of byId("spectra").files) entered.push(["dyes", spectra]);
   for (const plan of byId("plan").files) entered.push(["plan", plan]);
+  for (const saved of byId("calibration").files) entered.push(["calibration", saved]);
   const isTable = !file.name.toLowerCase().endsWith(".npz");
   const tableOnly = ["plan", ...setup.fields.filter((f) => f.group === "table").map((f) => f.name)];
   return [...choices].filter(([box]) => box.checked).map(([, { title, method, model }]) => {

@@ -276,7 +276,7 @@ def _contradiction(share: float, calibrated: bool) -> list[str]:
     # Below this share the cube's other errors are larger, at any light that a sample survives.
     if share < 3e-4:
         return []
-    remedy = "Run spfti check" if calibrated else "Use --calibrate auto, or run spfti check"
+    remedy = "Calibration could not explain it" if calibrated else "Use --calibrate auto"
     return [
         f"the interferogram is asymmetric or unsteady: readings that should agree differ by "
         f"{np.sqrt(share):.0%} of their size, beyond the noise. The cause may be the zero path "

@@ -5,7 +5,7 @@ EM alternates between the images, the scatter that is left, and `joint_step`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np

@@ -141,7 +141,8 @@ def joint_step(
 
     def band_doubt() -> Array:
         first = parts(owners[0])
-        return np.sqrt(np.abs(np.sum(first * (covariance[owners[0], owners[0]] @ first), axis=0)))
+        variance = np.sum(first * (covariance[owners[0], owners[0]] @ first), axis=0)
+        return np.asarray(np.sqrt(np.abs(variance)))
 
     updated = Spectra(spectra.atoms, coefficients, envelope, freedom, doubt)
     jitter = _updated(jitter, found, remaining, 1 - np.einsum("jaa->ja", own_doubt), stops)

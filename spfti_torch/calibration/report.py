@@ -132,8 +132,8 @@ def doubts_about(report: Report, findings: Findings, acquisition: Acquisition) -
     fit, doubts = findings.fit, []
     if shift := report["row_shift"]:
         doubts.append(
-            f"the readings were {abs(shift)} row{'s' * (abs(shift) > 1)} out of step with their "
-            f"plan ({'late' if shift > 0 else 'early'}), and were moved into step. Check the trigger."
+            f"the readings were {abs(shift)} row{'s' * (abs(shift) > 1)} out of step with "
+            f"their plan ({'late' if shift > 0 else 'early'}), and were moved into step. Check the trigger."
         )
     undeclared = acquisition.detector != "single-port" and report["contrast"] is not None
     if undeclared and report["contrast"] < 4:

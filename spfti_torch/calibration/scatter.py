@@ -9,7 +9,8 @@ from ..subbands import octave
 from .scan import Scan
 
 # The kinds of variance. The third is the error of an instrument that is not yet fitted, in the
-# all-on fringes that every 0/1 mask lets through. The last two are signal that the few components leave out.
+# all-on fringes that every 0/1 mask lets through.
+# The last two are signal that the few components leave out.
 DETECTOR, FLICKER, UNSETTLED, LIKE_SIGNAL, GRAIN = range(5)
 # A reading this many standard deviations from what the others predict counts half.
 SPIKE_SIGMAS = 5.0
@@ -80,6 +81,10 @@ def _refit_busyness(
         own = busyness[pattern] * left
         total = noise + own + surprise.doubt
         ratio = np.minimum(surprise.miss**2 / total, SPIKE_SIGMAS**2)
+        # A pattern's worst reading may be a spike, so it counts as an ordinary one.
+        worst = np.zeros(len(busyness))
+        np.maximum.at(worst, pattern, ratio)
+        ratio = np.where(ratio == worst[pattern], np.minimum(ratio, 2), ratio)
         found = np.bincount(pattern, own / total * ratio, len(busyness))
         expected = np.bincount(pattern, own / total, len(busyness))
         busyness = (busyness * found + _TYPICAL_READINGS) / (expected + _TYPICAL_READINGS)

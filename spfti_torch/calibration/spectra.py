@@ -21,8 +21,8 @@ from ..arrays import Array
 from ..bases import wavelet_matrix
 from ..subbands import octave
 
-# A band is lit from the first share of the brightest on. Beside such bands a tail is lit too, down to
-# the second share, as long as it stands this many standard deviations above 0.
+# A band is lit from the first share of the brightest on. Beside such bands a tail is lit too, down
+# to the second share, as long as it stands this many standard deviations above 0.
 _LIT, _FAINTEST, _SURE = 0.04, 0.003, 2.0
 # The lit bands get a margin of this share of their number.
 _MARGIN = 0.05

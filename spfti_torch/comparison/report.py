@@ -58,6 +58,10 @@ def write_report(
         f"{counts['unconverged']} unconverged, {counts['failed']} failed. Trials at each point: "
         f"{experiment.trials}. In each trial every method had the identical acquisition."
     )
+    if bench := experiment.bench.given():
+        settings = bench.pop("defects", {}) | bench
+        listed = ", ".join(f"{name} {value}" for name, value in settings.items())
+        page.text(f"The instrument was not ideal: {listed}.")
     page.text(_DEFINITIONS)
     if limit := experiment.fixed_exposure:
         page.text(_FIXED.format(limit=limit, gain=NOISE_LIMITS[limit]))

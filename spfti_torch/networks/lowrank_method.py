@@ -18,6 +18,7 @@ from ..options import Options
 from ..result import Reconstruction, rescaled
 from ..simulation.dyes import dye_spectra
 from ..subspace import held_out
+from ..subspace.blind_spots import lacks_all_on
 from ..subspace.estimate import Estimate, estimate
 from ..subspace.known import abundances, check_distinct
 from ..subspace.slots import Slots, to_cube
@@ -28,6 +29,8 @@ _CLEAR_LEAD = 2.25
 _POOR_RSNR, _LEAST_MISFIT, _READINGS_TO_JUDGE_SIGMA = 10.0, 0.5, 3000
 # A scan that reaches this share of the longest path difference resolves every band.
 _WHOLE_SCAN = 0.95
+# Gaps in the coarsest patterns get a warning once they add this many times the other error.
+_DOMINANT = 2.0
 _UNCHECKED: dict[str, Any] = {"rank": 0, "misfit": None, "estimated_rsnr": None, "bpdn_share": 0.0}
 
 
@@ -61,6 +64,11 @@ def _reconstruct(model: Model, options: Options, acquisition: Acquisition) -> Re
             cube = to_cube(table, interferogram)
         unexplained = found.unexplained if found else 0.0
         warnings += _doubts(figures, unexplained, acquisition)
+        if found and (found.coarse_error > _DOMINANT * found.error or lacks_all_on(slots)):
+            warnings.append(
+                "the coarsest patterns lack readings that matter, so the cube may be worse than "
+                "estimated. Measure them, all-on above all, at every OPD sample near ZPD."
+            )
         figures = figures | ({"unexplained_light": unexplained} if dyes else {})
         figures |= {"estimate_covers": _coverage(acquisition)} if found else {}
     maps = abundances(cube, dyes) if dyes else {}
@@ -91,7 +99,9 @@ def _checked(
     figures = {
         "rank": found.rank,
         "misfit": held_out.misfit(found.held, found.predicted),
-        "estimated_rsnr": held_out.decibels(energy, found.error * blend.remaining),
+        "estimated_rsnr": held_out.decibels(
+            energy, found.error * blend.remaining + found.coarse_error + found.tail_error
+        ),
         "bpdn_share": float(blend.share),
     }
     return table, figures, loading
@@ -103,7 +113,7 @@ def _coverage(acquisition: Acquisition) -> str:
         return "the whole cube"
     return (
         f"spectral detail down to {half / max(reach, 1):.2g} bands, where the scan ends; finer "
-        "detail is extrapolated, and its error is only guessed"
+        "detail is extrapolated, and its error is a rough guess"
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from . import held_out
+from .blind_spots import coarse_error, tail_error
 from .fit import Model, fit_model, refit_spectra
 from .images import Images, Residuals, update_prior
 from .known import unexplained_share, with_dyes
@@ -24,7 +25,10 @@ _MOST_GROWTH = 30.0
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A folded grid as `(patterns, bands)`, with what the held-out slots said of its first pass."""
+    """A folded grid as `(patterns, bands)`, with what the held-out slots said of its first pass.
+
+    The last two errors come on top of `error`, and no blend with BPDN lessens them.
+    """
 
     table: Array
     rank: int
@@ -34,6 +38,8 @@ class Estimate:
     error: float
     rival_error: float
     unexplained: float
+    coarse_error: float
+    tail_error: float
 
 
 def run_pass(model: Model, slots: Slots, images: Images, network: Network) -> Array:
@@ -115,4 +121,8 @@ def _two_passes(
     table.put(slots.index, fit + remainder(slots, model, fit))
     error = factor * held_out.expected_error(slots, model, images)
     rival = sparse_error(slots, interferogram, last, model.spectra.folded)
-    return Estimate(table, model.rank, fitted, held, predicted, error, rival, unexplained)
+    unseen = (
+        coarse_error(slots, model, images),
+        tail_error(slots, last, model.spectra.folded),
+    )
+    return Estimate(table, model.rank, fitted, held, predicted, error, rival, unexplained, *unseen)

@@ -1,6 +1,7 @@
 import csv
 import math
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -135,3 +136,27 @@ def test_the_packaged_curves_are_the_published_ones(data):
     for row in rows(data / "paper" / "rsnr.csv"):
         curve = published_curves()[row["method"], float(row["snr_db"])]
         assert curve[float(row["ratio"])] == float(row["rsnr_db"])
+
+
+def test_a_real_bench_is_scored_with_and_without_calibration(spfti):
+    small = ("--bands", 128, "--side", 16, "--ratio", 0.2, "--trials", 1, "--defects", "typical")
+    run = spfti(
+        "compare", "-o", "study", *small, "--method", "ista", "--method", "ista:calibrate=off"
+    )
+    assert run.code == 0
+    with Path("study/results.csv").open() as table:
+        calibrated, raw = (float(row["rsnr_db"]) for row in csv.DictReader(table))
+    assert calibrated > raw + 5
+    other = spfti(
+        "compare",
+        "-o",
+        "study",
+        *small,
+        "--method",
+        "ista",
+        "--method",
+        "ista:calibrate=off",
+        "--detector",
+        "single-port",
+    )
+    assert "detector: absent there" in other.err

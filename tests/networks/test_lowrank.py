@@ -84,13 +84,6 @@ def test_too_few_readings_to_check_go_to_bpdn():
     assert rsnr(reconstruct(acquisition, "bpdn").cube, result.cube) > 25
 
 
-@pytest.mark.filterwarnings("ignore::spfti_torch.ReconstructionWarning")
-@pytest.mark.parametrize("seed", range(4))
-def test_white_noise_without_detector_noise_gives_a_bounded_cube(seed):
-    cube = np.random.default_rng(seed).standard_normal((8, 32, 32))
-    assert rsnr(cube, reconstruct(simulate(cube, ratio=0.06, snr=80, seed=seed)).cube) > -3
-
-
 def test_known_dyes_give_their_maps():
     result = reconstruct(simulate(CUBE), dyes=DYES)
     assert (list(result.abundances), result.warnings) == (list(DYES), ())

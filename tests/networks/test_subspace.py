@@ -28,6 +28,13 @@ def test_inverse_matches_lapack(size, seed):
     np.testing.assert_allclose(found, np.linalg.inv(matrices), atol=1e-8)
 
 
+def test_inverse_is_stable_for_nearly_singular_matrices():
+    axes = np.linalg.qr(np.random.default_rng(0).standard_normal((200, 8, 8)))[0]
+    sizes = np.array([1, 1, 1, 1e-3, 2e-9, 2e-9, 2e-9, 2e-9])
+    found = inverse(((axes * sizes) @ axes.mT).transpose(1, 2, 0)).transpose(2, 0, 1)
+    np.testing.assert_allclose(found * 2e-9, (axes / sizes) @ axes.mT * 2e-9, atol=1e-5)
+
+
 def test_a_table_is_its_cube(cube):
     table = to_table(cube, "real")
     hadamard = oracles.paley(16)

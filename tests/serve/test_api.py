@@ -69,6 +69,23 @@ def test_a_table_with_its_plan_and_dyes_gives_the_commands_cube(service, spfti, 
         assert np.array_equal(file["abundances"], np.load("c-abundances.npz")["abundances"])
 
 
+def test_the_service_calibrates_as_the_command_does(service, spfti, tmp_path):
+    spfti("simulate", "-o", "a.npz", "--bands", 128, "--side", 16, "--defects", "typical")
+    spfti("check", "a.npz", "--save", "bench.json")
+    files = {"file": (tmp_path / "a.npz").read_bytes()}
+    saved = {"calibration": (tmp_path / "bench.json").read_bytes()}
+    for flags, query, more in (
+        ((), "", {}),
+        (("--calibrate", "off"), "calibrate=off", {}),
+        (("--calibration", "bench.json"), "", saved),
+    ):
+        run = spfti("reconstruct", "a.npz", "-o", "c.npy", "--method", "ista", "--json", *flags)
+        reply = post(service, f"method=ista&{query}", files=files | more)
+        assert np.array_equal(cube_of(reply), np.load("c.npy"))
+        figures = json.loads(reply.headers["spfti-diagnostics"])
+        assert figures["calibration"] == json.loads(run.out)["calibration"]
+
+
 def test_a_table_may_be_the_body(service):
     reply = post(
         service, "method=minimum-energy&bands=4&side=1", content="opd;row;col;value\n0;0;0;1,5"

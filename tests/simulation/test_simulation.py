@@ -1,3 +1,4 @@
+import benches
 import numpy as np
 import oracles
 import pytest
@@ -66,3 +67,50 @@ def test_known_dyes_span_their_cube():
 def test_bad_input_is_refused(cube, options, message):
     with pytest.raises(InputError, match=message):
         simulate(cube, **options)
+
+
+BENCH_CASES = {
+    "zpd=0.3": {"zpd": 0.3},
+    "inverted": {"phase": np.pi},
+    "bleaching=0.3": {"gain": lambda time: 0.7**time},
+    "drift=0.1": {"gain": lambda time: 1 + time * 0.1 / 1.05},
+    "before-zpd=10": {"first": -10},
+}
+
+
+@pytest.mark.parametrize("defects", BENCH_CASES)
+def test_a_defect_follows_its_formula(defects):
+    expected = benches.read(snr=np.inf, **BENCH_CASES[defects])
+    found = simulate(benches.CUBE, snr=np.inf, defects=defects)
+    assert np.array_equal(found.opd, expected.opd)
+    np.testing.assert_allclose(found.value, expected.value, atol=1e-9)
+
+
+def test_the_random_defects_have_their_stated_sizes():
+    def change(defects):
+        plain, flawed = (simulate(benches.CUBE, defects=d) for d in ("dark=1e-12", defects))
+        return flawed.value - plain.value, plain
+
+    added, plain = change("dark=2")
+    np.testing.assert_allclose(added, 2 * plain.sigma)
+    added, _ = change({"spikes": 0.05})
+    assert np.mean(added > 1e-9) == pytest.approx(0.05, 0.1)
+    assert added[added > 1e-9].mean() == pytest.approx(100 * plain.sigma, 0.1)
+    bright = np.abs(plain.value) > 100 * plain.sigma
+    assert np.std(change("flicker=0.01")[0][bright] / plain.value[bright]) == pytest.approx(
+        0.01, 0.1
+    )
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"defects": "wobble=1"}, "a defect must be one of"),
+        ({"defects": "bleaching=30"}, "bleaching must be from 0 to 0.99"),
+        ({"defects": "zpd"}, "zpd needs a number"),
+        ({"defects": "typical", "interferogram": "complex"}, "needs a real interferogram"),
+    ],
+)
+def test_bad_defects_are_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        simulate(benches.CUBE, **settings)
