@@ -22,6 +22,7 @@ _LEAST_REPEATS = 300
 _SURE_SPIKE = 7.0
 # A fit that leaves less signal than this share of the noise can vouch for a spike by itself.
 _CLEAN = 1.0
+_STEADIED_SHARE = 0.03
 # A given sigma gives way once the readings show this many times its variance.
 _UNDERSTATED = 1.25
 # Measured on simulated scans: the cube's error grows by about these multiples of the variance that
@@ -70,7 +71,7 @@ class Findings:
         spectrum, phase = fit.all_on[:-1], fit.instrument.phase
         # Light is never negative. A spectrum of mixed signs is no reason to turn it over.
         upright = np.sum(spectrum * np.abs(spectrum)) / (np.sum(spectrum**2) + 1e-300)
-        if freedom.polarity and abs(upright) > 0.6:
+        if freedom.polarity and fit.sees_all_on and abs(upright) > 0.6:
             polarity = int(np.sign(upright))
         polarity = polarity or 1
         # The ideal samples that look most like the real ones lose the least in the correction.
@@ -151,13 +152,19 @@ class Findings:
         """
         scan, corrected, (detector, photons, flicker) = self.scan, self.corrected, self.noise
         variance = detector + photons
-        if sigma_is_known and not photons.any() and self.noise_factors[0] < _UNDERSTATED:
+        if (
+            sigma_is_known
+            and not self.noise_factors[1:].any()
+            and self.noise_factors[0] < _UNDERSTATED
+        ):
             variance = scan.variance
         variance = np.maximum(variance, 1e-6 * scan.variance)
-        # Flicker is huge in a few readings, which would swell BPDN's ε for all. It is scaled down
-        # to the other noise instead, since the regression has already averaged it.
+        # Where flicker is huge in a few bright readings, it would swell BPDN's ε for all. It is
+        # scaled down there, since the regression has already averaged it.
+        total = variance + steady * flicker
+        variance = np.minimum(total, np.maximum(variance, np.quantile(total, 1 - _STEADIED_SHARE)))
         residual = (scan.value - corrected.fitted) / self.gains * corrected.sign * self.polarity
-        value = corrected.value - residual * (1 - np.sqrt(variance / (variance + steady * flicker)))
+        value = corrected.value - residual * (1 - np.sqrt(variance / total))
         kept = np.flatnonzero(~self.spikes & (np.abs(self.opd) <= scan.bands))
         kept = kept[np.argsort(scan.source[kept])]
         at, sigma = scan.source[kept], (np.sqrt(variance) / self.gains)[kept] * self.unit

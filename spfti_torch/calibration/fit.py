@@ -31,6 +31,8 @@ _CALM = 0.004
 _JITTER_EVIDENCE = 8.0
 # Their standard deviations at the start. Too small a start lets the spectra take them up.
 _FIRST_JITTER = (0.08, 0.01)
+# The share of the brightest band from which a one-sided burst's bands count as lit.
+_ONE_SIDED_LIT = 0.1
 
 
 @dataclass(eq=False)
@@ -63,10 +65,12 @@ class Fit:
         own = np.column_stack([(burst.spectra * np.exp(-1j * instrument.phase)).real, burst.levels])
         mix, sizes, _ = np.linalg.svd(own, full_matrices=False)
         rank = int(np.clip(np.sum(sizes > 1e-9 * sizes[0]), 1, _MAX_RANK))
+        light = np.linalg.norm(burst.spectra, axis=0)
         spectra = Spectra.starting_at(
             mix[:, :rank].T @ own,
-            np.ones(scan.bands, bool),
-            has_level * slow_bands(np.linalg.norm(burst.spectra, axis=0)),
+            # On one side alone, only the dark bands can tell a phase from a change of the spectra.
+            light >= _ONE_SIDED_LIT * light.max() * burst.one_sided,
+            has_level * slow_bands(light),
             16 * np.abs(scan.value).max() ** 2 if has_level else 1e-100,
             len(scan.stops),
         )
@@ -92,9 +96,16 @@ class Fit:
 
     @property
     def all_on(self) -> Array:
-        """The spectrum of the all-on pattern, with its level."""
-        first = self.images.mean[self.scan.pattern[0]]
-        return np.asarray((first - self.images.base) @ self.spectra.values)
+        """The spectrum of the all-on pattern with its level, or the strongest if that is unseen."""
+        values = self.spectra.values
+        spectrum = (self.images.mean[0] - self.images.base) @ values
+        return np.asarray(spectrum if self.sees_all_on else values[0])
+
+    @property
+    def sees_all_on(self) -> bool:
+        """Whether the all-on pattern's fringes stand well above their uncertainty."""
+        mean, covariance = self.images.mean[0] - self.images.base, self.images.covariance[0]
+        return bool(mean[0] ** 2 > 25 * covariance[0, 0])
 
     @property
     def centre(self) -> float:

@@ -8,7 +8,7 @@ from ..acquisition import Acquisition
 from ..arrays import Array
 from .findings import Findings
 from .instrument import band_angles, gain_basis
-from .terms import FADING, GAIN, PHASE, WARP, phase_basis
+from .terms import DARK, FADING, GAIN, PHASE, WARP, phase_basis
 
 Report = dict[str, Any]
 # Past these a defect is more than the model was built for.
@@ -17,6 +17,8 @@ _MOST_POSITION_ERROR, _MOST_UNSTEADINESS, _MOST_SPIKES = 0.3, 0.05, 0.02
 _SMOOTH = 0.3
 # The share of the cube's energy from which an unseen defect is worth a warning.
 _UNSEEN = 2e-3
+# With fewer steps than this on one side of ZPD, a defect can hide in the spectra.
+_LEAST_SIDE = 4
 
 
 def plain_report(status: str, reason: str | None = None) -> Report:
@@ -133,7 +135,8 @@ def doubts_about(report: Report, findings: Findings, acquisition: Acquisition) -
     if shift := report["row_shift"]:
         doubts.append(
             f"the readings were {abs(shift)} row{'s' * (abs(shift) > 1)} out of step with "
-            f"their plan ({'late' if shift > 0 else 'early'}), and were moved into step. Check the trigger."
+            f"their plan ({'late' if shift > 0 else 'early'}), and were moved into step. "
+            "Check the trigger."
         )
     undeclared = acquisition.detector != "single-port" and report["contrast"] is not None
     if undeclared and report["contrast"] < 4:
@@ -144,14 +147,19 @@ def doubts_about(report: Report, findings: Findings, acquisition: Acquisition) -
         )
     errors = fit.instrument.shift
     smooth = fit.terms.chosen[WARP].any() or errors[1:] @ errors[:-1] > _SMOOTH * (errors @ errors)
+    short = min(fit.centre - fit.scan.stops[0], fit.scan.stops[-1] - fit.centre) < _LEAST_SIDE
     unseen = findings.unseen_error > _UNSEEN * findings.energy
-    if smooth or report["position_error"] > _MOST_POSITION_ERROR or (unseen and errors.any()):
+    if (
+        smooth
+        or report["position_error"] > _MOST_POSITION_ERROR
+        or ((unseen or short) and errors.any())
+    ):
         doubts.append(
             f"the mirror's position error is {_length(report, 'position_error')} RMS, and a "
             "scan cannot show all of it. Peaks may be shifted, and the cube worse than estimated. "
             "Record the positions (column opd_nm)."
         )
-    elif unseen:
+    elif unseen or (short and fit.terms.chosen[:DARK].any()):
         doubts.append(
             "the scan pins down the phase and the drift only loosely, so the spectra may be "
             "distorted. Measure further on both sides of ZPD, or use a saved calibration."

@@ -17,8 +17,6 @@ _MOST_REPEATS, _MOST_READINGS, _MOST_PATTERNS = 3, 12_000, 512
 # Under 0/1 masks it also takes this many readings of finer patterns.
 _FINE_READINGS = 4000
 _TRIAL_ROUNDS, _MOST_ROUNDS = 3, 18
-# The steps on either side of ZPD that a first look at the phase needs.
-_BURST_WIDTH = 12
 # The last round gives way to an earlier one whose cost was lower by this much.
 _SETBACK = 0.05
 
@@ -117,9 +115,7 @@ def _starts(scan: Scan, freedom: Freedom, burst: Burst, dark: float) -> list[Ter
         terms.set(DELAY, pure_delay(rest)),
         terms.set(PHASE, smooth_phase(rest, terms.phases)),
     ]
-    # A burst that is cut off on one side shows its phase poorly.
-    one_sided = min(burst.centre - scan.stops[0], scan.stops[-1] - burst.centre) < _BURST_WIDTH
-    if one_sided or freedom.phase is not None:
+    if burst.one_sided or freedom.phase is not None:
         starts.insert(0, terms)
     distinct: list[Terms] = []
     for start in starts:

@@ -20,13 +20,13 @@ _PATTERNS = 16
 # Steps on either side of the burst. A smooth phase needs no finer resolution than this gives.
 _WINDOW = 64
 _MOST_BANDS = 128
+# A burst with fewer steps than this on one side shows its phase poorly.
+_BURST_WIDTH = 12
 # The share of the fringes that this fit is not asked to explain: drift, jitter and the like.
 _SLACK = 0.04
 _ROUNDS, _PATTERNS_THAT_TEACH = 6, 4
 # A reading this many times its neighbours' typical size is left out for now, as a likely spike.
 _SPIKE = 9.0
-# The all-on pattern must have this many samples near the burst to speak for the phase alone.
-_LEAST_SAMPLES = 6
 
 
 class Burst(NamedTuple):
@@ -39,6 +39,7 @@ class Burst(NamedTuple):
     spectra: Array
     levels: Array
     drift: float
+    one_sided: bool
     suspect: Array
 
     @property
@@ -84,7 +85,8 @@ def find_burst(scan: Scan, has_level: bool, dark: float) -> Burst:
     for pattern, spectrum in _complex_spectra(near, scan.bands).items():
         spectra[pattern] = spectrum * np.exp(-1j * band_angles(scan.bands) * centre)
     spectra[:, : has_level * slow_bands(np.linalg.norm(spectra, axis=0))] = 0
-    return Burst(centre, spectra, levels, drift, suspect)
+    one_sided = min(centre - scan.stops[0], scan.stops[-1] - centre) < _BURST_WIDTH
+    return Burst(centre, spectra, levels, drift, bool(one_sided), suspect)
 
 
 def _baseline(time: Array, value: Array) -> Array:

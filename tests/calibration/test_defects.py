@@ -82,7 +82,7 @@ def test_every_method_recovers_from_all_defects_at_once(method):
     assert result.diagnostics.get("converged", True)
 
 
-@pytest.mark.parametrize("first", [0, -12])
+@pytest.mark.parametrize("first", [-2, -12])
 def test_a_one_sided_scan_is_calibrated(first):
     result = reconstruct(read(zpd=0.3, phase=0.5 * U**2, first=first))
     assert rsnr(CUBE, result.cube) > ideal_score(first=first) - 1.5

@@ -120,3 +120,7 @@ def test_rounding_cannot_blow_up_a_white_noise_cube(seed):
         scores.append(score)
     assert min(scores) > -3
     assert np.ptp(scores) < 0.1
+
+
+def test_a_scan_that_starts_at_zpd_is_not_vouched_for():
+    assert "both sides of ZPD" in outcome(read(zpd=0.3, phase=0.4, first=0))[2]
