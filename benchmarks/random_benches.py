@@ -1,7 +1,6 @@
 """Random instruments, dyes, sizes and ratios: does calibration ever harm, or the estimate lie?"""
 
 import math
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,8 @@ from spfti_torch.simulation.spectra import log_uniform
 from .measuring import show
 
 CASES = 200
-_FIRST_SEED = int(os.environ.get("SPFTI_FIRST_SEED", "0"))
+# The seeds below 200 were in view while the fit's constants were chosen.
+_FIRST_SEED = 1000
 # These say that the cube is poor, and not why.
 _NO_CAUSE = ("a low-rank model does not suit", "the fit is poor", "these readings support no")
 

@@ -10,8 +10,10 @@ fit's few spectra. Where those leave signal behind, as in a sample whose spectra
 wavelets are added.
 """
 
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -25,11 +27,14 @@ from .scan import Scan
 from .scatter import DETECTOR, FLICKER, SPIKE_SIGMAS, Surprise, refit_factors
 
 # A level's variances are learned on a sample of this many readings or patterns, in these rounds.
-_SAMPLE_READINGS, _SAMPLE_PATTERNS, _ROUNDS = 6000, 256, 4
+_SAMPLE_READINGS, _SAMPLE_PATTERNS, _ROUNDS = 4000, 256, 3
 # The most values in one batch of design matrices.
-_BATCH = 2**20
+_BATCH = 2**18
+_THREADS = 2
+# Images keep about this share of their power from one level to the next finer.
+_FINER = 0.15
 # Wavelets are added where the signal left behind is this share of the noise, or more...
-_LEFT_BEHIND = 0.15
+_LEFT_BEHIND = 0.5
 # ...and a pattern was read at this many stops, so that one reading says something of another.
 _LEAST_STOPS, _MOST_WAVELETS = 20, 256
 _SPIKE_ROUNDS, _HEAVY_TAILS = 12, 3.0
@@ -208,40 +213,55 @@ def _covariance(prior: Array, mean: Array, covariance: Array) -> Array:
 
 def correct(scan: Scan, fit: Fit, opd: Indices, sign: int) -> Corrected:
     """`opd` is the ideal slot that each reading of `scan` is to stand in."""
-    fringes, spectra = fit.instrument.fringes(scan.stops), fit.spectra.values
+    fringes = fit.instrument.fringes(scan.stops)
     ideal = sign * waves(np.arange(scan.bands + 1.0), scan.bands).real
     result = Corrected._make([*np.empty((6, len(scan))), sign])
-    edges = np.searchsorted(scan.level, np.arange(scan.level[-1] + 2))
-    prior = fit.images.prior[0]
-    for level, (first, last) in enumerate(pairwise(edges)):
-        if first == last:
-            continue
-        part = scan.select(slice(first, last))
-        sample = _sample(part)
-        # Images lose about this much power from one level to the next.
-        prior = fit.images.prior[level] if level < len(fit.images.prior) else 0.15 * prior
-        left = np.full(octave(np.array(scan.bands // 4)) + 1, np.median(sample.variance))
-        regression = _Regression(
-            fit, fringes, spectra, power(prior, 1), left * fit.scatter.factors[DETECTOR]
-        )
-        regression = regression.learned(sample)
-        prior, regression = regression.prior, regression.with_wavelets(sample)
+
+    def fill(regression: _Regression, table: Array, at: slice) -> None:
+        some = scan.select(at)
+        solution = regression.solve(some, table.take(np.abs(opd[at]), axis=0))
+        result.value[at], result.fitted[at] = solution.value, solution.fitted
+        result.sigmas[at], result.guessed[at] = solution.sigmas, solution.guessed
+        variance = regression.noise(some) + regression.left[regression.distance(some)]
+        result.leverage[at] = solution.surprise.doubt / (solution.surprise.doubt + variance)
+        which, readings = np.unique(some.pattern, False, True, True)[1:]
+        gram = regression.spectra[:, :-1] @ regression.spectra[:, :-1].T
+        result.doubt[at] = (np.tensordot(solution.covariance, gram) / readings)[which]
+
+    def batches(regression: _Regression, at: slice) -> list[Future[None]]:
+        part = scan.select(at)
+        regression = regression.with_wavelets(_sample(part))
         table = np.ascontiguousarray((regression.spectra[:, :-1] @ ideal).T)
         counts = np.bincount(part.pattern - part.pattern[0])
         size = max(_BATCH // (len(table[0]) * max(counts.max(), len(table[0]))), 1)
-        cuts = np.unique(np.append(np.append(0, np.cumsum(counts))[::size], len(part))) + first
-        for at in map(slice, cuts[:-1], cuts[1:]):
-            some = scan.select(at)
-            solution = regression.solve(some, table.take(np.abs(opd[at]), axis=0))
-            result.value[at], result.fitted[at] = solution.value, solution.fitted
-            variance = regression.noise(some) + regression.left[regression.distance(some)]
-            result.sigmas[at] = solution.sigmas
-            result.leverage[at] = solution.surprise.doubt / (solution.surprise.doubt + variance)
-            _, which, readings = np.unique(some.pattern, False, True, True)
-            gram = regression.spectra[:, :-1] @ regression.spectra[:, :-1].T
-            result.doubt[at] = (np.tensordot(solution.covariance, gram) / readings)[which]
-            result.guessed[at] = solution.guessed
+        cuts = np.unique(np.append(np.append(0, np.cumsum(counts))[::size], len(part))) + at.start
+        return [pool.submit(fill, regression, table, slice(*pair)) for pair in pairwise(cuts)]
+
+    # The batches are independent, and NumPy lets go of the interpreter while it works on one.
+    with ThreadPoolExecutor(_THREADS) as pool:
+        levels = [pool.submit(batches, *level) for level in _levels(scan, fit, fringes)]
+        for batch in [batch for level in levels for batch in level.result()]:
+            batch.result()
+    if not np.isfinite(result.value).all():
+        raise FloatingPointError("the correction overflowed")
     return result
+
+
+def _levels(scan: Scan, fit: Fit, fringes: Fringes) -> Iterator[tuple[_Regression, slice]]:
+    """Each spatial level's regression on the fit's spectra, and its readings."""
+    priors, edges = fit.images.prior, np.searchsorted(scan.level, np.arange(scan.level[-1] + 2))
+    prior = priors[0]
+    for level, at in enumerate(starmap(slice, pairwise(edges))):
+        if at.start == at.stop:
+            continue
+        sample = _sample(scan.select(at))
+        prior = priors[level] if level < len(priors) else _FINER * prior
+        noise = np.median(sample.variance) * fit.scatter.factors[DETECTOR]
+        left = np.full(octave(np.array(scan.bands // 4)) + 1, noise)
+        regression = _Regression(fit, fringes, fit.spectra.values, power(prior, 1), left)
+        regression = regression.learned(sample)
+        prior = regression.prior
+        yield regression, at
 
 
 def _sample(part: Scan) -> Scan:

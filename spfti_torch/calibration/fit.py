@@ -19,14 +19,14 @@ from .scan import Scan
 from .scatter import Scatter, Surprise, variance_shapes
 from .spectra import Spectra, lit_bands, slow_bands
 from .start import Burst, group_delay
-from .terms import DELAY, FADING, GAIN, WARP, Terms, visible_gains
+from .terms import DELAY, FADING, GAIN, PHASE, WARP, Terms, visible_gains
 
 _MAX_RANK = 8
 # The rounds in which the lit bands are fixed, from which weak defects are dropped, and from which a
 # flexible defect must do more than the fit misses.
 _RELAID, _SETTLED, PROVED = 3, 5, 8
-# The fit has settled once a round changes its cost by less than this.
-_CALM = 0.004
+# The fit has settled once a round changes its cost by less than this, and its gain by a third.
+_CALM = 0.01
 # The log odds that position errors or flutter must reach.
 _JITTER_EVIDENCE = 8.0
 # Their standard deviations at the start. Too small a start lets the spectra take them up.
@@ -114,7 +114,7 @@ class Fit:
 
     def advance(self) -> bool:
         """One round. Returns whether it changed next to nothing."""
-        before, in_use = self.cost, self._in_use()
+        before, in_use, gain = self.cost, self._in_use(), self.instrument.gain
         fringes = self.instrument.fringes(self.scan.stops)
         prediction = self.refit(fringes)
         self._widen_the_model(prediction)
@@ -138,7 +138,8 @@ class Fit:
         if with_opd != self.instrument.fades_with_opd:
             self.terms = self.terms.set(FADING, 0)
         self.instrument = self.terms.instrument(self.jitter.values, with_opd)
-        return abs(before - self.cost) < _CALM and np.array_equal(in_use, self._in_use())
+        change = max(abs(before - self.cost), 3 * np.abs(self.instrument.gain - gain).max())
+        return change < _CALM and np.array_equal(in_use, self._in_use())
 
     def refit(self, fringes: Fringes | None = None) -> Prediction:
         """Bring the images and the scatter up to date with the spectra and the instrument."""
@@ -169,7 +170,8 @@ class Fit:
         return Prediction(signal, base, doubt, gains, self.scatter.weight)
 
     def _in_use(self) -> Array:
-        return np.append(self.terms.chosen, self.jitter.variance > 0)
+        kinds = [self.terms.chosen[at].any() for at in (PHASE, WARP, GAIN, FADING)]
+        return np.append(kinds, self.jitter.variance > 0)
 
     def _widen_the_model(self, prediction: Prediction) -> None:
         """Flexible defects could hide a poor first phase, so they are let in one after another."""
@@ -181,7 +183,7 @@ class Fit:
             visible[2:] &= shown_by_level or self.rounds > 0
             visible[0] &= self.rounds > 0 or not visible[1]
             terms = terms.allow(GAIN, visible).allow(WARP, self.rounds > 0 and terms.warps.any())
-        if self.rounds == 1:
+        if self.rounds == 0:
             terms = terms.allow(FADING, terms.allowed[GAIN][:2].any())
         if self.rounds == _RELAID and self.band_doubt is not None:
             self.spectra = self.spectra.within(lit_bands(self.spectra.values, self.band_doubt()))

@@ -24,7 +24,7 @@ from .spectra import Spectra
 from .terms import GAIN, PHASE, Terms
 
 # The dense system holds this many coefficients at most. The cost grows with its cube.
-_MOST_COEFFICIENTS = 560
+_MOST_COEFFICIENTS = 440
 # A coefficient is left out while its prior variance is this small a share of its noise.
 _INVISIBLE = 0.1
 # The largest step that the linear model is trusted for: radians of phase (RMS), OPD steps, and

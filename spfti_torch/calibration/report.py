@@ -17,6 +17,8 @@ _MOST_POSITION_ERROR, _MOST_UNSTEADINESS, _MOST_SPIKES = 0.3, 0.05, 0.02
 _SMOOTH = 0.3
 # The share of the cube's energy from which an unseen defect is worth a warning.
 _UNSEEN = 2e-3
+# Unseen position errors are also worth one from this share of the cube's other error.
+_LEADING = 0.3
 # With fewer steps than this on one side of ZPD, a defect can hide in the spectra.
 _LEAST_SIDE = 4
 
@@ -36,7 +38,7 @@ class PhaseParts(NamedTuple):
 
 def phase_parts(findings: Findings) -> PhaseParts:
     fit = findings.fit
-    light, phase = np.abs(fit.all_on[:-1]), fit.instrument.phase
+    light, phase = np.abs(fit.all_on[:-1]) + 1e-100, fit.instrument.phase
     lit, angles = light > 0.05 * light.max(), band_angles(len(light))
     basis = phase_basis(light)[:3]
     if np.ptp((phase / angles)[lit]) < 1e-9:
@@ -149,11 +151,10 @@ def doubts_about(report: Report, findings: Findings, acquisition: Acquisition) -
     smooth = fit.terms.chosen[WARP].any() or errors[1:] @ errors[:-1] > _SMOOTH * (errors @ errors)
     short = min(fit.centre - fit.scan.stops[0], fit.scan.stops[-1] - fit.centre) < _LEAST_SIDE
     unseen = findings.unseen_error > _UNSEEN * findings.energy
-    if (
-        smooth
-        or report["position_error"] > _MOST_POSITION_ERROR
-        or ((unseen or short) and errors.any())
-    ):
+    # Only a few samples near ZPD matter, so chance can make their error several times the expected.
+    leading = findings.unseen_error > max(_LEADING * findings.least_error, 1e-4 * findings.energy)
+    large = report["position_error"] > _MOST_POSITION_ERROR
+    if smooth or large or (errors.any() and (unseen or short or leading)):
         doubts.append(
             f"the mirror's position error is {_length(report, 'position_error')} RMS, and a "
             "scan cannot show all of it. Peaks may be shifted, and the cube worse than estimated. "

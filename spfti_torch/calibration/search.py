@@ -13,7 +13,7 @@ from .start import Burst, find_burst, less_phase, pure_delay, smooth_phase
 from .terms import DARK, DELAY, GAIN, PHASE, WARP, Terms, phase_basis, ramps
 
 # The fit takes at most this many repeats of a slot, this many readings and this many patterns.
-_MOST_REPEATS, _MOST_READINGS, _MOST_PATTERNS = 3, 12_000, 512
+_MOST_REPEATS, _MOST_READINGS, _MOST_PATTERNS = 3, 10_000, 512
 # Under 0/1 masks it also takes this many readings of finer patterns.
 _FINE_READINGS = 4000
 _TRIAL_ROUNDS, _MOST_ROUNDS = 3, 18

@@ -46,7 +46,7 @@ def phase_basis(light: Array) -> Array:
     Beyond the lit bands the powers level off, and the higher ones are scaled to end at 1.
     """
     angles = band_angles(len(light))
-    light = light * (light > 0.03 * light.max())
+    light = light * (light > 0.03 * light.max()) if light.any() else light + 1
     share = light / light.sum()
     mean = share @ angles
     width = 2 * max(np.sqrt(share @ (angles - mean) ** 2), 0.02)
@@ -209,13 +209,13 @@ class Terms:
 
     def _models(self, fades: bool) -> Iterator[tuple[slice, list[tuple[Array, int]]]]:
         """For each defect, which of its terms each model has, and how many it is charged for."""
+        for at in (BY_DYE, BY_WAVELENGTH) * fades + (WARP,) * bool(self.allowed[WARP].all()):
+            yield at, [(np.full(at.stop - at.start, bool(on)), on) for on in (0, 1)]
         phases, gains = np.tri(PHASE.stop + 1, PHASE.stop, -1), np.tri(GAIN_DEGREE + 1)
         gains = np.vstack([gains * (np.arange(GAIN_DEGREE + 1) > 0), gains])
-        for at, models in ((PHASE, phases), (GAIN, gains), (slice(DARK, DARK + 1), [[0], [1]])):
+        for at, models in ((GAIN, gains), (PHASE, phases), (slice(DARK, DARK + 1), [[0], [1]])):
             distinct = np.unique(np.array(models, bool) & self.allowed[at], axis=0)
             yield at, [(model, int(model.sum())) for model in distinct]
-        for at in (WARP,) * bool(self.allowed[WARP].all()) + (BY_DYE, BY_WAVELENGTH) * fades:
-            yield at, [(np.full(at.stop - at.start, bool(on)), on) for on in (0, 1)]
 
     def chosen_by_evidence(self, normal: Array, moment: Array) -> Self:
         """From the normal equations of the terms, with all else eliminated.
@@ -245,6 +245,8 @@ class Terms:
                 chosen[at] = model
                 price = terms and _FIRST_TERM + _FURTHER_TERM * (terms - 1)
                 price += _FIRST_TERM * (at == GAIN and model[0] and terms > 1)  # Two clocks.
+                # Colours that fade at different rates have a mean rate too.
+                price *= not (at == GAIN and terms == 1 and model[1] and chosen[FADING].any())
                 scores.append(gain(chosen) - price + _IN_USE * np.array_equal(model, now[at]))
             chosen[at] = models[int(np.argmax(scores))][0]
         weights, used = np.zeros(FADING.stop), np.flatnonzero(chosen)
