@@ -1,0 +1,8 @@
+method: ista
+network: {layers: 1, width: 2}
+steps: 4
+batch: 1
+learning_rate: 0.01
+validate_every: 2
+validation_batches: 1
+shapes: [[16, 8]]
