@@ -8,9 +8,9 @@ from unittest.mock import patch
 
 import numpy as np
 
-from spfti_torch.methods import prepare
-from spfti_torch.subspace import estimate, fit
-from spfti_torch.subspace.spectra import fit_spectra
+from spfti_torch.methods.lowrank import estimate, fit
+from spfti_torch.methods.lowrank.spectra import fit_spectra
+from spfti_torch.methods.table import prepare
 
 from .data import MICROGRAPHS, mean_rsnr
 from .measuring import show
@@ -30,15 +30,17 @@ def _with_flat_prior(*arguments: Any) -> Any:
 _ESTIMATE, _FIT = estimate.__name__, fit.__name__
 PARTS: dict[str, dict[str, Any]] = {
     "nothing": {},
-    "the learned spatial prior": {f"{_ESTIMATE}._LEAST_SIDE": 2**20},
+    "the learned spatial prior": {f"{_ESTIMATE}.LEAST_SIDE": 2**20},
     "the prior on the spectra": {
         f"{_FIT}.fit_spectra": _with_flat_prior,
         f"{_FIT}.first_envelope": _flat_envelope,
     },
     "rank by evidence (at most 3)": {f"{_FIT}.MAX_RANK": 3},
-    "refining the spectra between passes": {f"{_ESTIMATE}.refit_spectra": lambda model, *_: model},
+    "refining the spectra between passes": {
+        f"{_ESTIMATE}.refit_spectra": lambda subspace, *_: subspace
+    },
     "the remainder outside the subspace": {f"{_ESTIMATE}.remainder": lambda *_: 0},
-    "the fallback to BPDN": {"spfti_torch.networks.lowrank_method._CLEAR_LEAD": 0},
+    "the fallback to BPDN": {"spfti_torch.methods.lowrank.method._CLEAR_LEAD": 0},
 }
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from spfti_torch import rsnr, simulate
-from spfti_torch.methods import prepare
+from spfti_torch.methods.table import prepare
 
 from .data import CUBES, benchmark_cube
 from .measuring import show

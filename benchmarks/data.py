@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from spfti_torch import rsnr, simulate
-from spfti_torch.arrays import Array
-from spfti_torch.methods import Solver
+from spfti_torch.core.arrays import Array
+from spfti_torch.methods.table import Solver
 
 DATA = Path(os.environ.get("SPFTI_DATA", Path(__file__).parents[2] / "shared" / "data"))
 CUBES = ("synthetic", "ht29", "fly", "jump", "five_dyes", "drifting_line")

@@ -3,9 +3,9 @@
 import numpy as np
 
 from spfti_torch import simulate
-from spfti_torch.arrays import Array
-from spfti_torch.methods import prepare
-from spfti_torch.simulation.dyes import PAPER_DYES, dye_spectra
+from spfti_torch.core.arrays import Array
+from spfti_torch.dyes.spectra import PAPER_DYES, dye_spectra
+from spfti_torch.methods.table import prepare
 
 from .data import benchmark_cube
 from .measuring import show

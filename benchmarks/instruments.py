@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from spfti_torch import rsnr
-from spfti_torch.methods import METHODS, prepare
+from spfti_torch.methods.table import METHODS, prepare
 from spfti_torch.readings.conversion import convert
 from spfti_torch.readings.raw import Setup
 from spfti_torch.sampling.plans import make_plan

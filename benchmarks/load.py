@@ -13,7 +13,7 @@ from http.client import HTTPResponse
 import numpy as np
 
 from spfti_torch import reconstruct, simulate
-from spfti_torch.arrays import Array
+from spfti_torch.core.arrays import Array
 from spfti_torch.formats.acquisitions import encode_acquisition
 
 from .data import benchmark_cube

@@ -2,7 +2,7 @@
 
 from spfti_torch import rsnr, simulate, synthetic_cube
 from spfti_torch.comparison.contenders import parse_method
-from spfti_torch.methods import prepare
+from spfti_torch.methods.table import prepare
 
 from .data import CUBES, MICROGRAPHS, mean_rsnr
 from .measuring import show

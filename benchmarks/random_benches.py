@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spfti_torch import rsnr, simulate, synthetic_cube
-from spfti_torch.acquisition import Acquisition
-from spfti_torch.arrays import Array
-from spfti_torch.errors import InputError
-from spfti_torch.methods import prepare
+from spfti_torch.core.acquisition import Acquisition
+from spfti_torch.core.arrays import Array
+from spfti_torch.core.errors import InputError
+from spfti_torch.methods.table import prepare
 from spfti_torch.simulation.spectra import log_uniform
 
 from .measuring import show
 
 CASES = 200
-# The seeds below 200 were in view while the fit's constants were chosen.
-_FIRST_SEED = 1000
+# Lower seeds were in view while the constants of the fit and of the estimate were chosen.
+_FIRST_SEED = 2000
 # These say that the cube is poor, and not why.
 _NO_CAUSE = ("a low-rank model does not suit", "the fit is poor", "these readings support no")
 

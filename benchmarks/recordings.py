@@ -3,7 +3,7 @@
 import numpy as np
 
 from spfti_torch import rsnr
-from spfti_torch.methods import METHODS, prepare
+from spfti_torch.methods.table import METHODS, prepare
 from spfti_torch.readings.importing import load_files
 from spfti_torch.readings.raw import Setup
 

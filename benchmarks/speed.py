@@ -12,13 +12,13 @@ from spgl1 import spg_bpdn
 from threadpoolctl import threadpool_limits
 
 from spfti_torch import Acquisition, rsnr, simulate
-from spfti_torch.arrays import Array
-from spfti_torch.folding import fold
-from spfti_torch.methods import Solver, prepare
-from spfti_torch.noise import find_noise, noise_bound
-from spfti_torch.options import WEIGHTINGS
+from spfti_torch.core.arrays import Array
+from spfti_torch.core.folding import fold
+from spfti_torch.core.noise import find_noise, noise_bound
+from spfti_torch.methods.bpdn.problem import Problem
+from spfti_torch.methods.options import WEIGHTINGS
+from spfti_torch.methods.table import Solver, prepare
 from spfti_torch.simulation.ideal import noiseless_values
-from spfti_torch.solvers.problem import Problem
 from spfti_torch.theory.sparsity import analyse
 
 from .data import benchmark_cube
@@ -32,7 +32,7 @@ def spgl1(acquisition: Acquisition, weights: Array | None, epsilon: float) -> Ar
     """With its default tolerances, on our folded and fused operators and data of unit scale."""
     folded = fold(acquisition, weights)
     problem = Problem.of(folded, (epsilon**2 - folded.floor) ** 0.5, "haar", torch.device("cpu"))
-    root, shapes = problem.weight.sqrt(), [block.zeros().shape for block in problem.blocks]
+    root, shapes = problem.weight.sqrt(), [problem.zeros(level).shape for level in problem.levels]
 
     def parts(x: Array) -> list[torch.Tensor]:
         pieces = torch.split(torch.from_numpy(x), [shape.numel() for shape in shapes])

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from spfti_torch import rsnr, simulate
 from spfti_torch.formats.plotting import pen, save_figure, styled
-from spfti_torch.methods import prepare
+from spfti_torch.methods.table import prepare
 
 from .data import CUBES, benchmark_cube
 from .measuring import show

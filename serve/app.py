@@ -16,7 +16,7 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp
 
 from spfti_torch import __version__
-from spfti_torch.errors import InputError, LimitError, check_choice
+from spfti_torch.core.errors import InputError, LimitError, check_choice
 
 from . import jobs, views
 from .admission import RETRY_SECONDS, Admission

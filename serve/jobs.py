@@ -5,22 +5,22 @@ from contextlib import suppress
 from dataclasses import fields
 from typing import Any, NamedTuple
 
+from spfti_torch.calibration.file import load_calibration
 from spfti_torch.calibration.report import sentences
-from spfti_torch.errors import InputError, check_positive
-from spfti_torch.formats.calibrations import load_calibration
+from spfti_torch.core.errors import InputError, check_positive
+from spfti_torch.core.geometry import MAX_ROWS
+from spfti_torch.core.result import Reconstruction
+from spfti_torch.dyes.spectra import named_dye
+from spfti_torch.formats.checkpoints import NETWORKS
 from spfti_torch.formats.cube_output import CUBE_FORMATS, encode_cube
 from spfti_torch.formats.plans import load_plan
 from spfti_torch.formats.spectra import read_dyes
-from spfti_torch.geometry import MAX_ROWS
-from spfti_torch.methods import DEFAULT_METHOD, check_options, prepare
-from spfti_torch.networks.store import NETWORKS
-from spfti_torch.options import Options
+from spfti_torch.methods.options import Options
+from spfti_torch.methods.table import DEFAULT_METHOD, check_options, prepare
 from spfti_torch.readings.conversion import Imported
 from spfti_torch.readings.importing import load_measurements
 from spfti_torch.readings.raw import Setup
 from spfti_torch.readings.wedge import load_wedge_table
-from spfti_torch.result import Reconstruction
-from spfti_torch.simulation.dyes import named_dye
 
 from .catalogue import Catalogue
 from .limits import Limits

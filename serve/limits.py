@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from spfti_torch.errors import LimitError, check_integer, check_positive
-from spfti_torch.geometry import MAX_READINGS, MAX_VOXELS
+from spfti_torch.core.errors import LimitError, check_integer, check_positive
+from spfti_torch.core.geometry import MAX_READINGS, MAX_VOXELS
 
 MEBIBYTE = 2**20
 # However narrowly it was stored, a reading is held as three indices and a value of 8 bytes each.

@@ -18,7 +18,7 @@ from dataclasses import dataclass, field
 from queue import Empty, SimpleQueue
 from typing import IO, Any, Self, TypeVar, cast
 
-from spfti_torch.errors import LimitError
+from spfti_torch.core.errors import LimitError
 
 from .limits import Limits
 from .worker import STOP, AbandonedError, Check, Work, WorkerError, send

@@ -7,7 +7,7 @@ import signal
 import socket
 from pathlib import Path
 
-from spfti_torch.errors import InputError
+from spfti_torch.core.errors import InputError
 
 from .catalogue import Catalogue
 from .jobs import warm_up

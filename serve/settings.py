@@ -4,13 +4,13 @@ from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from spfti_torch.errors import InputError, check_choice
+from spfti_torch.core.errors import InputError, check_choice
+from spfti_torch.core.geometry import DETECTORS, INTERFEROGRAMS, PATTERNS
+from spfti_torch.core.orders import ORDERS
 from spfti_torch.formats.cube_output import CUBE_FORMATS
 from spfti_torch.formats.numerals import DECIMALS
-from spfti_torch.geometry import DETECTORS, INTERFEROGRAMS, PATTERNS
-from spfti_torch.methods import METHODS
-from spfti_torch.options import CALIBRATIONS, WEIGHTINGS
-from spfti_torch.orders import ORDERS
+from spfti_torch.methods.options import CALIBRATIONS, WEIGHTINGS
+from spfti_torch.methods.table import METHODS
 
 
 def _field(text: str, title: str | None = None, choices: Any = None) -> Any:

@@ -8,7 +8,7 @@ from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from spfti_torch.errors import LimitError
+from spfti_torch.core.errors import LimitError
 
 from .limits import MEBIBYTE, Limits
 from .replies import refuse

@@ -11,7 +11,7 @@ from typing import IO, NamedTuple
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import Field, File, FormParser, parse_options_header
 
-from spfti_torch.errors import InputError, LimitError
+from spfti_torch.core.errors import InputError, LimitError
 
 from .limits import MEBIBYTE
 

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from spfti_torch.acquisition import Acquisition
-from spfti_torch.arrays import Array
+from spfti_torch.core.acquisition import Acquisition
+from spfti_torch.core.arrays import Array
+from spfti_torch.core.geometry import REFERENCE_OPD_STEP_NM
+from spfti_torch.core.result import Reconstruction
+from spfti_torch.dyes.spectra import PAPER_DYES
 from spfti_torch.formats.acquisitions import encode_acquisition
 from spfti_torch.formats.colour import true_colour
 from spfti_torch.formats.cube_output import CUBE_FORMATS
 from spfti_torch.formats.provenance import wavelength_list
-from spfti_torch.geometry import REFERENCE_OPD_STEP_NM
-from spfti_torch.methods import METHODS
+from spfti_torch.methods.table import METHODS
 from spfti_torch.readings.raw import Setup
-from spfti_torch.result import Reconstruction
-from spfti_torch.simulation.dyes import PAPER_DYES
 
 from .catalogue import Catalogue
 from .jobs import Job, Reply, log_of, solve

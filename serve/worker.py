@@ -13,7 +13,7 @@ from collections.abc import Callable
 from queue import SimpleQueue
 from typing import IO
 
-from spfti_torch.errors import InputError, LimitError
+from spfti_torch.core.errors import InputError, LimitError
 
 # Work is called with a function that raises once nobody waits for the answer.
 Check = Callable[[], None]

@@ -1,6 +1,6 @@
 """Hyperspectral reconstruction for single-pixel Fourier transform interferometry.
 
-The names below and those of `spfti_torch.operators` and `spfti_torch.theory` are the public
+The names below and those of the packages `operators`, `networks` and `theory` are the public
 interface. They load on first use, so importing the package does not import torch.
 """
 
@@ -9,30 +9,30 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .acquisition import Acquisition as Acquisition
     from .comparison.sweep import compare as compare
-    from .errors import InputError as InputError
-    from .errors import ReconstructionWarning as ReconstructionWarning
+    from .core.acquisition import Acquisition as Acquisition
+    from .core.errors import InputError as InputError
+    from .core.errors import ReconstructionWarning as ReconstructionWarning
+    from .core.quality import rsnr as rsnr
+    from .core.result import Reconstruction as Reconstruction
     from .formats.acquisitions import load_acquisition as load_acquisition
     from .formats.acquisitions import save_acquisition as save_acquisition
     from .formats.cube_output import save_cube as save_cube
-    from .methods import reconstruct as reconstruct
-    from .quality import rsnr as rsnr
-    from .result import Reconstruction as Reconstruction
+    from .methods.table import reconstruct as reconstruct
     from .simulation.cubes import synthetic_cube as synthetic_cube
     from .simulation.instrument import simulate as simulate
 
 __version__ = version("spfti-torch")
 
 _HOMES = {
-    "Acquisition": "acquisition",
-    "InputError": "errors",
-    "Reconstruction": "result",
-    "ReconstructionWarning": "errors",
+    "Acquisition": "core.acquisition",
+    "InputError": "core.errors",
+    "Reconstruction": "core.result",
+    "ReconstructionWarning": "core.errors",
     "compare": "comparison.sweep",
     "load_acquisition": "formats.acquisitions",
-    "reconstruct": "methods",
-    "rsnr": "quality",
+    "reconstruct": "methods.table",
+    "rsnr": "core.quality",
     "save_acquisition": "formats.acquisitions",
     "save_cube": "formats.cube_output",
     "simulate": "simulation.instrument",
@@ -42,6 +42,8 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("networks", "operators", "theory"):
+        return import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f".{_HOMES[name]}", __name__), name)

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spfti_torch.bases import haar_matrix, hadamard_2d
-from spfti_torch.networks.base import Network
-from spfti_torch.networks.ista_blocks import walk
-from spfti_torch.subbands import between_bases
+from spfti_torch.core.bases import haar_matrix, hadamard_2d
+from spfti_torch.core.subbands import between_bases
+from spfti_torch.methods.graph import Graph
+from spfti_torch.methods.ista.levels import walk
 
 from .scenes import Key, Scenes
 
@@ -27,11 +27,18 @@ class Task:
             grids = folded.by_pattern(folded.mean), folded.by_pattern(folded.weight)
             members.append([*grids, between_bases(spectra.astype(np.float32), layout.side)])
         mean, weight, truth = torch.tensor(np.stack(members, 1))
-        return {"mean": mean, "weight": weight, "truth": truth, "model": layout.interferogram}
+        return {
+            "mean": mean,
+            "weight": weight,
+            "truth": truth,
+            "interferogram": layout.interferogram,
+        }
 
-    def errors(self, network: Network, batch: dict[str, Any]) -> Tensor:
+    def errors(self, network: Graph, batch: dict[str, Any]) -> Tensor:
         """Each scene's squared error, as a share of its energy."""
         truth: Tensor = batch["truth"]
-        blocks = walk(network, batch["mean"], batch["weight"], batch["model"], truth.new_tensor)
+        blocks = walk(
+            network, batch["mean"], batch["weight"], batch["interferogram"], truth.new_tensor
+        )
         errors = [(found - truth[:, at]).square().flatten(1).sum(1) for at, found in blocks]
         return torch.stack(errors).sum(0) / truth.square().sum((1, 2)).clamp_min(1e-12)

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spfti_torch.bases import spectral_matrix
-from spfti_torch.networks.base import Network
-from spfti_torch.subspace.algebra import power
-from spfti_torch.subspace.fit import fit_model
-from spfti_torch.subspace.slots import Slots
-from spfti_torch.subspace.spectra import atoms
-from spfti_torch.subspace.whitening import whiten
+from spfti_torch.core.algebra import power
+from spfti_torch.core.bases import spectral_matrix
+from spfti_torch.methods.graph import Graph
+from spfti_torch.methods.lowrank.fit import fit_subspace
+from spfti_torch.methods.lowrank.slots import Slots
+from spfti_torch.methods.lowrank.spectra import atoms
+from spfti_torch.methods.lowrank.whitening import whiten
 
 from .scenes import TRAINING, Key, Scenes
 
@@ -32,10 +32,12 @@ class Task:
         layout = self._scenes.layout(key)
         cube, folded = self._scenes.draw(key, layout)
         slots = Slots.of(folded)
-        model = fit_model(slots, atoms(layout.bands, layout.interferogram))
-        inputs, colour = whiten(slots, model.images(slots), model.prior, model.spectra.folded)
+        subspace = fit_subspace(slots, atoms(layout.bands, layout.interferogram))
+        inputs, colour = whiten(
+            slots, subspace.images(slots), subspace.prior, subspace.spectra.folded
+        )
         spectra = (
-            colour.T @ model.spectra.folded @ spectral_matrix(layout.bands, layout.interferogram)
+            colour.T @ subspace.spectra.folded @ spectral_matrix(layout.bands, layout.interferogram)
         )
         pixels = cube.reshape(layout.bands, -1).astype(np.float64)
         ideal = np.linalg.pinv(spectra.T, 1e-6) @ pixels
@@ -56,7 +58,7 @@ class Task:
             for key in keys
         ]
 
-    def errors(self, network: Network, batch: list[Example]) -> Tensor:
+    def errors(self, network: Graph, batch: list[Example]) -> Tensor:
         """Each scene's squared error, as a share of its energy."""
         errors = []
         for example in batch:

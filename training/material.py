@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from spfti_torch.arrays import Array
-from spfti_torch.errors import InputError, LimitError
-from spfti_torch.geometry import MAX_VOXELS
+from spfti_torch.core.arrays import Array
+from spfti_torch.core.errors import InputError, LimitError
+from spfti_torch.core.geometry import MAX_VOXELS
 from spfti_torch.simulation.cubes import imperfect_cube
 
 _MAX_VOXELS_IN_ALL = 8 * MAX_VOXELS
@@ -63,9 +63,9 @@ def load_material(
     """Read the folders. Without `bands` the grid is the first cube's, or else has 256."""
     if cubes is None and dyes is None:
         return None
+    from spfti_torch.dyes.spectra import dye_spectra
     from spfti_torch.formats.cube_input import load_cube
     from spfti_torch.formats.stacks import SUFFIXES
-    from spfti_torch.simulation.dyes import dye_spectra
 
     loaded: list[Array] = []
     for path in _listed(cubes, "--cubes") if cubes else []:

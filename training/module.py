@@ -7,10 +7,8 @@ from typing import Any, Protocol
 import torch
 from lightning import LightningDataModule, LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import DataLoader
-
-from spfti_torch.networks.base import Network
 
 from .recipe import Recipe
 from .scenes import TRAINING, VALIDATION, Key, Scenes
@@ -25,11 +23,11 @@ class Task(Protocol):
 
     def batch(self, keys: list[Key]) -> Any: ...
 
-    def errors(self, network: Network, batch: Any) -> Tensor: ...
+    def errors(self, network: Any, batch: Any) -> Tensor: ...
 
 
 def make_task(scenes: Scenes) -> Task:
-    task: Task = import_module(f".{scenes.recipe.method}_task", __package__).Task(scenes)
+    task: Task = import_module(f".{scenes.recipe.kind}_task", __package__).Task(scenes)
     return task
 
 
@@ -66,7 +64,7 @@ class SceneData(LightningDataModule):
 class Training(LightningModule):
     """Maximises the mean RSNR in dB, so that easy and hard scenes count alike."""
 
-    def __init__(self, recipe: Recipe, task: Task, network: Network) -> None:
+    def __init__(self, recipe: Recipe, task: Task, network: nn.Module) -> None:
         super().__init__()
         self.recipe, self.task, self.network = recipe, task, network
         self.curve: list[dict[str, float]] = []

@@ -3,17 +3,19 @@
 import os
 from importlib.resources import files
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import yaml
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from spfti_torch.errors import InputError, LimitError
+from spfti_torch.core.errors import InputError, LimitError
+from spfti_torch.core.geometry import check_shape
+from spfti_torch.formats.checkpoints import CUSTOM, NETWORKS
 from spfti_torch.formats.text import decode
-from spfti_torch.geometry import check_shape
-from spfti_torch.networks.store import NETWORKS
 
 _MAX_BYTES = 2**16
+# What the shipped recipes change when they start from trained weights.
+_FINE_TUNING = {"steps": 300, "learning_rate": 5e-4}
 _Count = Annotated[int, Field(ge=1, le=10**9)]
 _Ratio = Annotated[float, Field(gt=0, le=2)]
 _Decibels = Annotated[float, Field(ge=-20, le=100)]
@@ -23,7 +25,8 @@ class Recipe(BaseModel):
     """The fields of a recipe file.
 
     Attributes:
-        network: The sizes of the network.
+        method: `ista`, `lowrank`, or your own module as `FILE.py:Class`.
+        network: The arguments of its constructor.
         batch: Scenes per step, in each process.
         learning_rate: The peak of a schedule that warms up, then falls along a cosine.
         validate_every: Steps between validations. A run resumes from its last validation.
@@ -34,8 +37,8 @@ class Recipe(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    method: Literal["ista", "lowrank"]
-    network: dict[str, int]
+    method: str
+    network: dict[str, int | float | bool | str] = Field(default_factory=dict)
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     steps: _Count
     batch: Annotated[int, Field(ge=1, le=4096)]
@@ -47,8 +50,15 @@ class Recipe(BaseModel):
     snr: tuple[_Decibels, _Decibels] = (5.0, 40.0)
     bank: _Count = 4000
 
+    @property
+    def kind(self) -> str:
+        """What its checkpoints name as their method."""
+        return self.method if self.method in NETWORKS else CUSTOM
+
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.method not in NETWORKS and ":" not in self.method:
+            raise InputError(f"method must be {', '.join(NETWORKS)} or FILE.py:Class")
         for bands, side in self.shapes:
             check_shape((bands, side, side))
         if self.ratio[0] > self.ratio[1] or self.snr[0] > self.snr[1]:
@@ -56,8 +66,9 @@ class Recipe(BaseModel):
         return self
 
 
-def load_recipe(source: str | os.PathLike[str], **overrides: Any) -> Recipe:
+def load_recipe(source: str | os.PathLike[str], tuning: bool = False, **overrides: Any) -> Recipe:
     """A shipped recipe by its method's name, or a YAML file. An override of None is not given."""
+    defaults = _FINE_TUNING if tuning and source in NETWORKS else {}
     if source in NETWORKS:
         content = (files(__package__) / "recipes" / f"{source}.yaml").read_bytes()
     elif not Path(source).is_file():
@@ -74,7 +85,7 @@ def load_recipe(source: str | os.PathLike[str], **overrides: Any) -> Recipe:
         raise InputError(f"the recipe {source} must be a mapping of names to values")
     given = {name: value for name, value in overrides.items() if value is not None}
     try:
-        return Recipe.model_validate(fields | given)
+        return Recipe.model_validate(fields | defaults | given)
     except ValidationError as error:
         faults = (
             ": ".join([*map(str, fault["loc"]), fault["msg"].removeprefix("Value error, ")])

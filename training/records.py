@@ -12,8 +12,8 @@ from lightning import Callback, Trainer
 from spfti_torch import __version__
 from spfti_torch.comparison.tables import write_csv
 from spfti_torch.formats.atomic import write_bytes
-from spfti_torch.networks.store import describe
-from spfti_torch.networks.weights import save_network
+from spfti_torch.formats.checkpoints import describe
+from spfti_torch.methods.weights import save_network
 
 from .module import Training
 
@@ -63,8 +63,8 @@ class Records(Callback):
         trainer.save_checkpoint(self._folder / STATE, weights_only=False)
 
     def _write(self, module: Training) -> None:
-        weights = self._folder / f"{module.recipe.method}.safetensors"
-        save_network(module.network, weights)
+        weights = self._folder / f"{module.recipe.kind}.safetensors"
+        save_network(module.network, weights, module.recipe.kind, module.recipe.network)
         rows = [list(point.values()) for point in module.curve]
         write_csv(self._folder / "validation.csv", list(module.curve[0]), rows)
         write_bytes(weights.with_suffix(".md"), self._card(module, weights).encode())

@@ -2,16 +2,19 @@
 
 import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from lightning import Callback, Trainer
+from torch import nn
 
-from spfti_torch.errors import InputError
-from spfti_torch.networks.base import Network
-from spfti_torch.networks.store import WEIGHTS, CheckpointInfo, describe, shipped
-from spfti_torch.networks.weights import build_network, new_network
+from spfti_torch.core.errors import InputError
+from spfti_torch.formats.checkpoints import CUSTOM, WEIGHTS, CheckpointInfo, describe, shipped
+from spfti_torch.methods.weights import new_graph, with_weights
+from spfti_torch.networks.loading import new_module
 
 from .material import Material
 from .module import SceneData, Training, make_task
@@ -30,12 +33,14 @@ def starting_point(method: str, start: str) -> CheckpointInfo:
     return info
 
 
-def _first_network(recipe: Recipe, start: CheckpointInfo | None) -> Network:
+def _first_network(recipe: Recipe, start: CheckpointInfo | None) -> nn.Module:
+    new: Any = new_module if recipe.kind == CUSTOM else new_graph
+    make: Callable[[], nn.Module] = partial(new, recipe.method, recipe.network)
     if start is not None:
-        return build_network(start).train()
+        return with_weights(make, start).train()
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(recipe.seed)
-        return new_network(recipe.method, recipe.network)
+        return make()
 
 
 def train(
@@ -58,7 +63,7 @@ def train(
         "material": material and material.digest(),
         "processes": devices * nodes,
     }
-    weights, state = folder / f"{recipe.method}{WEIGHTS}", folder / STATE
+    weights, state = folder / f"{recipe.kind}{WEIGHTS}", folder / STATE
     file = StateFile(settings)
     if state.exists():
         file.load_checkpoint(state)

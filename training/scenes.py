@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spfti_torch.acquisition import Acquisition
-from spfti_torch.arrays import Array
-from spfti_torch.folding import Folded
-from spfti_torch.geometry import opd_count
-from spfti_torch.noise import find_noise, fold_by_precision
+from spfti_torch.core.acquisition import Acquisition
+from spfti_torch.core.arrays import Array
+from spfti_torch.core.folding import Folded
+from spfti_torch.core.geometry import opd_count
+from spfti_torch.core.noise import find_noise, fold_by_precision
 from spfti_torch.sampling.densities import DENSITIES
 from spfti_torch.simulation.cubes import synthetic_cube
 from spfti_torch.simulation.ideal import noise_sigma, unit_noise
@@ -61,13 +61,16 @@ class Scenes:
             bands, side = self.material.shape(side)
         return Layout(bands, side, "complex" if rng.random() < 0.25 else "real")
 
-    def draw(self, key: Key, layout: Layout) -> Scene:
+    def measured(self, key: Key, layout: Layout) -> tuple[Array, Acquisition]:
         rng = self.generator(key, 1)
         if self.material is None:
             cube = synthetic_cube(layout.bands, layout.side, seed=int(rng.integers(2**62)))
         else:
             cube = self.material.draw(rng, layout.bands, layout.side)
-        acquisition = self._measure(rng, cube, layout)
+        return cube, self._measure(rng, cube, layout)
+
+    def draw(self, key: Key, layout: Layout) -> Scene:
+        cube, acquisition = self.measured(key, layout)
         folded, scale = fold_by_precision(acquisition, find_noise(acquisition))
         return Scene(cube / (scale or 1), folded)
 

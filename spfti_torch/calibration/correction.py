@@ -18,9 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Indices
-from ..subbands import octave
-from ..subspace.algebra import power
+from ..core.algebra import power
+from ..core.arrays import Array, Indices
+from ..core.subbands import octave
 from .fit import Fit
 from .instrument import Fringes, waves
 from .scan import Scan

@@ -1,17 +1,17 @@
 """The course of a calibration: screen, fit, correct, and check the result."""
 
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-from ..acquisition import Acquisition
-from ..arrays import Array
-from ..errors import InputError
-from ..noise import find_noise
-from ..references import Slots, with_references
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..core.noise import find_noise
+from ..core.references import SlotGroups, with_references
+from ..core.threads import one_blas_thread
 from .findings import Findings
 from .mistakes import row_shift
 from .report import doubts_about, figures_of, plain_report
@@ -58,11 +58,6 @@ class Calibrated:
         return self.findings.saved(acquisition, earlier)
 
 
-@cache
-def thread_pools() -> Any:
-    return ThreadpoolController()
-
-
 def calibrate(
     acquisition: Acquisition,
     automatic: bool = True,
@@ -81,12 +76,11 @@ def calibrate(
         reason = "a complex interferogram is taken as ideal"
         return Calibrated(acquisition, plain_report("skipped" if automatic else "off", reason))
     if not (automatic or acquisition.level_removed):
-        Slots(acquisition.opd, acquisition.row, acquisition.col, acquisition.shape[1]).at_zpd()
+        SlotGroups(acquisition.opd, acquisition.row, acquisition.col, acquisition.shape[1]).at_zpd()
         raise InputError("the constant level is still in these readings; it needs calibrate auto")
     if not acquisition.value.any():
         return Calibrated(acquisition, plain_report("skipped", "the readings are all zero"))
-    # The matrices are small, and BLAS's idle threads would spin on the method's cores.
-    with thread_pools().limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         return _Run(acquisition, automatic, saved).result(always_fit)
 
 
@@ -263,7 +257,7 @@ def _feasible(ideal: Acquisition, variance: Array) -> Acquisition:
     The excess is the correction's own error. Scaling it down leaves each slot's mean as it is.
     """
     side = ideal.shape[1]
-    slots = Slots(np.abs(ideal.opd), ideal.row, ideal.col, side)
+    slots = SlotGroups(np.abs(ideal.opd), ideal.row, ideal.col, side)
     mean = (slots.means(ideal.value / variance) / slots.means(1 / variance))[slots.which]
     spare = max(np.sum(variance * (1 - 1 / slots.counts[slots.which])), 1e-300)
     scatter = np.sum((ideal.value - mean) ** 2) / spare

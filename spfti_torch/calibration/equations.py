@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..core.arrays import Array
 from .images import Images
 from .instrument import Fringes, Instrument, gain_basis
 from .scan import Scan

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..acquisition import Acquisition
-from ..arrays import Array
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array
 from ..formats.plotting import pen, styled
 from .findings import Findings
 from .instrument import Fringes, waves

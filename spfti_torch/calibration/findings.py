@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..acquisition import Acquisition
-from ..arrays import Array, Indices
-from ..variances import fit_variance, repeat_scatter
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array, Indices
+from ..core.variances import fit_variance, repeat_scatter
 from .correction import Corrected, correct
 from .fit import Fit
 from .instrument import waves
@@ -206,7 +206,7 @@ class Findings:
 
     @property
     def least_error(self) -> float:
-        """Corrected readings hold a little of each other, which flatters a held-out check."""
+        """What no method is expected to beat, whatever its own check says."""
         return _LEAST_SHARE_OF_DOUBT * float(self.corrected.doubt.sum()) * self.unit**2
 
     def saved(self, acquisition: Acquisition, earlier: SavedCalibration | None) -> SavedCalibration:

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from ..arrays import Array
+from ..core.arrays import Array
 from .equations import Prediction, normal_equations
 from .images import Images, principal_axes, refit_images
 from .instrument import Fringes, Instrument

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..subspace.algebra import power
+from ..core.algebra import power
+from ..core.arrays import Array
 from .scan import Scan
 from .spectra import Spectra
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..arrays import Array
+from ..core.arrays import Array
 from .scan import Scan
 
 # The gain is a polynomial of this degree in time, plus a slope along the OPD axis.

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cholesky, lapack
 
-from ..arrays import Array
+from ..core.arrays import Array
 from .equations import Equations
 from .instrument import Fringes
 from .spectra import Spectra

@@ -6,11 +6,11 @@ light, and a wrong labelling scatters it.
 
 import numpy as np
 
-from ..acquisition import Acquisition
-from ..arrays import Array
-from ..bases import hadamard_matrix
-from ..orders import from_paley, to_paley
-from ..subbands import octave
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array
+from ..core.bases import hadamard_matrix
+from ..core.orders import from_paley, to_paley
+from ..core.subbands import octave
 
 _SHIFTS = (-3, -2, -1, 1, 2, 3)
 # A relabelling is believed once it beats the given one by this many standard errors.

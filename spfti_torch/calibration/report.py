@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..acquisition import Acquisition
-from ..arrays import Array
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array
 from .findings import Findings
 from .instrument import band_angles, gain_basis
 from .terms import DARK, FADING, GAIN, PHASE, WARP, phase_basis

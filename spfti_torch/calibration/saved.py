@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..acquisition import Acquisition
-from ..arrays import Array
-from ..errors import InputError
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array
+from ..core.errors import InputError
 from .instrument import band_angles
 
 # A saved position error is used for readings within this many steps of where it was found.

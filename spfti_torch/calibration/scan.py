@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..arrays import Array, Indices
-from ..subbands import pattern_levels, pattern_order
+from ..core.arrays import Array, Indices
+from ..core.subbands import pattern_levels, pattern_order
 
 # Recorded positions that all differ are grouped into stops this many to a step. A reading's
 # offset from its stop is then small enough for a Taylor series of second order.

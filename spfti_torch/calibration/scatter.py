@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..subbands import octave
+from ..core.arrays import Array
+from ..core.subbands import octave
 from .scan import Scan
 
 # The kinds of variance. The third is the error of an instrument that is not yet fitted, in the

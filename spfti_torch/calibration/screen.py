@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, fdtrc, pdtrc, stdtr
 
-from ..acquisition import Acquisition
-from ..arrays import Array, Indices
-from ..subbands import octave
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array, Indices
+from ..core.subbands import octave
 
 # The chance with which each test objects to an ideal instrument. That costs time, and no more.
 _FALSE_ALARM = 2e-5

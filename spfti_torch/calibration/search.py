@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..core.arrays import Array
 from .fit import PROVED, Fit
 from .scan import Scan
 from .start import Burst, find_burst, less_phase, pure_delay, smooth_phase

@@ -17,9 +17,9 @@ import numpy as np
 from scipy.ndimage import binary_propagation, gaussian_filter1d, maximum_filter1d
 from scipy.sparse import csr_array, vstack
 
-from ..arrays import Array
-from ..bases import wavelet_matrix
-from ..subbands import octave
+from ..core.arrays import Array
+from ..core.bases import wavelet_matrix
+from ..core.subbands import octave
 
 # A band is lit from the first share of the brightest on. Beside such bands a tail is lit too, down
 # to the second share, as long as it stands this many standard deviations above 0.

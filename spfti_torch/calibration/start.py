@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.ndimage import gaussian_filter1d, median_filter
 
-from ..arrays import Array
+from ..core.arrays import Array
 from .instrument import band_angles, waves
 from .scan import Scan
 from .spectra import slow_bands

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import eigh
 
-from ..arrays import Array
+from ..core.arrays import Array
 from .instrument import GAIN_DEGREE, Fringes, Instrument, band_angles, gain_basis
 from .scan import Scan
 

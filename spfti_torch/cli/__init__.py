@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from ..errors import InputError
+from ..core.errors import InputError
 
 _COMMANDS = (
     "demo",

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ..errors import InputError
+from ..core.errors import InputError
 from . import options
 from .console import say, warn
 
@@ -44,10 +44,10 @@ def command(
     given = locals()
     from ..calibration.driver import calibrate
     from ..calibration.figure import draw_findings
+    from ..calibration.file import load_calibration, save_calibration
     from ..calibration.mistakes import order_warning
     from ..calibration.report import sentences
     from ..formats.atomic import check_output
-    from ..formats.calibrations import load_calibration, save_calibration
     from ..formats.plotting import save_figure
     from ..readings.importing import load_files
     from ..readings.raw import Setup

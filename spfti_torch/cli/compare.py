@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from ..errors import InputError
-from ..methods import METHODS
+from ..core.errors import InputError
+from ..methods.table import METHODS
 from . import options
 from .console import say
 from .counting import Count
@@ -28,6 +28,9 @@ def command(
         Option(help="Repeatable, as bpdn or bpdn:weighting=density,wavelet=db4 (default: all)."),
     ] = None,
     checkpoint: Annotated[list[Path] | None, Option(help="A network to add. Repeatable.")] = None,
+    network: Annotated[
+        str | None, Option(help="FILE.py:Class, for checkpoints of your own module.")
+    ] = None,
     ratio: Annotated[list[str] | None, Option(help="Default 0.02,0.05,0.1,0.2.")] = None,
     snr: Annotated[
         list[str] | None, Option(help="In dB (default 20, or inf with --photons).")
@@ -109,7 +112,7 @@ def command(
 
     experiment = Experiment(
         cubes=truths,
-        methods=name_contenders(methods, checkpoint or (), calibrate or "auto"),
+        methods=name_contenders(methods, checkpoint or (), calibrate or "auto", network),
         bench=Bench.of(patterns, detector, photons, ",".join(defects or ())),
         seed=seed,
         interferogram=interferogram,

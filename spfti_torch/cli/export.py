@@ -15,13 +15,8 @@ def command(
     ] = None,
 ) -> None:
     """Write a network as an ONNX graph, checked against torch."""
-    from ..formats.atomic import write_bytes
     from ..networks.export import export
 
     output = output or checkpoint.with_suffix(".onnx")
     agreement = export(checkpoint, output)
-    card, copy = checkpoint.with_suffix(".md"), output.with_suffix(".md")
-    # The service shows the card that lies beside a graph.
-    if card.is_file() and not copy.exists():
-        write_bytes(copy, card.read_bytes())
     say(f"wrote {output}: it agrees with torch to {agreement:.0f} dB or better")

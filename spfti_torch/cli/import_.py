@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ..errors import InputError
+from ..core.errors import InputError
 from . import options
 from .console import say, warn
 

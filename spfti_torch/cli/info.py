@@ -12,7 +12,7 @@ def command(
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Describe a file."""
-    from ..formats.descriptions import describe_file
+    from ..tasks.descriptions import describe_file
 
     facts = {key: value for key, value in describe_file(file).items() if value not in (None, [])}
     if as_json:

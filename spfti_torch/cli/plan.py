@@ -5,11 +5,9 @@ from typing import Annotated
 
 from typer import Option
 
-from ..errors import InputError, check_positive
+from ..core.errors import InputError, check_positive
 from . import options
 from .console import say, warn
-
-_VISIBLE_NM = (400.0, 700.0)
 
 
 def command(
@@ -38,12 +36,12 @@ def command(
 ) -> None:
     """Write the schedule of an acquisition, and its masks."""
     from ..formats.plans import check_plan_path, save_masks, save_plan
-    from ..sampling.plans import make_plan, scan_for
+    from ..sampling.plans import VISIBLE_NM, aliasing_warnings, make_plan, scan_for
 
     check_plan_path(output)
     for end in wavelengths or ():
         check_positive("wavelengths", end)
-    span = (min(wavelengths), max(wavelengths)) if wavelengths else _VISIBLE_NM
+    span = (min(wavelengths), max(wavelengths)) if wavelengths else VISIBLE_NM
     if wavelengths and resolution_nm is not None and opd_count is None:
         opd_step_nm, opd_count = scan_for(span, resolution_nm, opd_step_nm)
     elif opd_step_nm is None or opd_count is None or resolution_nm is not None:
@@ -69,10 +67,4 @@ def command(
     print(f"{opd_count} OPD samples, {opd_step_nm:g} nm apart, for {plan.bands} bands")
     print(f"{len(plan.opd) - references:,} drawn readings and {references:,} references")
     print(f"light exposure: {plan.exposure:.2%} of a full scan")
-    if 2 * opd_step_nm > span[0]:
-        warn(
-            [
-                f"this step aliases wavelengths below {2 * opd_step_nm:g} nm. For {span[0]:g} nm "
-                f"it must be {span[0] / 2:g} nm or less."
-            ]
-        )
+    warn(aliasing_warnings(opd_step_nm, span[0]))

@@ -7,14 +7,14 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ..batch import Conversion
-from ..errors import InputError, check_choice
+from ..core.errors import InputError
 from ..formats.atomic import check_output
 from ..formats.cube_output import CUBE_FORMATS, format_of
-from ..methods import DEFAULT_METHOD, METHODS, check_options
-from ..options import Options
-from ..parallel import run_tasks
+from ..methods.options import Options
+from ..methods.table import DEFAULT_METHOD, METHODS, check_options
 from ..readings.raw import Setup
+from ..tasks.conversions import Conversion, cubes_in_folder
+from ..tasks.parallel import run_tasks
 from . import options
 from .console import SolveProgress, say, warn
 
@@ -77,7 +77,7 @@ def command(
         chosen["checkpoint"] = checkpoint and checkpoint.absolute()
         chosen["calibration"] = calibration and calibration.absolute()
         chosen["dyes"] = dyes and [Path(d).absolute() if Path(d).is_file() else d for d in dyes]
-    outputs = _in_folder(sources, output, cube_format or "npy") if into_folder else [output]
+    outputs = cubes_in_folder(sources, output, cube_format or "npy") if into_folder else [output]
     for path in outputs:
         format_of(check_output(path, *sources, plan, wavelength_table, calibration))
 
@@ -96,16 +96,3 @@ def command(
             print(json.dumps(report.summary | ({"source": str(source)} if into_folder else {})))
     if refused:
         raise InputError(f"{refused} of {len(sources)} files were refused")
-
-
-def _in_folder(sources: list[Path], folder: Path, cube_format: str) -> list[Path]:
-    check_choice("format", cube_format, CUBE_FORMATS)
-    if folder.is_file() or any(folder.name.endswith(f.endings) for f in CUBE_FORMATS.values()):
-        raise InputError(f"with several files or --format, --output is a folder, not {folder}")
-    seen: dict[str, Path] = {}
-    for source in sources:
-        if (name := source.stem.casefold()) in seen:
-            raise InputError(f"{seen[name]} and {source} would be written to the same cube")
-        seen[name] = source
-    folder.mkdir(parents=True, exist_ok=True)
-    return [folder / f"{source.stem}{CUBE_FORMATS[cube_format].endings[0]}" for source in sources]

@@ -7,18 +7,15 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from ..arrays import Array
-from ..errors import InputError, check_choice, check_positive
+from ..core.errors import InputError, check_choice
+from ..core.geometry import INTERFEROGRAMS
 from ..formats.acquisitions import save_acquisition
 from ..formats.atomic import check_output
-from ..formats.cube_input import DEFAULT_BANDS, Loaded, load_cube, mix_channels
-from ..formats.cube_output import format_of, save_cube
+from ..formats.cube_input import load_cube
+from ..formats.cube_output import format_of
 from ..formats.plans import load_plan
-from ..formats.table_output import TABLE_SUFFIXES, save_table
-from ..geometry import INTERFEROGRAMS, band_wavelengths, check_shape, reference_opd_step
-from ..orders import from_paley
+from ..formats.table_output import TABLE_SUFFIXES
 from ..readings.raw import Setup
-from ..result import Reconstruction
 from ..simulation.defects import Defects
 from . import options
 from .console import say
@@ -63,6 +60,7 @@ def command(
     """Measure a cube with a simulated instrument."""
     from ..simulation.bench import simulate_raw
     from ..simulation.instrument import Bench, simulate
+    from ..tasks.simulating import made_cube, save_raw, save_truth
 
     as_table = check_output(output, cube, plan).suffix.lower() in TABLE_SUFFIXES
     if not as_table and output.suffix.lower() != ".npz":
@@ -97,7 +95,7 @@ def command(
         raise InputError("give either CUBE, or --dyes with or without --channel")
 
     if cube is None:
-        scene = _made_cube(channel, dyes, setup, interferogram, seed, fit)
+        scene = made_cube(channel, dyes, setup, interferogram, seed, fit)
     else:
         scene = load_cube(
             cube,
@@ -129,10 +127,7 @@ def command(
             seed=seed,
         )
         if as_table:
-            names = ("positive", "negative") if schedule.patterns == "split" else ("value",)
-            row, col = from_paley(schedule.order, schedule.side)[[raw.row, raw.col]]
-            slots = {} if bare else {"opd": raw.opd, "row": row, "col": col}
-            save_table(output, slots | dict(zip(names, raw.readings.T, strict=True)))
+            save_raw(output, raw, schedule, bare)
         else:
             known: dict[str, Any] = {"dark": dark, "zpd": str(index), "opd_step_nm": step}
             save_acquisition(bench.converted(raw, schedule, scene.cube, snr, **known), output)
@@ -147,34 +142,5 @@ def command(
     if truth is not None or cube is None or scene.notes:
         truth = truth or output.with_name(f"{output.stem}-truth.npy")
         if cube is None or truth.resolve() != cube.resolve():
-            axis = band_wavelengths(len(scene.cube), interferogram, step) if step else None
-            save_cube(Reconstruction(cube=scene.cube, method="truth", wavelengths_nm=axis), truth)
+            save_truth(truth, scene, interferogram)
             say(f"wrote {truth}: the true cube")
-
-
-def _made_cube(
-    channels: list[Path] | None,
-    dyes: list[str] | None,
-    setup: Setup,
-    interferogram: str,
-    seed: int,
-    fit: str,
-) -> Loaded:
-    from ..simulation.cubes import synthetic_cube
-    from ..simulation.dyes import dye_spectra
-
-    bands = DEFAULT_BANDS if setup.bands is None else setup.bands
-    side = 64 if setup.side is None else setup.side
-    check_shape((bands, side, side))
-    step = reference_opd_step(interferogram) if setup.opd_step_nm is None else setup.opd_step_nm
-    check_positive("opd_step_nm", step)
-    if channels:
-        spectra = dye_spectra(dyes, bands, interferogram, step) if dyes else {}
-        mixed, notes = mix_channels(channels, spectra, setup.side, fit)
-        return Loaded(mixed, step, notes)
-    chosen: int | dict[str, Array] | None = None
-    if dyes and len(dyes) == 1 and dyes[0].isdecimal():
-        chosen = int(dyes[0])
-    elif dyes:
-        chosen = dye_spectra(dyes, bands, interferogram, step)
-    return Loaded(synthetic_cube(bands, side, seed=seed, dyes=chosen), step, [])

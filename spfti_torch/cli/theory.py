@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ..errors import InputError, check_choice
+from ..core.errors import InputError, check_choice
 from .console import say
 from .counting import Count
 

@@ -6,10 +6,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .console import say
-
-_FINE_TUNING_STEPS, _FINE_TUNING_RATE = 300, 5e-4
 
 
 def command(
@@ -34,11 +32,8 @@ def command(
     """Train or fine-tune a network."""
     if not (cubes or dyes) and (bands, opd_step_nm) != (None, None):
         raise InputError("--bands and --opd-step-nm apply to --cubes and --dyes only")
-    if start is not None and recipe in ("ista", "lowrank"):
-        steps = _FINE_TUNING_STEPS if steps is None else steps
-        learning_rate = _FINE_TUNING_RATE if learning_rate is None else learning_rate
     plan = import_module("spfti_torch.training.recipe").load_recipe(
-        recipe, steps=steps, seed=seed, learning_rate=learning_rate
+        recipe, start is not None, steps=steps, seed=seed, learning_rate=learning_rate
     )
     material = import_module("spfti_torch.training.material").load_material(
         cubes, dyes, bands, opd_step_nm
@@ -47,7 +42,7 @@ def command(
     weights = run.train(
         plan,
         output,
-        start=None if start is None else run.starting_point(plan.method, start),
+        start=None if start is None else run.starting_point(plan.kind, start),
         material=material,
         accelerator=accelerator,
         devices=devices,

@@ -1,6 +1,7 @@
 """The methods of a comparison: ours with their options, or a user's function."""
 
 import hashlib
+import inspect
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -11,20 +12,22 @@ from typing import Any
 
 import numpy as np
 
-from ..acquisition import Acquisition
-from ..arrays import Array
 from ..calibration.driver import calibrate
-from ..errors import InputError, check_choice
-from ..methods import METHODS, Solver, prepare
-from ..options import CALIBRATIONS
-from ..result import Reconstruction
-from .fingerprints import function_digest
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array
+from ..core.errors import InputError, check_choice
+from ..core.result import Reconstruction
+from ..formats.checkpoints import CUSTOM, describe, shipped
+from ..methods.options import CALIBRATIONS
+from ..methods.table import METHODS, Solver, prepare
 from .monte_carlo import monte_carlo_epsilon
 
 Function = Callable[[Acquisition], Array | Reconstruction]
 Methods = Iterable[str | Function] | Mapping[str, str | Function]
 
 MONTE_CARLO = "monte-carlo"
+# The key that marks a user's function among the settings.
+FUNCTION = "function_sha256"
 
 
 def _flag(text: str) -> bool:
@@ -77,8 +80,6 @@ class Builtin:
         """The options, with each file as its digest, so that a changed file is noticed."""
         options = dict(self.options)
         if "checkpoint" in METHODS[self.method].options:
-            from ..networks.store import describe, shipped
-
             path = options.pop("checkpoint", None) or shipped(self.method, ".safetensors")
             options["weights_sha256"] = describe(path).weights_sha256
         if "dyes" in options:
@@ -113,9 +114,8 @@ class Custom:
         return Reconstruction(cube=np.asarray(result), seconds=seconds)
 
     def fingerprint(self) -> dict[str, Any]:
-        return {"function_sha256": function_digest(self.function)} | (
-            {} if self.calibrates else {"calibrate": "off"}
-        )
+        """No digest can cover all that a function reads, so its cases are never resumed."""
+        return {FUNCTION: None}
 
 
 Contender = Builtin | Custom
@@ -144,11 +144,15 @@ def parse_method(text: str) -> Builtin:
 
 
 def name_contenders(
-    methods: Methods, checkpoints: Iterable[str | os.PathLike[str]] = (), calibration: str = "auto"
+    methods: Methods,
+    checkpoints: Iterable[str | os.PathLike[str]] = (),
+    calibration: str = "auto",
+    network: str | None = None,
 ) -> dict[str, Contender]:
     """Each method by its name: its key, its text, its function's name or its checkpoint's path.
 
-    `calibration` is for the methods that have no option `calibrate` of their own.
+    `calibration` is for the methods that have no option `calibrate` of their own. `network`
+    is the class of the checkpoints that hold a user's own module.
     """
     check_choice("calibrate", calibration, CALIBRATIONS)
     entries: list[tuple[str, Any]]
@@ -157,7 +161,7 @@ def name_contenders(
     else:
         listed = [methods] if isinstance(methods, str) or callable(methods) else methods
         entries = [(_name_of(entry), entry) for entry in listed]
-    entries += [(os.fspath(path), _from_checkpoint(Path(path))) for path in checkpoints]
+    entries += [(os.fspath(path), _from_checkpoint(Path(path), network)) for path in checkpoints]
     contenders: dict[str, Contender] = {}
     for name, entry in entries:
         if name in contenders:
@@ -167,7 +171,7 @@ def name_contenders(
         elif isinstance(entry, Builtin):
             contenders[name] = entry
         elif callable(entry):
-            contenders[name] = Custom(entry)
+            contenders[name] = Custom(_as_function(entry))
         else:
             raise InputError(f"methods: {name:.80} is neither a method's name nor a function")
     if calibration == "off":
@@ -181,9 +185,24 @@ def _name_of(entry: object) -> str:
     return entry if isinstance(entry, str) else getattr(entry, "__name__", type(entry).__name__)
 
 
-def _from_checkpoint(path: Path) -> Builtin:
-    from ..networks.store import describe
+def _as_function(entry: Any) -> Any:
+    """A module whose `forward` takes `(sensing, readings, sigma)` is a network."""
+    forward = getattr(entry, "forward", None)
+    arguments = inspect.signature(forward).parameters.values() if callable(forward) else ()
+    if sum(argument.kind is argument.POSITIONAL_OR_KEYWORD for argument in arguments) < 3:
+        return entry
+    from ..networks.loading import run
 
-    contender = Builtin(describe(path).method, {"checkpoint": path.resolve()})
-    prepare(contender.method, **contender.options)
+    return partial(run, entry)
+
+
+def _from_checkpoint(path: Path, network: str | None) -> Any:
+    if (method := describe(path).method) == CUSTOM:
+        if network is None:
+            raise InputError(f"{path} holds your own module; name it with --network FILE.py:Class")
+        from ..networks import load
+
+        return load(path, network)
+    contender = Builtin(method, {"checkpoint": path.resolve()})
+    prepare(method, **contender.options)
     return contender

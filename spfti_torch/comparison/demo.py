@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
+from ..core.arrays import Array
+from ..core.geometry import REFERENCE_OPD_STEP_NM
 from ..formats.acquisitions import save_acquisition
 from ..formats.atomic import atomic_path, check_output
 from ..formats.plotting import save_figure
-from ..geometry import REFERENCE_OPD_STEP_NM
-from ..methods import METHODS
+from ..methods.table import METHODS
 from ..simulation.instrument import simulate
 from .contenders import parse_method
 from .figures import side_by_side_figure

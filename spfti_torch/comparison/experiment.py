@@ -1,5 +1,6 @@
 """What a comparison will run, checked before any of it does."""
 
+import hashlib
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -11,15 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import __version__
-from ..arrays import Array
-from ..errors import InputError, LimitError, check_choice, check_integer, check_positive
-from ..geometry import INTERFEROGRAMS, check_cube, opd_count
+from ..core.arrays import Array
+from ..core.errors import InputError, LimitError, check_choice, check_integer, check_positive
+from ..core.geometry import INTERFEROGRAMS, check_cube, opd_count
 from ..sampling.densities import DENSITIES, reading_count
 from ..simulation.ideal import noise_sigma
 from ..simulation.instrument import Bench
 from .contenders import Contender
 from .exposure import NOISE_LIMITS
-from .fingerprints import array_digest
 from .samples import View, choose_view
 
 MAX_CASES = 1_000_000
@@ -116,7 +116,10 @@ class Experiment:
 
     @cached_property
     def digests(self) -> dict[str, str]:
-        return {name: array_digest(cube) for name, cube in self.cubes.items()}
+        return {
+            name: hashlib.sha256(f"{c.dtype.str}{c.shape}".encode() + c.tobytes()).hexdigest()
+            for name, c in self.cubes.items()
+        }
 
     @cached_property
     def settings(self) -> dict[str, Any]:

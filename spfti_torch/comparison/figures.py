@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..arrays import Array
+from ..core.arrays import Array
 from ..formats.plotting import LINE_STYLES, legend_below, log_axis, pen, styled
 from .metrics import MEASURES
 from .samples import Sample, View, take_sample

@@ -6,7 +6,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from ..errors import InputError, check_version
+from ..core.errors import InputError, check_version
 from ..formats.atomic import atomic_path, write_bytes
 from ..formats.npz import open_npz
+from .contenders import FUNCTION
 from .experiment import Case
 from .samples import Sample
 from .trial import Outcome
@@ -30,7 +31,8 @@ _MAX_SAMPLE_BYTES = 2**26
 class Journal:
     """The outcomes on disk. `record` returns once its outcome is safe there."""
 
-    def __init__(self, state: Path) -> None:
+    def __init__(self, state: Path, redone: Collection[str]) -> None:
+        """The outcomes of the methods in `redone` are passed over."""
         self._state, self._path = state, state / "outcomes.jsonl"
         self._path.touch()
         *lines, torn = self._path.read_bytes().split(b"\n")
@@ -42,7 +44,8 @@ class Journal:
                 raise InputError(
                     f"{self._path}: line {number} is damaged; delete it to run its case again"
                 ) from None
-            self.outcomes[outcome.case] = outcome
+            if outcome.method not in redone:
+                self.outcomes[outcome.case] = outcome
         # A kill in the middle of a write leaves half a line.
         os.truncate(self._path, self._path.stat().st_size - len(torn))
 
@@ -89,14 +92,16 @@ def open_journal(folder: Path, settings: dict[str, Any]) -> Iterator[Journal]:
             _check_settings(path, json.loads(text))
         else:
             write_bytes(path, text.encode())
-        yield Journal(state)
+        yield Journal(state, [name for name, own in settings["methods"].items() if FUNCTION in own])
 
 
 def _check_settings(path: Path, wanted: dict[str, Any]) -> None:
     try:
         stored = json.loads(path.read_bytes())
         version = stored["format_version"]
-    except (ValueError, TypeError, KeyError):
+        for method in stored.get("methods", {}).values():  # A digest that was stored is not used.
+            method.update({FUNCTION: None} if FUNCTION in method else {})
+    except (ValueError, TypeError, KeyError, AttributeError):
         raise InputError(f"{path} is damaged; choose another folder") from None
     check_version(version, FORMAT_VERSION, path)
     if stored != wanted:

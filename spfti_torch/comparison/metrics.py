@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from ..arrays import Array
-from ..quality import rsnr
+from ..core.arrays import Array
+from ..core.quality import rsnr
 
 # Column of the results: its name for a reader, and the format of its numbers.
 MEASURES = {

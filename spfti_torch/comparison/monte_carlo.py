@@ -4,9 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..acquisition import Acquisition
-from ..arrays import Array
-from ..noise import find_noise, parts
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array
+from ..core.noise import find_noise, parts
 from ..sampling.densities import shell_pmf
 
 DRAWS = 100

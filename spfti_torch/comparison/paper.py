@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..arrays import Array
+from ..core.arrays import Array
+from ..dyes.spectra import PAPER_DYES, dye_spectra
 from ..formats.plotting import legend_below, styled
-from ..simulation.dyes import PAPER_DYES, dye_spectra
 from .contenders import MONTE_CARLO
 from .figures import RATIO_LABEL, draw_band, draw_curves
 from .samples import View

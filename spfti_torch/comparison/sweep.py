@@ -8,12 +8,12 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from ..arrays import Array
-from ..errors import InputError
-from ..methods import METHODS
-from ..parallel import run_tasks
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..methods.table import METHODS
 from ..simulation.defects import DefectsLike
 from ..simulation.instrument import Bench
+from ..tasks.parallel import run_tasks
 from .contenders import Methods, name_contenders
 from .experiment import Experiment
 from .journal import Journal, open_journal
@@ -49,13 +49,14 @@ def compare(
 ) -> list[Outcome]:
     """Score every method on the same simulated acquisitions, and write a report.
 
-    Calling it again with the same settings resumes; other settings are refused.
+    Calling it again with the same settings resumes; other settings are refused. Your own
+    functions and networks are run again, since they may have changed.
 
     Args:
-        cubes: The true cubes, by name.
+        cubes: The true `(bands, side, side)` cubes, by name.
         methods: A list, or a mapping from names. Each is `"bpdn"`, a method with options such as
-            `"bpdn:weighting=density,tolerance=1e-4"`, or a function from an `Acquisition` to a
-            cube or a `Reconstruction`.
+            `"bpdn:weighting=density,tolerance=1e-4"`, a function from an `Acquisition` to a cube
+            or a `Reconstruction`, or a module to call as `network(sensing, readings, sigma)`.
         output: The folder for `results.csv`, `summary.csv`, `report.html` and `figures/`.
         seed: Trial `t` is `simulate(cube, ..., seed=seed + t)`.
         fixed_exposure: Give every scan the light of a full one, so that fewer readings each get
@@ -68,6 +69,11 @@ def compare(
 
     Returns:
         The rows of `results.csv`, each with its columns as attributes.
+
+    >>> from spfti_torch import synthetic_cube
+    >>> rows = compare({"cells": synthetic_cube(16, 8)}, "ista", output="out", ratios=0.5, trials=2)
+    >>> [(row.trial, row.status) for row in rows]
+    [(0, 'ok'), (1, 'ok')]
     """
     if not isinstance(cubes, Mapping):
         raise InputError('cubes must map names to cubes, as in {"cells": cube}')

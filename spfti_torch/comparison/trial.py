@@ -6,11 +6,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..acquisition import Acquisition
-from ..arrays import Array
-from ..errors import InputError
-from ..geometry import opd_count
-from ..result import Reconstruction
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..core.geometry import opd_count
+from ..core.result import Reconstruction
 from ..sampling.densities import reading_count
 from ..simulation.instrument import Bench, simulate
 from .contenders import Contender

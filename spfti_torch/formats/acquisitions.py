@@ -6,9 +6,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..acquisition import Acquisition
-from ..errors import InputError, LimitError, check_version
-from ..geometry import MAX_READINGS, MAX_VOXELS, check_shape
+from ..core.acquisition import Acquisition
+from ..core.errors import InputError, LimitError, check_version
+from ..core.geometry import MAX_READINGS, MAX_VOXELS, check_shape
 from .atomic import atomic_path
 from .npz import WIDEST_ITEM, Archive, Source, open_npz
 
@@ -24,7 +24,13 @@ _PREFIX = "spfti_"
 
 
 def load_acquisition(source: Source) -> Acquisition:
-    """Read an acquisition from a path or a binary file. Unknown fields are ignored."""
+    """Read an acquisition from a path or a binary file. Unknown fields are ignored.
+
+    >>> from spfti_torch import simulate
+    >>> save_acquisition(simulate(np.ones((8, 4, 4))), "scan.npz")
+    >>> load_acquisition("scan.npz").shape
+    (8, 4, 4)
+    """
     return load_within(source, MAX_VOXELS, MAX_READINGS)
 
 
@@ -89,6 +95,12 @@ def encode_acquisition(stream: IO[bytes], acquisition: Acquisition) -> None:
 
 
 def save_acquisition(acquisition: Acquisition, path: str | os.PathLike[str]) -> None:
-    """Write an acquisition, atomically, to exactly `path`."""
+    """Write an acquisition, atomically, to exactly `path`.
+
+    >>> from spfti_torch import simulate
+    >>> save_acquisition(simulate(np.ones((8, 4, 4)), ratio=0.5), "scan.npz")
+    >>> len(load_acquisition("scan.npz"))
+    128
+    """
     with atomic_path(path) as partial, partial.open("wb") as stream:
         encode_acquisition(stream, acquisition)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..core.arrays import Array
 
 # Wyman, Sloan and Shirley's (2013) fit of the CIE 1931 observer. Each lobe is a height, a centre
 # in nm, and the widths below and above it.

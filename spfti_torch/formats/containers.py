@@ -9,8 +9,8 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, LimitError
+from ..core.arrays import Array
+from ..core.errors import InputError, LimitError
 from .matlab import check_tags
 from .npz import WIDEST_ITEM, open_npz, read_header, read_npy, reading
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, check_positive
-from ..geometry import MAX_VOXELS, band_wavenumbers, check_shape, opd_count, reference_opd_step
-from ..resampling import band_weights, to_side
+from ..core.arrays import Array
+from ..core.errors import InputError, check_positive
+from ..core.geometry import MAX_VOXELS, band_wavenumbers, check_shape, opd_count, reference_opd_step
+from ..core.resampling import band_weights, to_side
 from .stacks import Stack, read_stack
 
 DEFAULT_BANDS = 256

@@ -11,9 +11,9 @@ from urllib.parse import quote
 import numpy as np
 
 from .. import __version__
-from ..arrays import Array
-from ..errors import InputError, check_choice
-from ..result import Reconstruction
+from ..core.arrays import Array
+from ..core.errors import InputError, check_choice
+from ..core.result import Reconstruction
 from .atomic import atomic_path, check_output
 from .colour import true_colour
 from .provenance import FORMAT_VERSION, finite_wavelengths, provenance
@@ -141,6 +141,10 @@ def save_cube(result: Reconstruction, path: str | os.PathLike[str]) -> None:
 
     The extension picks the format: .npy, .ome.tif, .hdr (ENVI, with an .img beside it), .h5, .mat,
     or .png for a true-colour preview.
+
+    >>> save_cube(Reconstruction(cube=np.ones((8, 4, 4))), "cube.npy")
+    >>> np.load("cube.npy").shape
+    (8, 4, 4)
     """
     name = format_of(path)
     if name == "envi":

@@ -11,8 +11,8 @@ from itertools import islice
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, LimitError
+from ..core.arrays import Array
+from ..core.errors import InputError, LimitError
 from .numerals import decimal_mark, is_number, to_number
 from .units import nanometres, split_length
 

@@ -15,8 +15,8 @@ from typing import IO, NamedTuple
 import numpy as np
 from numpy.lib import format as npy
 
-from ..arrays import Array
-from ..errors import InputError, LimitError
+from ..core.arrays import Array
+from ..core.errors import InputError, LimitError
 
 Source = str | os.PathLike[str] | IO[bytes]
 # The bytes of a complex128.

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from ..errors import InputError
+from ..core.errors import InputError
 
 DECIMALS = ("point", "comma")
 _GROUPING = "\u00a0\u202f\u2009'\u2019 "

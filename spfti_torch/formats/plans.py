@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..bases import hadamard_matrix
-from ..errors import InputError, LimitError, check_choice, check_integer, check_positive
-from ..geometry import DETECTORS, MAX_ROWS, PATTERNS, check_shape
-from ..orders import from_paley, to_paley
+from ..core.bases import hadamard_matrix
+from ..core.errors import InputError, LimitError, check_choice, check_integer, check_positive
+from ..core.geometry import DETECTORS, MAX_ROWS, PATTERNS, check_shape
+from ..core.orders import from_paley, to_paley
 from ..sampling.plans import Plan, bands_for
 from .atomic import check_output
 from .npz import Source, source_name

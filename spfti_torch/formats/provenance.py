@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..arrays import Array
-from ..errors import check_version
-from ..result import Reconstruction
+from ..core.arrays import Array
+from ..core.errors import check_version
+from ..core.result import Reconstruction
 
 FORMAT_VERSION = 1
 

@@ -6,9 +6,9 @@ from pathlib import PurePath
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from ..geometry import REFERENCE_OPD_STEP_NM, band_wavenumbers
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..core.geometry import REFERENCE_OPD_STEP_NM, band_wavenumbers
 from .npz import Source
 from .tables import Table, plain, read_table
 

@@ -11,8 +11,8 @@ from xml.etree.ElementTree import ParseError, fromstring
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, LimitError
+from ..core.arrays import Array
+from ..core.errors import InputError, LimitError
 from .containers import Container, open_container
 from .cube_output import AXES
 from .npz import opened, reading

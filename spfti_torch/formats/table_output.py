@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
+from ..core.arrays import Array
+from ..core.errors import InputError
 from .atomic import atomic_path
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}

@@ -8,9 +8,9 @@ from typing import IO
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, LimitError
-from ..geometry import MAX_ROWS
+from ..core.arrays import Array
+from ..core.errors import InputError, LimitError
+from ..core.geometry import MAX_ROWS
 from .containers import container_kind, open_container
 from .delimited import IsHeader, TextTable
 from .npz import Source, opened

@@ -9,14 +9,23 @@ import numpy as np
 import onnx
 import torch
 
-from ..arrays import Array
-from ..errors import InputError
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..core.quality import rsnr
 from ..formats.atomic import check_output, write_bytes
-from ..quality import rsnr
-from .base import Network
-from .runtime import onnx_function
-from .store import BLANK_SEAL, GRAPH, METADATA_KEY, WEIGHTS, describe, metadata, seal
-from .weights import build_network, torch_function
+from ..formats.checkpoints import (
+    BLANK_SEAL,
+    CUSTOM,
+    GRAPH,
+    METADATA_KEY,
+    WEIGHTS,
+    describe,
+    metadata,
+    seal,
+)
+from ..methods.graph import Graph
+from ..methods.runtime import onnx_function
+from ..methods.weights import build_graph, torch_function
 
 AGREEMENT_DB = 80.0
 
@@ -31,7 +40,9 @@ def export(checkpoint: str | os.PathLike[str], output: str | os.PathLike[str]) -
     if check_output(output).suffix != GRAPH:
         raise InputError(f"the output {output} must be an {GRAPH} file")
     info = describe(checkpoint)
-    network = build_network(info)
+    if info.method == CUSTOM:
+        raise InputError(f"{checkpoint} holds your own module, and only ista and lowrank export")
+    network = build_graph(info)
     examples = network.examples(np.random.default_rng(0))
     model = _trace(network, examples[0])
     about = metadata(info.method, info.architecture, info.weights_sha256)
@@ -47,10 +58,14 @@ def export(checkpoint: str | os.PathLike[str], output: str | os.PathLike[str]) -
             "nothing was written"
         )
     write_bytes(output, graph)
+    # The service shows the card that lies beside a graph.
+    card, copy = (Path(path).with_suffix(".md") for path in (checkpoint, output))
+    if card.is_file() and not copy.exists():
+        write_bytes(copy, card.read_bytes())
     return worst
 
 
-def _trace(network: Network, example: dict[str, Array]) -> onnx.ModelProto:
+def _trace(network: Graph, example: dict[str, Array]) -> onnx.ModelProto:
     free = {
         name: {n: torch.export.Dim.DYNAMIC for n, axis in enumerate(axes) if isinstance(axis, str)}
         for name, axes in network.inputs.items()

@@ -1,23 +1,119 @@
 """What all operators share."""
 
 from collections.abc import Callable
+from itertools import zip_longest
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..arrays import Array
-from ..errors import InputError
+from ..core.arrays import Array
+from ..core.errors import InputError
+
+Sizes = tuple[int | None, ...]
 
 
 class LinearOperator(nn.Module):
-    """A linear map with its adjoint under the real inner product `Re ⟨u, v⟩`."""
+    """A linear map with its adjoint under the real inner product `Re ⟨u, v⟩`.
+
+    `A.T` is the adjoint as an operator. `A @ x` applies `A`, and `A @ B` is `A` after `B`.
+
+    Attributes:
+        input_shape, output_shape: The last axes of its tensors. None stands for any size.
+
+    >>> from spfti_torch.operators import SpatialHaar
+    >>> haar, x = SpatialHaar(4), torch.rand(3, 4, 4)
+    >>> torch.allclose(haar.T @ haar @ x, x, atol=1e-6)
+    True
+    """
+
+    input_shape: Sizes = ()
+    output_shape: Sizes = ()
 
     def forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError
 
     def adjoint(self, y: Tensor) -> Tensor:
         raise NotImplementedError
+
+    @property
+    def T(self) -> "LinearOperator":
+        return _Adjoint(self)
+
+    def __matmul__(self, other: Any) -> Any:
+        return Chain(other, self) if isinstance(other, LinearOperator) else self(other)
+
+    def to_scipy(self, input_shape: tuple[int, ...] | None = None) -> Any:
+        """A real `scipy.sparse.linalg.LinearOperator` on flat float64 vectors.
+
+        `input_shape` is needed where an axis may have any size. Of complex outputs, the real parts
+        come first and the imaginary parts after them.
+        """
+        from scipy.sparse.linalg import LinearOperator as Flat
+
+        shape: Any = input_shape or self.input_shape
+        if not shape or None in shape:
+            raise InputError(f"this operator takes shape {shape}, so to_scipy needs the sizes")
+        device = next((buffer.device for buffer in self.buffers()), None)
+        image = self(torch.zeros(shape, dtype=torch.float64, device=device))
+
+        def forward(x: Array) -> Array:
+            y = self(image.real.new_tensor(x).reshape(shape)).detach().cpu().numpy().ravel()
+            return np.concatenate([y.real, y.imag][: 1 + image.is_complex()])
+
+        def adjoint(y: Array) -> Array:
+            parts = image.real.new_tensor(y).reshape(-1, *image.shape)
+            x = self.adjoint(torch.complex(*parts) if image.is_complex() else parts[0])
+            return x.detach().cpu().numpy().ravel()
+
+        size = (image.numel() * (1 + image.is_complex()), int(np.prod(shape)))
+        return Flat(size, forward, adjoint, dtype=np.float64)
+
+    def to_deepinv(self, **settings: Any) -> Any:
+        """A `deepinv.physics.LinearPhysics`, with the bands as channels. It needs deepinv."""
+        try:
+            from deepinv.physics import LinearPhysics
+        except (ImportError, RuntimeError) as error:
+            remedy = "pip install 'spfti-torch[deepinv]', with a torchvision that suits your torch"
+            raise InputError(f"deepinv does not load ({error!s:.100}): {remedy}") from None
+        physics = LinearPhysics(lambda x, **_: self(x), lambda y, **_: self.adjoint(y), **settings)
+        physics.operator = self  # So that `physics.to(device)` moves it too.
+        return physics
+
+
+class _Adjoint(LinearOperator):
+    def __init__(self, operator: LinearOperator) -> None:
+        super().__init__()
+        self.operator = operator
+        self.input_shape, self.output_shape = operator.output_shape, operator.input_shape
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator.adjoint(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator.forward(y)
+
+
+class Chain(LinearOperator):
+    """`first`, then `second`."""
+
+    def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
+        super().__init__()
+        self.first, self.second = first, second
+        # An axis that one of them leaves alone has the size that the other gives it.
+        sizes = (first.input_shape, first.output_shape, second.input_shape, second.output_shape)
+        axes = list(zip_longest(*(reversed(shape) for shape in sizes)))[::-1]
+        if any(None not in (given, taken) and given != taken for _, given, taken, _ in axes):
+            raise InputError(f"an output of {sizes[1]} does not fit an input of {sizes[2]}")
+        self.input_shape = tuple(a if b else c for a, b, c, _ in axes if a or not b)
+        self.output_shape = tuple(d if c else b for _, b, c, d in axes if d or not c)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.second.forward(self.first.forward(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.first.adjoint(self.second.adjoint(y))
 
 
 class Matrix(nn.Module):
@@ -53,13 +149,13 @@ def check_axes(x: Tensor, *sizes: int | None, real: bool = False) -> None:
         raise InputError(f"expected a {kind} tensor, not {x.dtype}")
 
 
-def along_bands(matrix: Tensor, cube: Tensor) -> Tensor:
-    """`matrix` applied to axis -3."""
-    return (matrix @ cube.flatten(-2)).reshape(*cube.shape[:-3], len(matrix), *cube.shape[-2:])
-
-
 def dot_test(operator: LinearOperator, x: Tensor, seed: int = 0) -> float:
-    """`|Re⟨A x, y⟩ − Re⟨x, Aᵀ y⟩| / (‖A x‖ ‖y‖)` for a random `y`: rounding, if all is well."""
+    """`|Re⟨A x, y⟩ − Re⟨x, Aᵀ y⟩| / (‖A x‖ ‖y‖)` for a random `y`: rounding, if all is well.
+
+    >>> from spfti_torch.operators import Hadamard
+    >>> dot_test(Hadamard(8), torch.rand(8, 8)) < 1e-6
+    True
+    """
     image = operator(x)
     generator = torch.Generator().manual_seed(seed)
     y = torch.randn(image.shape, dtype=image.dtype, generator=generator).to(image.device)

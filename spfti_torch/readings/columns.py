@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices
-from ..errors import InputError
+from ..core.arrays import Array, Indices
+from ..core.errors import InputError
+from ..core.geometry import opd_count
+from ..core.orders import to_paley
 from ..formats.tables import Table, named_columns, plain, read_columns, require
 from ..formats.units import split_length
-from ..geometry import opd_count
-from ..orders import to_paley
 from ..sampling.plans import Plan
 from . import positions
 from .raw import Raw, Setup

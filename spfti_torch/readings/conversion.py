@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..acquisition import Acquisition
-from ..arrays import Array
-from ..geometry import opd_count
-from ..references import Noisy, Slots
-from ..variances import LEAST_SPARE, fit_variance, repeat_scatter
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array
+from ..core.geometry import opd_count
+from ..core.references import Noisy, SlotGroups
+from ..core.variances import LEAST_SPARE, fit_variance, repeat_scatter
 from .raw import Raw, Setup
 from .scan import centred
 
@@ -41,7 +41,7 @@ def convert(raw: Raw, setup: Setup) -> Imported:
         True,
     )
     if binary or single_port or masks == 2:
-        slots = Slots(raw.opd, raw.row, raw.col, side)
+        slots = SlotGroups(raw.opd, raw.row, raw.col, side)
         if variance is None:
             variance = _raw_variance(slots, value, _light(raw, setup, slots, light), masks, notes)
         nothing = np.zeros(len(value))
@@ -76,7 +76,7 @@ def convert(raw: Raw, setup: Setup) -> Imported:
     return Imported(acquisition, notes)
 
 
-def _light(raw: Raw, setup: Setup, slots: Slots, readings: Array) -> Array | None:
+def _light(raw: Raw, setup: Setup, slots: SlotGroups, readings: Array) -> Array | None:
     """The light that reaches the detector in each reading, whose photons make noise.
 
     A balanced detector shows a difference and not the light, which is then known only in ratio.
@@ -94,7 +94,7 @@ def _light(raw: Raw, setup: Setup, slots: Slots, readings: Array) -> Array | Non
 
 
 def _raw_variance(
-    slots: Slots, value: Array, light: Array | None, masks: int, notes: list[str]
+    slots: SlotGroups, value: Array, light: Array | None, masks: int, notes: list[str]
 ) -> Array | None:
     """From the scatter among repeats, before any shared reference enters."""
     later, squares = repeat_scatter(slots.which, value)

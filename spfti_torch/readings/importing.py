@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from ..acquisition import Acquisition
-from ..errors import InputError, LimitError
+from ..core.acquisition import Acquisition
+from ..core.errors import InputError, LimitError
+from ..core.geometry import MAX_READINGS, MAX_ROWS, MAX_VOXELS
+from ..core.orders import to_paley
 from ..formats.acquisitions import load_within
 from ..formats.containers import container_kind
 from ..formats.npz import Source, opened, source_name
 from ..formats.plans import load_plan
 from ..formats.tables import read_table
-from ..geometry import MAX_READINGS, MAX_ROWS, MAX_VOXELS
-from ..orders import to_paley
 from ..sampling.plans import Plan
 from .columns import TableOfReadings, is_header
 from .conversion import Imported, convert

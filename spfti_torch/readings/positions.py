@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from ..acquisition import MOST_POSITION_ERROR
-from ..arrays import Array, Indices
-from ..errors import InputError
+from ..core.acquisition import MOST_POSITION_ERROR
+from ..core.arrays import Array, Indices
+from ..core.errors import InputError
 from ..formats.tables import Table, require
 from ..formats.units import split_length
 from .wedge import WedgeTable

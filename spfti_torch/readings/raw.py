@@ -8,11 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..arrays import Array, Indices
-from ..errors import InputError, check_choice, check_positive
+from ..core.arrays import Array, Indices
+from ..core.errors import InputError, check_choice, check_positive
+from ..core.geometry import DETECTORS, INTERFEROGRAMS, PATTERNS, Shape, check_shape
+from ..core.orders import ORDERS
 from ..formats.numerals import DECIMALS
-from ..geometry import DETECTORS, INTERFEROGRAMS, PATTERNS, Shape, check_shape
-from ..orders import ORDERS
 from ..sampling.plans import Plan
 
 _CHOICES = {

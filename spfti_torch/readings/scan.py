@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..acquisition import Acquisition
-from ..arrays import Array, Indices
-from ..errors import InputError
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array, Indices
+from ..core.errors import InputError
 from .positions import ON_GRID, nearest_samples
 from .raw import Raw
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..core.geometry import band_wavenumbers
 from ..formats.npz import Source, source_name
 from ..formats.tables import plain, read_table, require
 from ..formats.units import split_length
-from ..geometry import band_wavenumbers
 
 _MOST_ROWS, _MOST_BYTES = 50_000, 2**24
 _WAVELENGTH, _FRINGES = ("wave", "lambda", "λ", "nm"), ("fringe", "freq")

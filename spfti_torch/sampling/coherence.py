@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..bases import check_wavelet, folded_wavelets, hadamard_matrix, wavelet_step
-from ..errors import check_choice
-from ..folding import opd_taps
-from ..geometry import INTERFEROGRAMS, check_shape, opd_count
-from ..subbands import pattern_levels
+from ..core.arrays import Array
+from ..core.bases import check_wavelet, folded_wavelets, hadamard_matrix, wavelet_step
+from ..core.errors import check_choice
+from ..core.folding import opd_taps
+from ..core.geometry import INTERFEROGRAMS, check_shape, opd_count
+from ..core.subbands import pattern_levels
 from .densities import shell_pmf
 
 
@@ -48,6 +48,10 @@ def local_coherence(
     Args:
         wavelet: An orthogonal PyWavelets name. The basis is that of BPDN: periodic and of full
             depth, 1-D over the bands times isotropic 2-D over the image.
+
+    >>> found = local_coherence(8, 4, wavelet="db2")
+    >>> found.spectral.shape, found.spatial.shape
+    ((16,), (4, 4))
     """
     opd = _opd_axis(bands, side, interferogram)
     check_wavelet(wavelet)
@@ -73,6 +77,9 @@ def coherence_bound(bands: int, side: int, *, interferogram: str = "real") -> Co
 
     The spatial factor `2^−⌊log2 max(row, col, 1)⌋` is exact. The spectral factor
     `√2 min(1, |k|^−½)` holds for both interferograms, and is tight for `real`.
+
+    >>> coherence_bound(8, 4).spatial[0].tolist()
+    [1.0, 1.0, 0.5, 0.5]
     """
     opd = _opd_axis(bands, side, interferogram)
     octaves = np.maximum(pattern_levels(side) - 1, 0).reshape(side, side)

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Indices
-from ..errors import InputError, LimitError, check_choice, check_positive
-from ..geometry import MAX_READINGS
-from ..subbands import octave
+from ..core.arrays import Array, Indices
+from ..core.errors import InputError, LimitError, check_choice, check_positive
+from ..core.geometry import MAX_READINGS
+from ..core.subbands import octave
 
 DENSITIES = ("paper", "coherence", "printed", "uniform", "per-opd")
 
 
-class Slots(NamedTuple):
+class Drawn(NamedTuple):
     """Drawn slots, with the pmf at each."""
 
     opd: Indices
@@ -52,7 +52,7 @@ def reading_count(ratio: float, n_opd: int, side: int) -> int:
     return round(wanted)
 
 
-def draw_slots(density: str, n_opd: int, side: int, count: int, rng: np.random.Generator) -> Slots:
+def draw_slots(density: str, n_opd: int, side: int, count: int, rng: np.random.Generator) -> Drawn:
     """Exactly `count` slots, drawn with replacement."""
     table = shell_pmf(density, n_opd, side)
     mass = table * (2 * np.arange(side) + 1)
@@ -66,12 +66,12 @@ def draw_slots(density: str, n_opd: int, side: int, count: int, rng: np.random.G
     place = rng.integers(2 * shell + 1)
     row = np.minimum(place, shell)
     col = np.minimum(2 * shell - place, shell)
-    return Slots(step - n_opd // 2, row, col, table[step, shell])
+    return Drawn(step - n_opd // 2, row, col, table[step, shell])
 
 
 def draw_distinct_slots(
     density: str, n_opd: int, side: int, count: int, rng: np.random.Generator
-) -> Slots:
+) -> Drawn:
     """The first `count` different slots of an endless draw.
 
     The probability is a slot's chance to be among them, divided by `count`.
@@ -84,7 +84,7 @@ def draw_distinct_slots(
         shares = count // n_opd + (rng.permutation(n_opd) < count % n_opd)
         step = np.repeat(np.arange(n_opd), shares)
         pattern = np.concatenate([rng.choice(pixels, n, replace=False) for n in shares])
-        return Slots(step - n_opd // 2, *np.divmod(pattern, side), table[step, shell[pattern]])
+        return Drawn(step - n_opd // 2, *np.divmod(pattern, side), table[step, shell[pattern]])
     # A slot's first draw comes after an exponential wait. Only the earliest are kept on the way.
     waits, slots, latest = np.empty(0), np.empty(0, np.int64), np.inf
     for number, pmf in enumerate(table):
@@ -96,4 +96,4 @@ def draw_distinct_slots(
             waits, slots, latest = waits[first], slots[first], waits[first].max()
     step, pattern = np.divmod(slots, pixels)
     chance = -np.expm1(-latest * table[step, shell[pattern]])
-    return Slots(step - n_opd // 2, *np.divmod(pattern, side), chance / count)
+    return Drawn(step - n_opd // 2, *np.divmod(pattern, side), chance / count)

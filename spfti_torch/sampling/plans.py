@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Indices
-from ..errors import LimitError, check_choice, check_integer, check_positive
-from ..geometry import DETECTORS, MAX_BANDS, MAX_ROWS, PATTERNS, check_shape
-from ..orders import ORDERS
-from .densities import Slots, draw_distinct_slots, draw_slots, reading_count
+from ..core.arrays import Array, Indices
+from ..core.errors import LimitError, check_choice, check_integer, check_positive
+from ..core.geometry import DETECTORS, MAX_BANDS, MAX_ROWS, PATTERNS, check_shape
+from ..core.orders import ORDERS
+from .densities import Drawn, draw_distinct_slots, draw_slots, reading_count
 
+VISIBLE_NM = (400.0, 700.0)
 # The shortest wavelength is kept this far inside the alias-free range.
 _NYQUIST_MARGIN = 0.95
 
@@ -70,6 +71,15 @@ def scan_for(
             f"{2 * MAX_BANDS}"
         )
     return step, max(2 * math.ceil(needed / 2), 4)
+
+
+def aliasing_warnings(step_nm: float, shortest_nm: float) -> list[str]:
+    if 2 * step_nm <= shortest_nm:
+        return []
+    return [
+        f"this step aliases wavelengths below {2 * step_nm:g} nm. For {shortest_nm:g} nm "
+        f"it must be {shortest_nm / 2:g} nm or less."
+    ]
 
 
 def make_plan(
@@ -134,7 +144,7 @@ def _with_references(slots: Indices, needs: Indices) -> Indices:
     return np.concatenate([slots, np.repeat(wanted, missing)])
 
 
-def _expected_shares(slots: Indices, drawn: Slots, count: int) -> Array:
+def _expected_shares(slots: Indices, drawn: Drawn, count: int) -> Array:
     """`(M p + scheduled) / rows`. A slot that was scheduled but never drawn has no `M p`."""
     distinct, which = np.unique(slots, return_inverse=True)
     expected = np.zeros(len(distinct))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, check_integer, check_positive
-from ..geometry import check_cube
+from ..core.arrays import Array
+from ..core.errors import InputError, check_integer, check_positive
+from ..core.geometry import check_cube
 from ..readings.raw import Raw
 from ..sampling.plans import Plan
 from .defects import SPIKE_SIGMAS, Defects

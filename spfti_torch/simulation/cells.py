@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.special import expit
 
-from ..arrays import Array
+from ..core.arrays import Array
 from .spectra import log_uniform
 
 STRUCTURES = ("nuclei", "cytoplasm", "puncta", "filaments", "membranes")

@@ -3,12 +3,11 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ..arrays import Array
-from ..errors import InputError, check_integer
-from ..geometry import check_shape
-from ..options import Dyes
+from ..core.arrays import Array
+from ..core.errors import InputError, check_integer
+from ..core.geometry import check_shape
+from ..dyes.spectra import MAX_DYES, PAPER_DYES, Dyes, dye_spectra
 from .cells import STRUCTURES, random_cells, smooth_field, stain, through_microscope
-from .dyes import MAX_DYES, PAPER_DYES, dye_spectra
 from .spectra import filter_transmission, log_uniform, random_spectra
 
 _PEAK = 100.0
@@ -27,6 +26,9 @@ def synthetic_cube(
         dyes: How many random dyes to use (by default 1 to 8), or known dyes as `reconstruct`
             takes them. Random dyes may also drift across the field, pass through filter notches
             and carry grain in each voxel; known dyes keep their exact spectra.
+
+    >>> synthetic_cube(32, 8, dyes=["acridine orange"]).shape
+    (32, 8, 8)
     """
     check_shape((bands, side, side))
     check_integer("seed", seed, 0)

@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..arrays import Array
-from ..bases import hadamard_2d
-from ..errors import InputError, check_choice
-from ..geometry import REFERENCE_OPD_STEP_NM
+from ..core.arrays import Array
+from ..core.bases import hadamard_2d
+from ..core.errors import InputError, check_choice
+from ..core.geometry import REFERENCE_OPD_STEP_NM
 from ..sampling.plans import Plan
 
 PRESETS: dict[str, dict[str, float]] = {

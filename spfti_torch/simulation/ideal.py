@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..acquisition import Acquisition
-from ..arrays import Array, Indices
-from ..bases import to_grid
-from ..errors import InputError, check_integer
-from ..folding import opd_taps
-from ..geometry import opd_count
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array, Indices
+from ..core.bases import to_grid
+from ..core.errors import InputError, check_integer
+from ..core.folding import opd_taps
+from ..core.geometry import opd_count
 from ..sampling.densities import draw_slots, reading_count
 
 

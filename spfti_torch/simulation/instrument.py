@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from ..acquisition import Acquisition
-from ..arrays import Array
-from ..errors import InputError, check_choice, check_positive
-from ..geometry import DETECTORS, INTERFEROGRAMS, PATTERNS, check_cube
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array
+from ..core.errors import InputError, check_choice, check_positive
+from ..core.geometry import DETECTORS, INTERFEROGRAMS, PATTERNS, check_cube
 from ..readings.conversion import convert
 from ..readings.raw import Raw, Setup
 from ..sampling.plans import Plan, make_plan
@@ -103,6 +103,10 @@ def simulate(
         detector: `"balanced"` or `"single-port"`.
         photons: Adds photon noise. It is the mean count of the all-on pattern at ZPD.
         defects: `"typical"`, or defects by name, as in `"zpd=0.3,bleaching=0.2"` or a mapping.
+
+    >>> from spfti_torch import synthetic_cube
+    >>> simulate(synthetic_cube(8, 4), ratio=0.5).value.shape
+    (128,)
     """
     cube, bench = check_cube(cube), Bench.of(patterns, detector, photons, defects)
     check_choice("interferogram", interferogram, INTERFEROGRAMS)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
-from ..arrays import Array
+from ..core.arrays import Array
 
 
 def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:

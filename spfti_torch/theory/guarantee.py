@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import check_integer, check_positive
-from ..geometry import Shape, check_cube, opd_count
-from ..methods import prepare
+from ..core.arrays import Array
+from ..core.errors import check_integer, check_positive
+from ..core.geometry import Shape, check_cube, opd_count
+from ..methods.table import prepare
 from ..sampling.coherence import coherence_bound
 from ..sampling.densities import reading_count
 from ..simulation.cubes import synthetic_cube
@@ -23,7 +23,11 @@ SIGNALS = ("sparse", "cells")
 
 
 def best_k_term_error(cube: Array, sparsity: int) -> float:
-    """`σ_K`: the ℓ1 norm of the cube's Haar coefficients without the `sparsity` largest."""
+    """`σ_K`: the ℓ1 norm of the cube's Haar coefficients without the `sparsity` largest.
+
+    >>> round(best_k_term_error(np.ones((4, 4, 4)), 1), 9)  # A flat cube has one coefficient.
+    0.0
+    """
     check_integer("sparsity", sparsity, 0)
     sizes = np.sort(np.abs(analyse(check_cube(cube))), axis=None)[::-1]
     return float(sizes[sparsity:].sum())
@@ -39,6 +43,9 @@ def error_bound(cube: Array, sparsity: int, epsilon: float, readings: int) -> fl
         sparsity: K. The theorem asks for `M ≳ ‖κ‖² K log(1 / failure)`.
         epsilon: BPDN's bound on `‖D (y − A x)‖` under `weighting="density"`.
         readings: M.
+
+    >>> round(error_bound(np.ones((4, 4, 4)), 1, epsilon=6, readings=9), 9)
+    2.0
     """
     check_integer("sparsity", sparsity, 1)
     check_integer("readings", readings, 1)
@@ -79,7 +86,7 @@ def check_bound(
     K is the largest that `M ≥ ‖κ‖² K log(1 / FAILURE)` allows, and at least 1. A `"cells"` signal
     is a generated cube, and a `"sparse"` one has K coefficients of ±1 where such a cube is largest.
     """
-    solve = prepare("bpdn", weighting="density")
+    solve = prepare("bpdn", weighting="density", calibrate="off")
     scan = partial(simulate, density="coherence", interferogram=interferogram)
     cost = coherence_bound(*shape[:2], interferogram=interferogram).squared_norm
     for signal, snr, ratio, trial in itertools.product(SIGNALS, snrs, ratios, range(trials)):

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..acquisition import Acquisition
-from ..arrays import Array
-from ..errors import InputError, LimitError, check_choice, check_integer
-from ..geometry import INTERFEROGRAMS, MAX_READINGS, check_shape, opd_count
-from ..methods import Solver, prepare
-from ..sampling.densities import Slots, draw_slots
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array
+from ..core.errors import InputError, LimitError, check_choice, check_integer
+from ..core.geometry import INTERFEROGRAMS, MAX_READINGS, check_shape, opd_count
+from ..methods.table import Solver, prepare
+from ..sampling.densities import Drawn, draw_slots
 from ..simulation.ideal import noiseless_values
 from .sparsity import SUPPORTS, analyse, ranked_support, sparse_cube
 
@@ -39,6 +39,9 @@ def readings_needed(
         support: `"cells"` puts the coefficients where a generated cube has its largest, and
             `"random"` anywhere.
         seed: Fixes the slots and the support. All densities get the same support.
+
+    >>> readings_needed(8, 4, sparsities=[4], readings=[2, 200])
+    [200.0]
     """
     shape = check_shape((bands, side, side))
     check_choice("support", support, SUPPORTS)
@@ -49,7 +52,7 @@ def readings_needed(
     rng = np.random.default_rng(seed)
     order, signs = ranked_support(shape, support, rng)
     slots = nested_slots(density, opd_count(bands, interferogram), side, readings[-1], rng)
-    solve = prepare("bpdn", epsilon=0.0)
+    solve = prepare("bpdn", epsilon=0.0, calibrate="off")
 
     # Supports and scans are both nested, so a failure stays one with more coefficients or fewer
     # readings. One walk along the boundary therefore settles the whole grid.
@@ -64,7 +67,7 @@ def readings_needed(
 
 def nested_slots(
     density: str, n_opd: int, side: int, count: int, rng: np.random.Generator
-) -> Slots:
+) -> Drawn:
     """At least `count` slots, of which every leading part is itself a draw from `density`."""
     if density != "per-opd":
         return draw_slots(density, n_opd, side, count, rng)
@@ -72,10 +75,10 @@ def nested_slots(
     slots = draw_slots(density, n_opd, side, rounds * n_opd, rng)
     by_round = np.argsort(slots.opd, kind="stable").reshape(n_opd, rounds).T
     order = rng.permuted(by_round, axis=1).ravel()
-    return Slots(*(column[order] for column in slots))
+    return Drawn(*(column[order] for column in slots))
 
 
-def _recovers(solve: Solver, cube: Array, interferogram: str, slots: Slots, count: int) -> bool:
+def _recovers(solve: Solver, cube: Array, interferogram: str, slots: Drawn, count: int) -> bool:
     opd, row, col = slots.opd[:count], slots.row[:count], slots.col[:count]
     acquisition = Acquisition(
         shape=check_shape(cube.shape),

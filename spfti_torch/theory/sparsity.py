@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ..arrays import Array, Indices
-from ..bases import haar_matrix, wavelet_step
-from ..geometry import Shape
+from ..core.arrays import Array, Indices
+from ..core.bases import haar_matrix, hadamard_2d
+from ..core.geometry import Shape
+from ..core.subbands import between_bases
 from ..simulation.cubes import synthetic_cube
 
 SUPPORTS = ("cells", "random")
@@ -12,24 +13,9 @@ SUPPORTS = ("cells", "random")
 
 def analyse(cube: Array) -> Array:
     """`Ψᵀ x`, in the cube's shape."""
-    result = np.tensordot(haar_matrix(len(cube)), cube, 1)
-    for size in reversed(_sizes(cube)):
-        step = wavelet_step(size, "haar")
-        result[:, :size, :size] = step @ result[:, :size, :size] @ step.T
-    return result
-
-
-def synthesise(coefficients: Array) -> Array:
-    """`Ψ s`, the inverse of `analyse`."""
-    result = np.tensordot(haar_matrix(len(coefficients)).T, coefficients, 1)
-    for size in _sizes(coefficients):
-        step = wavelet_step(size, "haar")
-        result[:, :size, :size] = step.T @ result[:, :size, :size] @ step
-    return result
-
-
-def _sizes(cube: Array) -> list[int]:
-    return [2**level for level in range(1, cube.shape[1].bit_length())]
+    patterns = hadamard_2d(np.asarray(cube, np.float64)).reshape(len(cube), -1)
+    images = between_bases(patterns.T, cube.shape[1]).T
+    return np.asarray(haar_matrix(len(cube)) @ images).reshape(cube.shape)
 
 
 def ranked_support(shape: Shape, support: str, rng: np.random.Generator) -> tuple[Indices, Array]:
@@ -50,4 +36,5 @@ def sparse_cube(shape: Shape, indices: Indices, values: Array) -> Array:
     """The cube with these coefficients and no others."""
     coefficients = np.zeros(shape)
     coefficients.flat[indices] = values
-    return synthesise(coefficients)
+    spectra = coefficients.reshape(shape[0], -1).T @ haar_matrix(shape[0])
+    return hadamard_2d(between_bases(spectra, shape[1]).T.reshape(shape))

@@ -9,7 +9,7 @@ from benches import ANGLES, BANDS, CUBE, STEP, jitter, read
 
 from spfti_torch import reconstruct, rsnr, simulate, synthetic_cube
 from spfti_torch.calibration.driver import calibrate
-from spfti_torch.methods import METHODS
+from spfti_torch.methods.table import METHODS
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::spfti_torch.ReconstructionWarning"),

@@ -9,7 +9,7 @@ from oracles import paley
 from scipy.linalg import hadamard
 
 from spfti_torch import Reconstruction, reconstruct, rsnr, simulate
-from spfti_torch.methods import METHODS
+from spfti_torch.methods.table import METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::spfti_torch.ReconstructionWarning")
 
@@ -104,7 +104,7 @@ def test_every_methods_cube_is_held_against_the_readings(monkeypatch, method):
         cube = np.random.default_rng(0).random(CUBE.shape) * 1e6
         return lambda _: Reconstruction(cube=cube, diagnostics={"estimated_rsnr": 115.0})
 
-    monkeypatch.setattr(f"spfti_torch.{METHODS[method].module}.prepare", wrong)
+    monkeypatch.setattr(f"spfti_torch.methods.{METHODS[method].module}.prepare", wrong)
     _, estimate, warnings = outcome(read(), method=method)
     assert (estimate, "contradicts the readings" in warnings) == (0, True)
 

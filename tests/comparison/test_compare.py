@@ -13,7 +13,7 @@ from spfti_torch.comparison.metrics import score
 from spfti_torch.comparison.monte_carlo import monte_carlo_epsilon
 from spfti_torch.comparison.paper import paper_grid, published_curves
 from spfti_torch.comparison.summary import Point, light_needed
-from spfti_torch.networks.store import shipped
+from spfti_torch.formats.checkpoints import shipped
 
 CUBE = synthetic_cube(16, 8, seed=1, dyes=2)
 
@@ -72,8 +72,24 @@ def test_a_sweep_with_a_users_functions(tmp_path):
             compare({name: CUBE}, methods, **settings | change)
     with pytest.raises(InputError, match="sha256"):
         compare({name: 2 * CUBE}, methods, **settings)
-    with pytest.raises(InputError, match="function_sha256"):
-        compare({name: CUBE}, {"mine": broken}, **settings)
+
+
+def test_a_function_whose_data_changed_is_run_again_and_our_methods_are_not(tmp_path):
+    knobs = {"gain": 1.0}
+
+    def mine(acquisition):
+        return knobs["gain"] * reconstruct(acquisition, "minimum-energy").cube
+
+    def run(folder):
+        settings = {"output": tmp_path / folder, "ratios": [0.2], "trials": 1}
+        return compare({"cells": CUBE}, ["minimum-energy", mine], **settings)
+
+    ours, before = run("resumed")
+    knobs["gain"] = 0.05
+    again, after = run("resumed")
+    assert again == ours
+    assert after.rsnr_db == run("fresh")[1].rsnr_db < before.rsnr_db - 3
+    assert float(rows(tmp_path / "resumed" / "results.csv")[1]["rsnr_db"]) < 1
 
 
 def test_a_killed_run_resumes_without_redoing_or_losing(spfti, tmp_path):

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from spfti_torch import InputError
+from spfti_torch.core.geometry import band_wavelengths
+from spfti_torch.core.resampling import band_weights
+from spfti_torch.dyes.spectra import dye_spectra
 from spfti_torch.formats.spectra import read_dyes
-from spfti_torch.geometry import band_wavelengths
-from spfti_torch.resampling import band_weights
-from spfti_torch.simulation.dyes import dye_spectra
 
 PEAKS = {
     "AF488.csv": 520,

@@ -1,11 +1,12 @@
 """Files as version 1 of each format wrote them. They must always open, so never regenerate them."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from spfti_torch import load_acquisition, reconstruct, rsnr
+from spfti_torch import compare, load_acquisition, reconstruct, rsnr
 from spfti_torch.formats.plans import load_plan
 from spfti_torch.formats.stacks import read_stack
 
@@ -38,3 +39,22 @@ def test_a_cube(name):
 def test_a_checkpoint(method, score, suffix):
     result = reconstruct(STORED / "scan.npz", method, checkpoint=STORED / f"{method}{suffix}")
     assert rsnr(np.load(STORED / "truth.npy"), result.cube) > score - 0.1
+
+
+def test_a_training_state(spfti, tmp_path):
+    shutil.copytree(STORED / "training", tmp_path / "run")
+    assert "step 2 of 4: resuming" in spfti("train", "run/recipe.yaml", "-o", "run").err
+    curve = np.loadtxt("run/validation.csv", delimiter=",", skiprows=1)
+    assert curve[:, 0].tolist() == [2, 4]
+    assert curve[-1, 2:] == pytest.approx([2.344, 3.344], abs=0.002)
+
+
+def test_a_comparison_state(tmp_path):
+    def halved(acquisition):
+        return reconstruct(acquisition, "minimum-energy").cube / 2
+
+    shutil.copytree(STORED / "comparison", tmp_path, dirs_exist_ok=True)
+    cubes, methods = {"truth": np.load(STORED / "truth.npy")}, ["minimum-energy", halved]
+    found = compare(cubes, methods, output=tmp_path, ratios=[0.2], trials=2)
+    assert [row.seconds for row in found[::2]] == [0.0002090050002152566, 0.0002580270001999452]
+    assert [row.rsnr_db for row in found] == pytest.approx([10.852, 5.080, 11.245, 5.147], 1e-3)

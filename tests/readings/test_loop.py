@@ -7,7 +7,7 @@ import oracles
 import pytest
 
 from spfti_torch import InputError, load_acquisition, reconstruct, rsnr, synthetic_cube
-from spfti_torch.noise import find_noise
+from spfti_torch.core.noise import find_noise
 from spfti_torch.readings.conversion import convert
 from spfti_torch.readings.raw import Setup
 from spfti_torch.readings.scan import scan_warnings

@@ -3,8 +3,8 @@ import oracles
 import pytest
 from PIL import Image
 
+from spfti_torch.core.geometry import band_wavelengths
 from spfti_torch.formats.plans import load_plan
-from spfti_torch.geometry import band_wavelengths
 from spfti_torch.sampling.plans import make_plan
 
 PLAN = ("plan", "-o", "plan.csv", "--side", 8)

@@ -10,9 +10,9 @@ from processes import wait_for
 from services import encoded, serving
 
 from spfti_torch import reconstruct
+from spfti_torch.formats.checkpoints import describe, shipped
 from spfti_torch.formats.cube_output import CUBE_FORMATS
-from spfti_torch.methods import METHODS
-from spfti_torch.networks.store import describe, shipped
+from spfti_torch.methods.table import METHODS
 
 
 @pytest.fixture(scope="module")

@@ -4,8 +4,8 @@ import oracles
 import pytest
 
 from spfti_torch import InputError, simulate, synthetic_cube
+from spfti_torch.dyes.spectra import PAPER_DYES, dye_spectra
 from spfti_torch.sampling.densities import DENSITIES
-from spfti_torch.simulation.dyes import PAPER_DYES, dye_spectra
 
 SMALL = np.random.default_rng(0).random((8, 4, 4))
 

@@ -6,7 +6,7 @@ import pytest
 
 from spfti_torch import Acquisition, theory
 from spfti_torch.theory.guarantee import check_bound
-from spfti_torch.theory.sparsity import analyse, synthesise
+from spfti_torch.theory.sparsity import analyse, sparse_cube
 
 MODELS = ["real", "complex"]
 
@@ -46,7 +46,9 @@ def test_the_best_k_term_error_is_the_tail_of_pywavelets_coefficients(cube):
     tail = np.sort(np.abs(coefficients).ravel())[:-50].sum()
     assert theory.best_k_term_error(cube, 50) == pytest.approx(tail)
     assert theory.error_bound(cube, 50, 6, 9) == pytest.approx(2 * tail / 50**0.5 + 2)
-    np.testing.assert_allclose(synthesise(analyse(cube)), cube, atol=1e-9)
+    np.testing.assert_allclose(analyse(cube), coefficients, atol=1e-9)
+    again = sparse_cube(cube.shape, np.arange(cube.size), coefficients.ravel())
+    np.testing.assert_allclose(again, cube, atol=1e-9)
 
 
 def test_the_error_bound_holds_in_simulation_and_is_not_idle():

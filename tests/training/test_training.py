@@ -3,6 +3,7 @@ import json
 import shutil
 
 import numpy as np
+import oracles
 import pytest
 import torch
 import yaml
@@ -10,15 +11,16 @@ from lightning import Callback
 from processes import start
 from safetensors.numpy import load_file
 from services import encoded, serving
+from spfti_torch.training import ista_task
 from spfti_torch.training.lowrank_task import Task, turned
 from spfti_torch.training.recipe import Recipe, load_recipe
 from spfti_torch.training.run import train
 from spfti_torch.training.scenes import Key, Scenes
 
 from spfti_torch import InputError, reconstruct, rsnr, synthetic_cube
+from spfti_torch.formats.checkpoints import describe, shipped
+from spfti_torch.methods.weights import build_graph
 from spfti_torch.networks import export as exporting
-from spfti_torch.networks.store import describe, shipped
-from spfti_torch.networks.weights import build_network
 
 NETWORKS = {"ista": {"layers": 1, "width": 4}, "lowrank": {"steps": 2, "depth": 1, "width": 4}}
 
@@ -143,6 +145,18 @@ def test_fine_tuning_starts_from_the_shipped_weights(spfti, tmp_path, flag):
     assert "the user's own" in (tmp_path / "run" / "lowrank.md").read_text()
 
 
+def test_ista_is_trained_on_the_error_of_its_cube():
+    scenes, key = Scenes(tiny(shapes=[[16, 16]], ratio=[0.3, 0.3], snr=[30, 30])), Key(0, 1)
+    task, (cube, scan) = ista_task.Task(scenes), scenes.measured(key, scenes.layout(key))
+    batch, graph = task.batch([key]), build_graph(describe(shipped("ista", ".safetensors")))
+    target, expected = batch["truth"][0].T.numpy(), oracles.analysis(cube).reshape(16, -1)
+    np.testing.assert_allclose(
+        target / np.linalg.norm(target), expected / np.linalg.norm(expected), atol=1e-5
+    )
+    score = rsnr(cube, reconstruct(scan, "ista", calibrate="off").cube)
+    assert -10 * task.errors(graph, batch).log10().item() == pytest.approx(score, abs=0.01)
+
+
 def test_mirroring_a_scene_mirrors_what_data_consistency_does():
     task, rng = Task(Scenes(tiny("lowrank"))), np.random.default_rng(3)
     (example,) = task.batch([Key(1, 0)])
@@ -161,7 +175,7 @@ def test_mirroring_a_scene_mirrors_what_data_consistency_does():
 @pytest.mark.parametrize("method", NETWORKS)
 def test_the_shipped_weights_are_those_of_the_shipped_recipe(method):
     recipe, card = load_recipe(method), shipped(method, ".md").read_text()
-    assert build_network(describe(shipped(method, ".safetensors"))).architecture == recipe.network
+    assert describe(shipped(method, ".safetensors")).architecture == recipe.network
     assert Recipe(**yaml.safe_load(card.split("```yaml")[1].split("```")[0])) == recipe
 
 

@@ -1,0 +1,63 @@
+"""Many small symmetric matrices at once. The matrix axes come first, so that loops vectorise."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.sparse import sparray
+
+from .arrays import Array, Indices
+
+# This many matrices at a time stay in the processor's cache.
+_CHUNK = 1024
+
+
+def inverse(matrices: Array) -> Array:
+    """The inverses of positive definite `(n, n, count)`, as `L⁻ᵀ L⁻¹` from Cholesky's `L`.
+
+    Each is positive definite by construction, and its error is about the condition number times the
+    rounding. A matrix that is singular to rounding raises `LinAlgError`.
+    """
+    result, size = np.empty_like(matrices), len(matrices)
+    for start in range(0, matrices.shape[2], _CHUNK):
+        at = slice(start, start + _CHUNK)
+        lower = np.linalg.cholesky(np.moveaxis(matrices[..., at], 2, 0))
+        lower = np.ascontiguousarray(np.moveaxis(lower, 0, 2))
+        solved = np.zeros_like(lower)
+        for n in range(size):  # Forward substitution. NumPy has no batched triangular solver.
+            solved[n, n] = 1 / lower[n, n]
+            solved[n, :n] = -np.einsum("ip,ijp->jp", lower[n, :n], solved[:n, :n]) * solved[n, n]
+        for n in range(size):
+            row = np.einsum("ip,ijp->jp", solved[n:, n], solved[n:, : n + 1])
+            result[n, : n + 1, at] = result[: n + 1, n, at] = row
+    return result
+
+
+@lru_cache(maxsize=32)
+def triangle(size: int) -> tuple[Indices, Indices, Indices]:
+    """The rows and columns of the upper triangle, and each entry's place among them."""
+    rows, cols = np.triu_indices(size)
+    place = np.empty((size, size), np.int64)
+    place[rows, cols] = place[cols, rows] = np.arange(len(rows))
+    return rows, cols, place
+
+
+def weighted_sums(matrices: Array, weights: sparray) -> Array:
+    """`(n, n, a) @ (a, b)`, at the cost of one triangle."""
+    rows, cols, place = triangle(len(matrices))
+    return np.ascontiguousarray(matrices[rows, cols] @ weights)[place]
+
+
+def outer(vectors: Array) -> Array:
+    return np.asarray(vectors[:, None] * vectors)
+
+
+def congruent(matrix: Array, matrices: Array) -> Array:
+    """`matrix @ matrices[..., p] @ matrix.T` for each `p`."""
+    return np.asarray(matrix @ np.tensordot(matrix, matrices, 1))
+
+
+def power(matrix: Array, exponent: float, least: float = 1e-100) -> Array:
+    """A power of positive definite `(..., n, n)`. Eigenvalues below `least` are rounding."""
+    values, vectors = np.linalg.eigh(matrix)
+    values = np.maximum(values, np.maximum(1e-14 * values[..., -1:], least))
+    return np.asarray((vectors * values[..., None, :] ** exponent) @ np.swapaxes(vectors, -1, -2))

@@ -1,0 +1,1 @@
+"""Known dyes: their spectra on a band grid, and their abundance maps."""

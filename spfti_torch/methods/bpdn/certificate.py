@@ -1,0 +1,72 @@
+"""From an iterate to feasible primal and dual points, whose values bracket the optimum."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .problem import Problem, l1_norm, multiplier
+
+# Aim this far inside the constraint, so that rounding in the synthesis cannot cross it.
+INSIDE = 1 - 1e-10
+# A violation is pushed back this many times over, and by more where its row is seldom measured.
+# The second figure keeps that push finite.
+_OVERSHOOT, _LEAST_COVERAGE = 1.6, 0.02
+
+
+class Candidate(NamedTuple):
+    """Feasible coefficients, on the rows of `problem`."""
+
+    problem: Problem
+    x: list[Tensor]
+    l1: float
+    residual: float
+
+
+def feasible_primal(whole: Problem, rows: list[Tensor], x: list[Tensor]) -> Candidate:
+    """`x` if it meets the constraint, or else its projection on it."""
+    problem = whole.using(rows)
+    measured = problem.measure(x)
+    if (residual := problem.residual(measured)) <= whole.radius * INSIDE:
+        return Candidate(problem, x, l1_norm(x), residual)
+    miss = whole.mean - measured
+    if whole.radius > 0:
+        mu = multiplier(whole.weight * miss**2, whole.weight, whole.radius * INSIDE, 0, 1e-12)
+        miss *= mu * whole.weight / (1 + mu * whole.weight)
+    projected = whole.correlate(miss)
+    for full, used, part in zip(projected, rows, x, strict=True):
+        full.index_add_(1, used, part)
+    return Candidate(whole, projected, l1_norm(projected), whole.residual(measured + miss))
+
+
+def lower_bound(problem: Problem, y: Tensor, pulls: list[Tensor], coupled: bool) -> float:
+    """The dual value of `y`, scaled down until it is feasible. `pulls` is its correlation.
+
+    Unless the levels are `coupled`, each is scaled by itself.
+    """
+    peaks = [max(-float(low), float(high), 1) for low, high in map(torch.aminmax, pulls)]
+    scaled = y.to(torch.float64, copy=True)
+    for at, peak in zip(problem.slots, peaks, strict=True):
+        scaled[at] /= max(peaks) if coupled else peak
+    return max(problem.dual_value(scaled), 0)
+
+
+def polished(
+    problem: Problem, y: Tensor, v: Tensor | None
+) -> Iterator[tuple[float, Tensor, Tensor | None]]:
+    """Ever better dual points, each after its lower bound on the rows of `problem`.
+
+    Scaling alone pays for the worst violation everywhere. But the bad violations are few, and
+    pushing just those back first narrows the gap some twenty times.
+    """
+    while True:
+        pulls = problem.correlate(y, v)
+        yield lower_bound(problem, y, pulls, v is not None), y, v
+        excess = [torch.nn.functional.softshrink(pull, 1) for pull in pulls]
+        if v is None:
+            for level, part in zip(problem.levels, excess, strict=True):
+                part *= _OVERSHOOT / (level.coverage(part) + _LEAST_COVERAGE)
+        else:
+            v = (v - problem.synthesise(excess)).relu_()
+        y = y - problem.measure(excess)

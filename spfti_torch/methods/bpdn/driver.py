@@ -1,0 +1,146 @@
+"""The course of a BPDN solve: when to adapt, when to certify, and in which precision."""
+
+import math
+import time
+from dataclasses import dataclass, field
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from ..options import Options
+from .certificate import Candidate, feasible_primal, lower_bound, polished
+from .nonnegative import find_anchor, nonnegative_primal
+from .problem import Problem, l1_norm
+from .splitting import Splitting
+
+# The solve goes in rounds. The first ones are short, while the step sizes settle.
+_OPENING_ITERATIONS, _OPENING_ROUND, _REGULAR_ROUND = 6, 2, 8
+# From this iteration on a round is anchored, and lasts up to a quarter of the solve so far.
+_ANCHORED_FROM, _LONGEST_ROUND = 200, 400
+# The step sizes adapt after every round at first, then at intervals. They stop for good in the
+# end, because convergence is proved only for a step that stops changing.
+_ALWAYS_ADAPT_UNTIL, _ADAPT_EVERY, _SETTLED = 40, 32, 2000
+# The working set of spectral rows is renewed after these iterations, and with each gap.
+_ROW_UPDATES = (2, 6, 14, 22, 38)
+_MOST_POLISHES = 6
+# A first guess at the gap over the fixed-point residual.
+_FIRST_GAP_RATIO = 0.7
+# The gap is computed anyway once the solve has grown by this factor and these iterations.
+_OVERDUE = (1.4, 80)
+# Single precision is given up once no gap has beaten the record by a fifth for this long.
+_STALLED, _NEW_RECORD = (1.5, 60), 0.8
+# The share of the tolerance that aiming inside ε may cost, without and with nonnegativity.
+_MARGIN = (0.1, 0.3)
+
+
+def _is_past(iterations: int, since: int, wait: tuple[float, int]) -> bool:
+    return iterations >= wait[0] * since + wait[1]
+
+
+@dataclass
+class Driver:
+    """`best` and `lower` are proved in float64 on all rows. Only they are ever reported."""
+
+    exact: Problem
+    options: Options
+    floor: float
+    iterations: int = 0
+    best: Candidate | None = None
+    lower: float = 0.0
+    _anchor: Candidate | None = None
+    _start: float = field(default_factory=time.monotonic)
+
+    @property
+    def gap(self) -> float:
+        return 1.0 if self.best is None else max(1 - self.lower / self.best.l1, 0)
+
+    def _may_go_on(self, gap: float = 1.0) -> bool:
+        if self.options.progress is not None:
+            self.options.progress(self.iterations, gap)
+        late = time.monotonic() - self._start > (self.options.max_seconds or math.inf)
+        return not late and self.iterations < self.options.max_iterations
+
+    def run(self) -> Candidate:
+        tolerance = self.options.tolerance
+        if self.options.nonnegative:
+            self._anchor = find_anchor(self.exact, self.floor, self._may_go_on)
+        state = Splitting(self.exact.to(torch.float32), self.options.nonnegative)
+        # Predict the duality gap from the fixed-point residual. Each gap updates their ratio.
+        factor, estimated_at, record, record_at = _FIRST_GAP_RATIO, 0, math.inf, 0
+        while True:
+            going = self._round(state, min(factor * state.unrest, 1))
+            overdue = _is_past(self.iterations, estimated_at, _OVERDUE)
+            if going and factor * state.unrest > max(tolerance, state.resolution) and not overdue:
+                continue
+            gap, y, v = self._estimate(state)
+            if gap <= tolerance or not going:
+                self._certify(state, y, v)
+                if self.gap <= tolerance or not going:
+                    assert self.best is not None
+                    return self.best
+                gap = self.gap
+            state.update_rows()
+            factor, estimated_at = gap / max(state.unrest, 1e-30), self.iterations
+            if gap < _NEW_RECORD * record:
+                record, record_at = gap, self.iterations
+            blurred = gap < 2 * state.resolution and tolerance < 1.5 * state.resolution
+            if blurred or (state.resolution and _is_past(self.iterations, record_at, _STALLED)):
+                state.use_precision_of(self.exact)
+
+    def _round(self, state: Splitting, gap: float) -> bool:
+        done = self.iterations
+        anchored = done >= _ANCHORED_FROM
+        count = _OPENING_ROUND if done < _OPENING_ITERATIONS else _REGULAR_ROUND
+        count = min(done // 4, _LONGEST_ROUND) if anchored else count
+        count = min(count, self.options.max_iterations - done)
+
+        def go_on() -> bool:
+            self.iterations = state.iterations
+            return self._may_go_on(gap)
+
+        state.advance(count, anchored, go_on)
+        going = go_on()
+        due = (self.iterations - _OPENING_ITERATIONS) % _ADAPT_EVERY == 0
+        if self.iterations <= _ALWAYS_ADAPT_UNTIL or due or (anchored and done < _SETTLED):
+            state.adapt_steps()
+        if self.iterations in _ROW_UPDATES:
+            state.update_rows()
+        state.radius = self._tightened(state)
+        return going
+
+    def _tightened(self, state: Splitting) -> float:
+        """A radius so little inside the true one that it costs a small share of the tolerance.
+
+        The iterates approach it from outside, and so become feasible while they are still sparse.
+        """
+        radius, anchor = self.exact.radius, self._anchor
+        price = state.problem.dual_norm(state.y)
+        share = _MARGIN[anchor is not None]
+        margin = share * self.options.tolerance * l1_norm(state.x) / price if price else 0
+        room = radius - (0 if anchor is None else min(anchor.residual, radius))
+        return radius - min(margin, room / 2)
+
+    def _primal(self, whole: Problem, state: Splitting) -> Candidate:
+        x = [part.to(whole.mean.dtype, copy=True) for part in state.x]
+        if self._anchor is not None:
+            return nonnegative_primal(self.exact, [part.double() for part in x], self._anchor)
+        return feasible_primal(whole, state.problem.rows, x)
+
+    def _estimate(self, state: Splitting) -> tuple[float, Tensor, Tensor | None]:
+        """The gap in the iterate's precision and on its rows, with the best dual point."""
+        upper = self._primal(state.whole, state).l1
+        best: tuple[float, Tensor, Tensor | None] = (math.inf, state.y, state.v)
+        for lower, y, v in islice(polished(state.problem, state.y, state.v), _MOST_POLISHES):
+            gap, before = 1 - lower / upper, best[0]
+            best = min(best, (gap, y, v), key=lambda entry: entry[0])
+            if gap < 0.97 * self.options.tolerance or gap > 0.85 * before:
+                break
+        return best
+
+    def _certify(self, state: Splitting, y: Tensor, v: Tensor | None) -> None:
+        pulls = self.exact.correlate(y.double(), None if v is None else v.double().relu())
+        self.lower = max(self.lower, lower_bound(self.exact, y, pulls, v is not None))
+        candidate = self._primal(self.exact, state)
+        if self.best is None or candidate.l1 < self.best.l1:
+            self.best = candidate

@@ -1,0 +1,143 @@
+"""BPDN on the folded grid: `min ‖x‖₁` subject to `Σ weight (mean − A Ψ x)² ≤ radius²`.
+
+Its dual is `max ⟨mean, y⟩ − radius √(Σ y² / weight)` subject to `‖Ψᵀ (Aᵀ y + v)‖∞ ≤ 1`, where the
+cube `v ≥ 0` is present only if the solution must be nonnegative.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise, starmap
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.arrays import Array
+from ...core.bases import wavelet_matrix
+from ...core.folding import Folded
+from ...operators import Hadamard, LevelSensing
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Means are in `unit`s and of RMS 1, and weights have mean 1, whatever the data's scale.
+
+    Coefficients are a list with one tensor for each level. Cubes are `(pixels, bands)`.
+    `slots` are each level's part of the vector of all measured slots.
+    """
+
+    levels: list[LevelSensing]
+    slots: list[slice]
+    mean: Tensor
+    weight: Tensor
+    radius: float
+    unit: float
+    residual_unit: float
+    wavelets: Tensor
+    hadamard: Hadamard
+
+    @classmethod
+    def of(cls, folded: Folded, radius: float, wavelet: str, device: torch.device) -> Self:
+        """A float64 problem on all rows. The means must not all be 0."""
+        bands, side, _ = folded.shape
+
+        def tensor(array: Array) -> Tensor:
+            return torch.tensor(array, dtype=torch.float64, device=device)
+
+        levels = LevelSensing.of(folded, wavelet)
+        place = np.empty(bands * side**2, np.int32)
+        place[folded.slot] = np.arange(len(folded.slot))
+        order = place[np.concatenate([level.index for level in levels])]
+        ends = accumulate((len(level.index) for level in levels), initial=0)
+        unit, typical = math.sqrt(np.mean(folded.mean**2)), float(folded.weight.mean())
+        return cls(
+            [level.to(device) for level in levels],
+            list(starmap(slice, pairwise(ends))),
+            tensor(folded.mean[order] / unit),
+            tensor(folded.weight[order] / typical),
+            radius / (unit * math.sqrt(typical)),
+            unit,
+            unit * math.sqrt(typical),
+            tensor(wavelet_matrix(bands, wavelet)),
+            Hadamard(side, trailing=1).to(device),
+        )
+
+    def to(self, dtype: torch.dtype) -> Self:
+        names = ("mean", "weight", "wavelets")
+        return replace(self, **{name: getattr(self, name).to(dtype) for name in names})
+
+    def zeros(self, level: LevelSensing) -> Tensor:
+        return self.mean.new_zeros(len(level.patterns), len(level.rows))
+
+    def using(self, rows: list[Tensor]) -> Self:
+        return replace(self, levels=[b.using(r) for b, r in zip(self.levels, rows, strict=True)])
+
+    @property
+    def rows(self) -> list[Tensor]:
+        return [level.rows for level in self.levels]
+
+    def measure(self, x: list[Tensor]) -> Tensor:
+        return torch.cat([level.forward(part) for level, part in zip(self.levels, x, strict=True)])
+
+    def correlate(self, y: Tensor, v: Tensor | None = None) -> list[Tensor]:
+        """`Ψᵀ (Aᵀ y + v)`."""
+        parts = [level.adjoint(y[at]) for level, at in zip(self.levels, self.slots, strict=True)]
+        if v is not None:
+            for part, extra in zip(parts, self.analyse(v), strict=True):
+                part += extra
+        return parts
+
+    def _hadamard(self, cube: Tensor) -> Tensor:
+        return self.hadamard.forward(torch.unflatten(cube, 0, (self.hadamard.side, -1))).flatten(
+            0, 1
+        )
+
+    def synthesise(self, x: list[Tensor]) -> Tensor:
+        spectra = self.mean.new_empty(self.hadamard.side**2, len(self.wavelets))
+        for level, part in zip(self.levels, x, strict=True):
+            patterns = level.spatial.forward(part) @ self.wavelets[level.rows]
+            spectra.index_copy_(0, level.patterns, patterns)
+        return self._hadamard(spectra)
+
+    def analyse(self, cube: Tensor) -> list[Tensor]:
+        spectra = self._hadamard(cube)
+        return [
+            level.spatial.adjoint(
+                spectra.index_select(0, level.patterns) @ self.wavelets[level.rows].T
+            )
+            for level in self.levels
+        ]
+
+    def residual(self, measured: Tensor) -> float:
+        return math.sqrt((self.weight * (self.mean - measured).square()).sum())
+
+    def dual_norm(self, y: Tensor) -> float:
+        return math.sqrt((y.square() / self.weight).sum())
+
+    def dual_value(self, y: Tensor) -> float:
+        return float((self.mean * y).sum()) - self.radius * self.dual_norm(y)
+
+
+def l1_norm(x: list[Tensor]) -> float:
+    return sum(float(part.abs().sum()) for part in x)
+
+
+def multiplier(
+    energy: Tensor, stiffness: Tensor, radius: float, guess: float, rtol: float
+) -> float:
+    """The `μ ≥ 0` at which `Σ energy / (1 + μ stiffness)² = radius²`, or 0 if the sum is less.
+
+    This is the projection on an ellipsoid. One over the root of the sum is concave and nearly
+    linear in μ, so Newton's method on it converges from any guess.
+    """
+    for _ in range(100):
+        kept = (stiffness * guess).add_(1).reciprocal_()
+        left = (energy * kept).mul_(kept)
+        total, slope = float(left.sum()), float(left.mul_(kept).dot(stiffness))
+        if slope == 0:
+            return guess if total > radius**2 else 0.0
+        before, guess = guess, max(guess + (math.sqrt(total) / radius - 1) * total / slope, 0)
+        if abs(guess - before) <= rtol * guess:
+            break
+    return guess

@@ -1,0 +1,1 @@
+"""The unrolled ISTA network. `layers` has the algorithm."""

@@ -1,0 +1,113 @@
+"""Variational EM for a few spectra times their images, from the measured slots alone.
+
+It maximises the evidence of `y[p, k] = Σ_r images[r, p] · spectra[r, k] + noise`. A round takes the
+Gaussian posterior of the images, updates their variances, and takes the posterior of the spectra
+(C. Bishop, "Variational principal components", ICANN 1999).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core.algebra import congruent, outer, power, weighted_sums
+from ...core.arrays import Array
+from .images import Evidence, Images, Residuals, fit_images, update_prior
+from .slots import Slots
+from .spectra import Atoms, Spectra, first_envelope, fit_spectra, strengths
+
+MAX_RANK = 12
+# Rounds at each resolution. The coarse patterns are the best sampled, and the cheapest.
+_SCHEDULE = ((8, 5), (16, 4), (32, 2))
+_FIRST_ROUNDS = 4
+# A component is dropped once its energy is this small a share of the expected error.
+_FAINT = 0.01
+# A first guess at the power that images keep from one level to the next finer.
+_FINER = 0.12
+
+
+@dataclass(frozen=True, eq=False)
+class Subspace:
+    """The spectra, the images' covariance at each level, and the variance that is left over."""
+
+    spectra: Spectra
+    prior: Array
+    leftover: Array
+
+    @property
+    def rank(self) -> int:
+        return len(self.spectra.folded)
+
+    def images(self, slots: Slots) -> Images:
+        return fit_images(Evidence.of(slots, self.leftover), slots.levels, self.spectra, self.prior)
+
+
+def fit_subspace(slots: Slots, basis: Atoms) -> Subspace:
+    subspace = _first_subspace(slots.coarse(4), basis)
+    # Each finer level gets one round to learn its own variances.
+    finer = [(2**level, 1) for level in range(6, slots.side.bit_length())]
+    for side, rounds in (*_SCHEDULE, *finer):
+        part = slots.coarse(side)
+        new_levels = len(part.levels) > len(subspace.prior)
+        subspace = _extended(subspace, len(part.levels))
+        for number in range(rounds):
+            images = subspace.images(part)
+            subspace = refit_variances(subspace, part, images)
+            if number or not new_levels:
+                subspace = refit_spectra(subspace, basis, part, images.mean, images.covariance)
+    return subspace
+
+
+def _first_subspace(corner: Slots, basis: Atoms) -> Subspace:
+    """Fit each of the coarsest patterns a spectrum of its own, and keep what they share."""
+    weight, mean = corner.table(corner.weight).toarray(), corner.table(corner.mean).toarray()
+    normal = np.eye(len(mean))[..., None] * weight
+    strength = np.sum(mean**2, axis=1) + 1e-3 * np.sum(mean**2) + 1e-9
+    coefficients, envelope = np.zeros_like(mean), first_envelope(corner.bands)
+    for _ in range(_FIRST_ROUNDS):
+        own = fit_spectra(basis, normal, weight * mean, strength, envelope, coefficients, 2)
+        envelope, coefficients = own.envelope, own.coefficients
+        strength = strengths(coefficients, envelope, own.freedom)
+    mix = np.linalg.svd(coefficients, full_matrices=False)[0][:, :MAX_RANK].T
+    folded = mix @ own.folded
+    spectra = Spectra(mix @ coefficients, folded, 0 * folded, envelope, mix**2 @ own.freedom)
+    fade = 4.0 ** -np.arange(len(corner.levels))
+    leftover = np.outer(fade, 1e-3 * strength.mean() * envelope @ basis.squared)
+    return Subspace(spectra, fade[:, None, None] * np.eye(len(mix)), leftover)
+
+
+def _extended(subspace: Subspace, levels: int) -> Subspace:
+    """A first guess at finer levels."""
+    source = np.minimum(np.arange(levels), len(subspace.prior) - 1)
+    fade = _FINER ** (np.arange(levels) - source)
+    prior = subspace.prior[source] * fade[:, None, None]
+    return replace(subspace, prior=prior, leftover=subspace.leftover[source] * fade[:, None] ** 0.5)
+
+
+def refit_variances(subspace: Subspace, slots: Slots, images: Images) -> Subspace:
+    return replace(
+        subspace,
+        prior=update_prior(slots, images, subspace.prior),
+        leftover=Residuals.of(
+            slots, subspace.spectra, images, subspace.leftover
+        ).rescaled_leftover(),
+    )
+
+
+def refit_spectra(
+    subspace: Subspace, basis: Atoms, slots: Slots, mean: Array, covariance: Array
+) -> Subspace:
+    """Turn the components to their principal axes, drop those without evidence, and refit."""
+    old, second = subspace.spectra, outer(mean) + covariance
+    pooled = second.sum(axis=2)
+    scaled = power(pooled, 0.5) @ old.coefficients
+    energy, axes = np.linalg.eigh(scaled @ scaled.T)
+    error = np.sum(covariance.sum(axis=2) * (old.folded @ old.folded.T))
+    keep = max(min(np.sum(old.freedom > 1), np.sum(energy > _FAINT * error)), 1)
+    axes = axes[:, ::-1].T[:keep]
+    turn, start = axes @ power(pooled, -0.5), axes @ scaled
+    strength = strengths(start, old.envelope, np.sort(old.freedom)[::-1][:keep])
+    evidence = Evidence.of(slots, subspace.leftover)
+    normal = congruent(turn, weighted_sums(second, evidence.weight))
+    moment = turn @ (mean @ evidence.weighted)
+    spectra = fit_spectra(basis, normal, moment, strength, old.envelope, start, len(start))
+    return replace(subspace, spectra=spectra, prior=turn @ subspace.prior @ turn.T)

@@ -1,0 +1,116 @@
+"""Checks on measurements that a fit has not seen."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.arrays import Array
+from .fit import Subspace
+from .images import Images, predicted_variance
+from .slots import Slots
+
+# The most slots that are held out. More would steady the check, and starve the fit.
+_SHARE = 0.08
+# In the cube's error a measured slot counts this much less than an unmeasured one.
+_MEASURED_DISCOUNT = 0.9
+# With fewer held-out slots than this a check says nothing.
+LEAST_HELD = 8
+# No single slot may stand for too many, or its noise would decide.
+_LEAST_FILL = 0.003
+# Near either end a blend has little to gain, and an error in its share has much to lose.
+_LEAST_SHARE, _MOST_SHARE = 0.1, 0.7
+# Before the check, the learned prior is expected to leave this share of the Gaussian fit's error,
+# a belief that counts for as much as a few readings.
+PRIOR_SHARE, _PRIOR_READINGS = 0.5, 3.0
+
+
+def _cells(slots: Slots, some: Slots) -> tuple[Array, Array]:
+    """For each of `some`: the measured share of its level and frequency, and its chance to be held.
+
+    Held-out slots stand for unmeasured ones. So few are taken where nearly all are measured, and
+    none of the coarsest patterns, which the spectra rest on.
+    """
+    fill = (slots.totals() / slots.counts[:, None])[some.level, some.frequency]
+    return fill, _SHARE * (1 - _MEASURED_DISCOUNT * fill) * (
+        some.level >= min(3, len(slots.levels) - 1)
+    )
+
+
+def split(slots: Slots) -> tuple[Slots, Slots]:
+    """The slots to fit, and those to check on. Whole slots move, so no repeat leaks across."""
+    held = np.random.default_rng(0).random(len(slots)) < _cells(slots, slots)[1]
+    return slots.select(~held), slots.select(held)
+
+
+def misfit(held: Slots, predicted: Array) -> float:
+    """The mean squared error in units of the noise variance: 1 if noise is all that is left."""
+    return float(np.mean(held.weight * (held.mean - predicted) ** 2))
+
+
+def importance(held: Slots, slots: Slots) -> Array:
+    """How many slots each held-out one stands for."""
+    fill, chance = _cells(slots, held)
+    return np.asarray((1 - _MEASURED_DISCOUNT * fill) / (chance * np.maximum(fill, _LEAST_FILL)))
+
+
+def error_factor(
+    held: Slots, slots: Slots, predicted: Array, subspace: Subspace, images: Images
+) -> float:
+    """The held-out slots' squared error, less their noise, as a multiple of what the model expects.
+
+    Slots count by their importance, and less where noise hides their error.
+    """
+    expected = predicted_variance(held, subspace.spectra, images, PRIOR_SHARE)
+    expected = np.maximum(expected, 1e-30) + subspace.leftover[held.level, held.frequency]
+    noise, stands_for = 1 / held.weight, importance(held, slots)
+    excess, factor = (held.mean - predicted) ** 2 - noise, 1.0
+    for _ in range(3):
+        total = factor * expected + noise
+        weight = stands_for * expected / total
+        readings = (factor * weight @ expected) ** 2 / np.sum((weight * total) ** 2)
+        found = max(weight @ excess / (weight @ expected), 0)
+        factor = float((readings * found + _PRIOR_READINGS) / (readings + _PRIOR_READINGS))
+    return factor
+
+
+def expected_error(slots: Slots, subspace: Subspace, images: Images) -> float:
+    """The model's own squared error over the whole cube, within the subspace and outside it."""
+    spectra = subspace.spectra
+    inside = np.sum(images.covariance.sum(axis=2) * (spectra.folded @ spectra.folded.T))
+    leftover = subspace.leftover[slots.level, slots.frequency]
+    outside = slots.counts @ subspace.leftover.sum(axis=1)
+    outside -= np.sum(leftover**2 / (leftover + 1 / slots.weight))
+    outside += np.sum(images.mean**2, axis=1) @ spectra.variance.sum(axis=1)
+    return float(PRIOR_SHARE * inside + outside)
+
+
+class Blend(NamedTuple):
+    """The best `share` of the second estimate, and how much of the first's error is left."""
+
+    share: float
+    remaining: float
+
+
+def best_blend(held: Slots, slots: Slots, first: Array, second: Array) -> Blend:
+    """From both estimates' predictions of `held`. In doubt it leans to the second."""
+    weight, step, miss = importance(held, slots), second - first, held.mean - first
+    if (reach := float(weight @ step**2)) == 0:
+        return Blend(0.0, 1.0)
+    share = float(weight @ (step * miss)) / reach
+    if share < _LEAST_SHARE:
+        return Blend(0.0, 1.0)
+    share += float(np.linalg.norm(weight * step * (miss - share * step))) / reach
+    share = 1.0 if share > _MOST_SHARE else share
+
+    def error(residual: Array) -> float:
+        """Squared error minus the noise variance, floored at that estimate's standard error."""
+        unseen = np.linalg.norm(weight / held.weight)
+        return float(max(weight @ (residual**2 - 1 / held.weight), unseen))
+
+    return Blend(share, min(error(miss - share * step) / error(miss), 1.0))
+
+
+def decibels(energy: float, error: float) -> float:
+    """The RSNR of an estimate of this energy whose error is uncorrelated with it."""
+    return 10 * math.log10(1 + energy / max(error, 1e-30))

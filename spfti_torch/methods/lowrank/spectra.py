@@ -1,0 +1,170 @@
+"""The spectra of the components, given their images.
+
+Each is a sum of smooth wavelets with Gaussian coefficients, whose variance is a factor for the
+component times a factor for the wavelet. Both are fitted to the evidence (MacKay's update). The
+wavelets' factors are shared, and so learn where the sample emits and how smooth it is there.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from scipy.sparse import csr_array
+
+from ...core.arrays import Array
+from ...core.bases import spectral_matrix, wavelet_matrix
+from ...core.subbands import octave
+
+_WAVELET = "sym4"
+_NEIGHBOUR_SHARE = 0.35
+_MOST_ITERATIONS = 16
+
+
+class Atoms(NamedTuple):
+    """`folded` is each wavelet's folded interferogram, and `nearby` averages over neighbours."""
+
+    folded: Array
+    squared: Array
+    nearby: csr_array
+
+
+@lru_cache(maxsize=4)
+def atoms(bands: int, interferogram: str) -> Atoms:
+    folded = wavelet_matrix(bands, _WAVELET) @ spectral_matrix(bands, interferogram).T
+    index = np.arange(bands)
+    same = octave(index[1:]) == octave(index[:-1])
+    nearby = np.eye(bands) + _NEIGHBOUR_SHARE * (np.diag(same, 1) + np.diag(same, -1))
+    return Atoms(folded, folded**2, csr_array(nearby))
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """A Gaussian belief about the spectra.
+
+    Attributes:
+        coefficients: `(rank, wavelets)`.
+        folded, variance: Mean and variance of the folded interferograms, `(rank, bands)`.
+        envelope: The wavelets' factors of the prior variance.
+        freedom: How many coefficients of each spectrum the data determine.
+    """
+
+    coefficients: Array
+    folded: Array
+    variance: Array
+    envelope: Array
+    freedom: Array
+
+    @property
+    def second_moment(self) -> Array:
+        moment = self.folded[:, None] * self.folded
+        moment[np.diag_indices(len(moment))] += self.variance
+        return np.asarray(moment)
+
+
+def first_envelope(bands: int) -> Array:
+    """Any position, and some preference for smoothness."""
+    envelope = 1 / (1 + 2.0 ** octave(np.arange(bands)) / 32) ** 3
+    return np.asarray(envelope / envelope.sum())
+
+
+def fit_spectra(
+    basis: Atoms,
+    normal: Array,
+    moment: Array,
+    strength: Array,
+    envelope: Array,
+    start: Array,
+    exact: int,
+) -> Spectra:
+    """Update the belief, and the envelope with it.
+
+    Args:
+        normal, moment: The normal equations of each frequency, `(rank, rank, bands)` and
+            `(rank, bands)`.
+        strength: The components' factors of the prior variance.
+        start: Coefficients to start from.
+        exact: How many of the strongest components get an exact preconditioner.
+    """
+    own = np.einsum("rrk->rk", normal)
+    prior = strength[:, None] * envelope
+    reach = own @ basis.squared.T
+    variance = prior / (1 + prior * reach)
+    precondition = _preconditioner(basis.folded, own, prior, reach, exact)
+    coefficients = _solve(basis.folded, normal, moment, prior, precondition, start)
+    determined = variance * reach
+    power = basis.nearby @ np.sum(coefficients**2 / prior, axis=0)
+    growth = np.clip(power / np.maximum(basis.nearby @ determined.sum(axis=0), 1e-300), 0.05, 1e3)
+    # A wavelet never drops so low that new evidence could not bring it back.
+    least = 1e-3 / np.maximum(strength @ reach, 1e-12 / envelope.max())
+    return Spectra(
+        coefficients,
+        coefficients @ basis.folded,
+        variance @ basis.squared,
+        np.maximum(envelope * growth, np.minimum(least, envelope.max())),
+        determined.sum(axis=1),
+    )
+
+
+def _preconditioner(
+    folded: Array, own: Array, prior: Array, reach: Array, exact: int
+) -> Callable[[Array], Array]:
+    """The posterior covariance, exactly for the wavelets that the strongest components show.
+
+    Those rest on a few bright patterns, whose unmeasured frequencies a diagonal cannot describe.
+    """
+    seen, variance, blocks = prior * reach, prior / (1 + prior * reach), []
+    for component in np.argsort(-seen.sum(axis=1))[:exact]:
+        best = np.argsort(-seen[component])
+        best = best[: max(np.sum(seen[component, best] > 3), 1)]
+        scaled = folded[best] * np.sqrt(own[component])
+        gram = scaled @ scaled.T + np.diag(
+            (1 + 1e-12 * seen[component, best]) / prior[component, best]
+        )
+        blocks.append((component, best, cho_factor(gram, check_finite=False)))
+
+    def apply(residual: Array) -> Array:
+        result = variance * residual
+        for component, best, factor in blocks:
+            result[component, best] = cho_solve(
+                factor, residual[component, best], check_finite=False
+            )
+        return np.asarray(result)
+
+    return apply
+
+
+def _solve(
+    folded: Array,
+    normal: Array,
+    moment: Array,
+    prior: Array,
+    precondition: Callable[[Array], Array],
+    start: Array,
+) -> Array:
+    """The posterior mean by conjugate gradients."""
+
+    def apply(x: Array) -> Array:
+        return np.asarray(np.einsum("rsk,sk->rk", normal, x @ folded) @ folded.T + x / prior)
+
+    residual = moment @ folded.T - apply(start)
+    solution, direction, before = start, np.zeros_like(start), 1.0
+    for _ in range(_MOST_ITERATIONS):
+        downhill = precondition(residual)
+        size = float(np.sum(downhill * residual))
+        if size < 1:  # The rest is far inside the posterior's own width.
+            break
+        direction = downhill + size / before * direction
+        image = apply(direction)
+        step = size / np.sum(direction * image)
+        solution, residual, before = solution + step * direction, residual - step * image, size
+    return solution
+
+
+def strengths(coefficients: Array, envelope: Array, freedom: Array) -> Array:
+    """MacKay's update of the components' factors."""
+    return np.asarray(
+        np.sum(coefficients**2 / envelope, axis=1) / np.maximum(freedom, 1e-3) + 1e-30
+    )

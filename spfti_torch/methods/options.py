@@ -1,0 +1,52 @@
+"""The options of `reconstruct`, checked once."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..calibration.saved import SavedCalibration
+from ..core.errors import InputError, check_choice, check_integer, check_positive
+from ..dyes.spectra import Dyes
+
+WEIGHTINGS = ("noise", "density")
+CALIBRATIONS = ("auto", "off")
+BACKENDS = ("onnx", "torch")
+
+# Called with the iteration and the gap so far. It may raise, to stop the solve.
+Progress = Callable[[int, float], None]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Options:
+    """See `reconstruct` for what each one means."""
+
+    sigma: float | None = None
+    calibrate: str = "auto"
+    calibration: str | os.PathLike[str] | SavedCalibration | None = None
+    weighting: str = "noise"
+    epsilon: float | None = None
+    tolerance: float = 1e-3
+    max_iterations: int = 20_000
+    max_seconds: float | None = None
+    nonnegative: bool = False
+    wavelet: str = "haar"
+    backend: str | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    dyes: Dyes | None = None
+    device: str = "cpu"
+    progress: Progress | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("calibrate", self.calibrate, CALIBRATIONS)
+        check_choice("weighting", self.weighting, WEIGHTINGS)
+        if self.backend is not None:
+            check_choice("backend", self.backend, BACKENDS)
+        for name in ("sigma", "epsilon"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name), or_zero=True)
+        check_positive("tolerance", self.tolerance)
+        if self.tolerance >= 1:
+            raise InputError(f"tolerance is a relative gap, below 1, not {self.tolerance}")
+        check_integer("max_iterations", self.max_iterations, 1)
+        if self.max_seconds is not None:
+            check_positive("max_seconds", self.max_seconds)

@@ -1,0 +1,92 @@
+"""Checks on a finished cube, whichever method made it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..calibration.mistakes import order_warning
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array
+from ..core.bases import hadamard_2d, spectral_matrix
+from ..core.folding import opd_taps
+
+# Shares of the cube's energy. Noise and undersampling alone leave less than half of it negative.
+_MOST_NEGATIVE, _MOST_IN_BAND_0 = 0.3, 0.2
+_CHECKED_READINGS, _CHECKED_FREQUENCIES = 20_000, 24
+
+
+class Doubt(NamedTuple):
+    """`error` is the least squared error that it implies, as a share of the cube's energy.
+
+    A doubt too slight for a warning has no `message`.
+    """
+
+    message: str | None
+    error: float
+
+
+def cube_doubts(cube: Array, acquisition: Acquisition) -> list[Doubt]:
+    largest = float(max(cube.max(), -cube.min()))
+    if not np.isfinite(largest):
+        return [Doubt("the cube holds NaN or infinite values: the method broke down.", 1.0)]
+    if largest == 0:
+        return []
+    unit = np.multiply(cube, 1 / largest, dtype=cube.dtype).astype(np.float32, copy=False)
+    doubts, energy = [], float(np.vdot(unit, unit))
+    if (miss := _misfit(unit, acquisition, largest)) > 1:
+        message = (
+            f"the cube contradicts the readings: it misses them by {np.sqrt(miss):.2g} times their "
+            "own size. The method broke down; try another."
+        )
+        doubts.append(Doubt(message, 1.0))
+    in_band_0 = float(np.vdot(unit[0], unit[0])) / energy
+    below = np.minimum(unit, 0, out=unit)
+    if (negative := float(np.vdot(below, below)) / energy) > _MOST_NEGATIVE:
+        message = (
+            f"the cube is implausible: {negative:.0%} of its energy is negative, and light never "
+            "is. Check the detector's polarity, the zero path difference and the phase (spfti "
+            "check), and that there is enough light."
+        )
+        doubts.append(Doubt(message, max(negative, 0.5)))
+    else:  # What is below 0 is error, and there is as much again on the other side.
+        doubts.append(Doubt(None, 2 * negative))
+    if in_band_0 > max(_MOST_IN_BAND_0, 4 / len(cube)):
+        message = (
+            f"the cube is implausible: {in_band_0:.0%} of its energy is in band 0, where a "
+            "constant level or a dark offset lands. Check --detector single-port and --dark."
+        )
+        doubts.append(Doubt(message, min(2 * in_band_0, 1)))
+    if (scrambled := order_warning(acquisition)) is not None:
+        doubts.append(Doubt(scrambled, 1.0))
+    return doubts
+
+
+def _misfit(cube: Array, acquisition: Acquisition, scale: float) -> float:
+    """The squared residual over the readings' own, at a spread of OPD samples. Zero gives 1."""
+    bands, interferogram = len(cube), acquisition.interferogram
+    some = slice(None, None, len(acquisition) // _CHECKED_READINGS + 1)
+    tap = opd_taps(acquisition.opd[some], bands, interferogram)[0]
+    rows = np.unique(tap.row[:: len(tap.row) // _CHECKED_FREQUENCIES + 1])
+    matrix = spectral_matrix(bands, interferogram)[rows].astype(np.float32)
+    grid, at = hadamard_2d(np.tensordot(matrix, cube, 1)), np.isin(tap.row, rows)
+    place = np.searchsorted(rows, tap.row[at]), acquisition.row[some][at], acquisition.col[some][at]
+    value = acquisition.value.real[some][at] / scale
+    noise = np.mean(np.square(acquisition.sigma)) if acquisition.sigma is not None else 0
+    size = np.sum(value**2) + 4 * len(value) * noise / scale**2
+    return float(np.sum((value - tap.gain[at] * grid[place]) ** 2) / (1.5 * size + 1e-12))
+
+
+def resolution(acquisition: Acquisition, cube: Array) -> dict[str, float | None]:
+    """The finest spectral detail that the scan reaches, in bands and in nm at the brightest band.
+
+    Two lines are told apart if the longest path difference holds half a period of their beat.
+    """
+    reach = max(int(acquisition.opd.max()), -int(acquisition.opd.min()), 1)
+    bands, centres = acquisition.n_opd / 2 / reach, acquisition.wavelengths_nm
+    if centres is None:
+        return {"resolution_bands": bands, "resolution_nm": None}
+    peak = int(
+        np.clip(cube[:, :: len(cube[0]) // 16 + 1].sum(axis=(1, 2))[1:].argmax(), 0, len(cube) - 2)
+    )
+    width = centres[peak + 1] ** 2 * (1 / centres[peak + 1] - 1 / centres[peak])
+    return {"resolution_bands": bands, "resolution_nm": float(bands * width)}

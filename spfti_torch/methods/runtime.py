@@ -1,0 +1,71 @@
+"""A checkpoint as a function on NumPy arrays, run by ONNX Runtime or by torch."""
+
+import os
+from collections.abc import Callable
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..formats.checkpoints import GRAPH, WEIGHTS, CheckpointInfo, describe, shipped
+from .options import Options
+
+Run = Callable[..., Array]
+
+
+class Runtime(NamedTuple):
+    run: Run
+    settings: dict[str, Any]
+
+
+def load_runtime(method: str, options: Options) -> Runtime:
+    given = None if options.checkpoint is None else Path(options.checkpoint)
+    only_torch = given.suffix == WEIGHTS if given else options.device != "cpu"
+    backend = options.backend or ("torch" if only_torch else "onnx")
+    suffix = GRAPH if backend == "onnx" else WEIGHTS
+    path = given or shipped(method, suffix)
+    info = describe(path)
+    if info.method != method:
+        raise InputError(f"the checkpoint {path} is for method {info.method}, not {method}")
+    if path.suffix != suffix:
+        remedy = "run spfti export on it" if backend == "onnx" else f"give its {WEIGHTS} file"
+        raise InputError(f"backend {backend} cannot run the checkpoint {path}: {remedy}")
+    if backend == "onnx" and options.device != "cpu":
+        raise InputError(f"backend onnx runs on the CPU; device {options.device} needs torch")
+    run = _load(info, backend, options.device)
+    return Runtime(run, {"backend": backend, "weights_sha256": info.weights_sha256})
+
+
+@lru_cache(maxsize=8)
+def _load(info: CheckpointInfo, backend: str, device: str) -> Run:
+    """`info` holds the file's digest, so a rewritten file is never stale."""
+    if backend == "onnx":
+        return onnx_function(info.content)
+    from ..operators.devices import find_device
+    from .weights import build_graph, torch_function
+
+    return torch_function(build_graph(info).to(find_device(device)))
+
+
+def onnx_function(graph: bytes) -> Run:
+    import onnxruntime
+
+    settings = onnxruntime.SessionOptions()
+    settings.log_severity_level = 3
+    # Memory patterns are kept for every size ever seen, without bound.
+    settings.enable_mem_pattern = False
+    threads = os.environ.get("OMP_NUM_THREADS", "")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
+    settings.intra_op_num_threads = int(threads) if threads.isdecimal() else cores
+    # NumPy works between the calls, and needs the cores that idle threads would spin on.
+    settings.add_session_config_entry("session.force_spinning_stop", "1")
+    session = onnxruntime.InferenceSession(graph, settings, providers=["CPUExecutionProvider"])
+
+    def run(**inputs: Array) -> Array:
+        feed = {name: np.ascontiguousarray(array, np.float32) for name, array in inputs.items()}
+        return np.asarray(session.run(None, feed)[0])
+
+    return run

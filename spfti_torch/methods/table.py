@@ -1,0 +1,161 @@
+"""The table of methods, and the one `reconstruct` that every front end calls."""
+
+import math
+import os
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import fields, replace
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..calibration.driver import Calibrated, calibrate
+from ..calibration.file import load_calibration
+from ..calibration.saved import SavedCalibration
+from ..core.acquisition import Acquisition
+from ..core.errors import InputError, ReconstructionWarning, check_choice
+from ..core.result import Reconstruction
+from ..core.threads import one_blas_thread, thread_pools
+from ..formats.acquisitions import load_acquisition
+from .options import Options
+from .plausibility import cube_doubts, resolution
+
+Solver = Callable[[Acquisition], Reconstruction]
+
+
+class Method(NamedTuple):
+    """`module` has a `prepare(options) -> Solver`, which reads the named options."""
+
+    module: str
+    options: tuple[str, ...] = ()
+
+
+_BPDN = ("weighting", "epsilon", "tolerance", "max_iterations", "nonnegative", "wavelet")
+METHODS = {
+    "minimum-energy": Method("minimum_energy"),
+    "bpdn": Method("bpdn.method", _BPDN),
+    "ista": Method("ista.method", ("backend", "checkpoint")),
+    "lowrank": Method("lowrank.method", ("backend", "checkpoint", "dyes")),
+}
+# Corrected readings hold a little of each other, which flatters a held-out check by about 1 dB.
+_FLATTERY = 1.25
+DEFAULT_METHOD = "lowrank"
+COMMON_OPTIONS = ("sigma", "calibrate", "calibration", "max_seconds", "device", "progress")
+
+
+def check_options(method: str, options: dict[str, Any]) -> Options:
+    """An option of None is not given."""
+    check_choice("method", method, METHODS)
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given:
+        if name not in {field.name for field in fields(Options)}:
+            raise InputError(f"{name} is not an option of reconstruct")
+        if name not in COMMON_OPTIONS + METHODS[method].options:
+            users = " or ".join(key for key, entry in METHODS.items() if name in entry.options)
+            raise InputError(f"{name} does not apply to method {method}; it is for {users}")
+    return Options(**given)
+
+
+def prepare(method: str, **options: Any) -> Solver:
+    """Check the options, and load the method's code and model."""
+    checked = check_options(method, options)
+    saved = checked.calibration
+    if saved is not None and not isinstance(saved, SavedCalibration):
+        saved = load_calibration(saved)
+    module = import_module(f".{METHODS[method].module}", __package__)
+    solver: Solver = module.prepare(checked)
+    thread_pools()
+
+    def timed(acquisition: Acquisition) -> Reconstruction:
+        start = time.perf_counter()
+        if checked.sigma is not None:  # Calibration may change it, so it joins the acquisition.
+            acquisition = replace(acquisition, sigma=checked.sigma)
+        calibrated = calibrate(acquisition, checked.calibrate == "auto", saved)
+        result = _vetted(solver(calibrated.acquisition), calibrated)
+        if "sigma_source" in result.diagnostics:
+            if acquisition.sigma is None and calibrated.acquisition is not acquisition:
+                result.diagnostics["sigma_source"] = "calibration"
+            elif checked.sigma is not None:
+                result.diagnostics["sigma_source"] = "given"
+        return replace(
+            result,
+            method=method,
+            # A method that loads code midway starts its `seconds` that far below zero.
+            seconds=result.seconds + time.perf_counter() - start,
+            wavelengths_nm=acquisition.wavelengths_nm,
+        )
+
+    return timed
+
+
+def _vetted(result: Reconstruction, calibrated: Calibrated) -> Reconstruction:
+    """Add what calibration found and what the cube itself gives away, and lower the estimate."""
+    acquisition = calibrated.acquisition
+    with one_blas_thread():
+        doubts = cube_doubts(result.cube, acquisition)
+    figures: dict[str, Any] = (
+        result.diagnostics
+        | resolution(acquisition, result.cube)
+        | {"calibration": calibrated.report}
+    )
+    if (estimate := figures.get("estimated_rsnr")) is not None:
+        share = 10 ** (-estimate / 10)
+        if calibrated.least_error:
+            energy = float(np.sum(np.square(result.cube, dtype=np.float64))) or 1.0
+            share = (
+                _FLATTERY * max(share, calibrated.least_error / energy) + calibrated.error / energy
+            )
+        share = max([share + calibrated.unexplained, *(doubt.error for doubt in doubts)])
+        figures["estimated_rsnr"] = min(max(-10 * math.log10(share), 0.0), estimate)
+    messages = (*calibrated.warnings, *(d.message for d in doubts if d.message), *result.warnings)
+    return replace(result, diagnostics=figures, warnings=messages)
+
+
+def reconstruct(
+    acquisition: Acquisition | str | os.PathLike[str], method: str = DEFAULT_METHOD, **options: Any
+) -> Reconstruction:
+    """Turn an acquisition, or its file, into a `(bands, side, side)` cube.
+
+    Args:
+        method: `"lowrank"`, `"ista"`, `"bpdn"` or `"minimum-energy"`.
+
+    Keyword Args:
+        sigma: The noise level, in place of the acquisition's own or an estimate.
+        calibrate: `"auto"` (default) finds and mends the instrument's defects from the readings.
+            `"off"` takes the instrument as ideal. Either way see `diagnostics["calibration"]`.
+        calibration: A file from `spfti check --save`, to start from.
+        max_seconds: Stop a BPDN solve after this long, with the best feasible cube.
+        device: The torch device, for BPDN and the torch backend.
+        progress: Called as `progress(iteration, gap)` during a BPDN solve.
+        weighting: BPDN: `"noise"` (default) or the paper's `"density"`.
+        epsilon: BPDN: the bound on the residual. By default the noise's 95th percentile.
+        tolerance: BPDN: the relative duality gap to reach. By default 1e-3.
+        max_iterations: BPDN: stop after this many, with the best feasible cube.
+        nonnegative: BPDN: keep every voxel at 0 or above.
+        wavelet: BPDN: an orthogonal PyWavelets name, in place of `"haar"`.
+        backend: Networks: `"onnx"` or `"torch"`. By default ONNX, unless `checkpoint` is a
+            `.safetensors` file.
+        checkpoint: Networks: a file to use in place of the shipped weights.
+        dyes: Low rank: known dyes, as names or files, as a mapping from names to spectra on
+            the band grid, or as a `(dyes, bands)` array.
+
+    Raises:
+        InputError: The input is refused; the message names the cause.
+
+    Warns:
+        ReconstructionWarning: Once for each entry of the result's `warnings`.
+
+    >>> from spfti_torch import rsnr, simulate, synthetic_cube
+    >>> cube = synthetic_cube(64, 16, seed=1, dyes=2)
+    >>> rsnr(cube, reconstruct(simulate(cube, ratio=0.3)).cube) > 25
+    True
+    """
+    solver = prepare(method, **options)
+    if not isinstance(acquisition, Acquisition):
+        acquisition = load_acquisition(acquisition)
+    result = solver(acquisition)
+    for message in result.warnings:
+        warnings.warn(message, ReconstructionWarning, stacklevel=2)
+    return result

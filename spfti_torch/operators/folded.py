@@ -1,0 +1,215 @@
+"""The instrument in its folded form, in which the solvers and networks work.
+
+The folded grid has the cube's shape: the cosine transform over the bands of its Hadamard transform.
+Every reading is one entry of that grid times a gain, whatever its sign of `k` (see `core.folding`).
+"""
+
+import warnings
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from ..core.acquisition import Acquisition
+from ..core.arrays import Indices
+from ..core.bases import folded_wavelets, hadamard_matrix
+from ..core.folding import Folded, fold, opd_taps
+from ..core.subbands import level_patterns
+from .base import LinearOperator, Matrix, check_axes
+from .transforms import HadamardHaar, Kronecker
+
+# Haar levels inside this corner share one operator: apart, they cost more in calls than in work.
+_CORNER = 8
+# Subbands this large are operators of their own, whose tensors stay in the cache.
+_APART = 64
+# A subband's Hadamard transform is done in passes of at most 2⁵ points, which suits the cache.
+_BITS_PER_PASS = 5
+# Above this share of measured slots, a dense product is the faster.
+_DENSE_FILL = 0.4
+
+
+class Unfolding(LinearOperator):
+    """A folded grid `(..., bands, side, side)` to the readings `(..., M)`.
+
+    >>> scan = Acquisition(shape=(2, 1, 1), opd=[0, 0], row=[0, 0], col=[0, 0], value=[1.0, 3.0])
+    >>> mean, weight = Unfolding(scan).fold(torch.tensor(scan.value))
+    >>> mean.flatten().tolist(), weight.flatten().tolist()
+    ([2.0, 0.0], [2.0, 0.0])
+    """
+
+    index: Tensor
+
+    def __init__(self, acquisition: Acquisition) -> None:
+        super().__init__()
+        self.input_shape, self.output_shape = acquisition.shape, (len(acquisition),)
+        taps = opd_taps(acquisition.opd, acquisition.shape[0], acquisition.interferogram)
+        places = [(tap.row, acquisition.row, acquisition.col) for tap in taps]
+        index = np.stack([np.ravel_multi_index(place, acquisition.shape) for place in places])
+        self.register_buffer("index", torch.tensor(index), persistent=False)
+        self.gain, self._shape = Matrix(np.stack([tap.gain for tap in taps])), acquisition.shape
+
+    def forward(self, x: Tensor) -> Tensor:
+        check_axes(x, *self.input_shape, real=True)
+        parts = (x.flatten(-3)[..., self.index] * self.gain.like(x)).unbind(-2)
+        return torch.complex(*parts) if len(parts) == 2 else parts[0]
+
+    def _gathered(self, parts: Tensor) -> Tensor:
+        grid = parts.new_zeros(*parts.shape[:-2], int(np.prod(self._shape)))
+        grid = grid.index_add(-1, self.index.flatten(), parts.flatten(-2))
+        return torch.unflatten(grid, -1, self._shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        check_axes(y, *self.output_shape)
+        parts = [y.real, y.imag if y.is_complex() else 0 * y][: len(self.index)]
+        return self._gathered(torch.stack(parts, -2) * self.gain.like(y.real))
+
+    def fold(self, readings: Tensor, weight: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The least-squares grid of these weighted readings, and each entry's total weight."""
+        weight = torch.ones_like(readings.real) if weight is None else weight
+        total = self._gathered(weight[..., None, :] * self.gain.like(weight) ** 2)
+        return self.adjoint(weight * readings) / torch.where(total > 0, total, 1), total
+
+
+class LevelSensing(LinearOperator):
+    """`A Ψ` on one spatial level: coefficients `(..., patterns, rows)` to its measured slots.
+
+    With Haar, the Hadamard patterns of a level see only that level's wavelets, so the levels are
+    independent. A level's wavelets come in an order of its own, which `spatial` takes to
+    `patterns`. Where few slots are measured, the products touch those alone.
+
+    Attributes:
+        patterns: Flat indices `row * side + col`.
+        index: Each output's flat place in the folded grid.
+        rows: The spectral wavelets in use. `using` restricts them.
+
+    >>> from spfti_torch import simulate, synthetic_cube
+    >>> [level.input_shape for level in LevelSensing.of(simulate(synthetic_cube(4, 16)))]
+    [(64, 4), (192, 4)]
+    """
+
+    patterns: Tensor
+    index: Tensor
+    rows: Tensor
+    _offsets: Tensor
+    _frequencies: Tensor
+    _places: Tensor
+
+    def __init__(
+        self,
+        spatial: LinearOperator,
+        spectral: Matrix,
+        patterns: Indices,
+        index: Indices,
+        pixels: int,
+    ) -> None:
+        """Use `of`. `index` is sorted by the place of its pattern in `patterns`."""
+        super().__init__()
+        self.spatial, self.spectral, bands = spatial, spectral, len(spectral.exact)
+        place = np.zeros(pixels, np.int64)
+        place[patterns] = np.arange(len(patterns))
+        frequencies, owner = index // pixels, place[index % pixels]
+        buffers = {"patterns": patterns, "index": index, "rows": np.arange(bands)}
+        buffers |= {"_frequencies": frequencies, "_places": owner * bands + frequencies}
+        buffers["_offsets"] = np.searchsorted(owner, np.arange(len(patterns) + 1))
+        for name, values in buffers.items():
+            self.register_buffer(name, torch.tensor(values), persistent=False)
+        self.input_shape, self.output_shape = (len(patterns), bands), (len(index),)
+        self._dense = len(index) > _DENSE_FILL * len(patterns) * bands
+        self._kept: dict[Any, tuple[Tensor, Tensor]] = {}
+
+    @classmethod
+    def of(cls, scan: Acquisition | Folded, wavelet: str = "haar") -> list[Self]:
+        """The operators of all levels. Any wavelet but Haar couples them into one."""
+        folded = scan if isinstance(scan, Folded) else fold(scan)
+        (bands, side, _), groups = folded.shape, _levels(folded.shape[1], wavelet)
+        spectral = Matrix(folded_wavelets(bands, folded.interferogram, wavelet))
+        order, owner, _ = folded.sorted_by(np.concatenate([patterns for _, patterns in groups]))
+        ends = np.searchsorted(owner, np.cumsum([len(patterns) for _, patterns in groups]))
+        pieces = zip(groups, np.split(folded.slot[order], ends[:-1]), strict=True)
+        return [cls(spatial, spectral, patterns, at, side**2) for (spatial, patterns), at in pieces]
+
+    def using(self, rows: Tensor) -> Self:
+        """The same operator on these spectral wavelets only."""
+        other = copy(self)
+        other._buffers, other._kept = self._buffers | {"rows": rows}, {}
+        other.input_shape = (len(self.patterns), len(rows))
+        return other
+
+    def _constants(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The spectral matrix's columns in use, and the measured slots as a sparse table."""
+        if (key := (like.dtype, like.device, torch.is_inference_mode_enabled())) not in self._kept:
+            matrix, zeros = self.spectral.like(like), like.new_zeros(len(self.index))
+            with warnings.catch_warnings(action="ignore"):  # Sparse tensors call themselves beta.
+                size = (len(self.patterns), len(matrix))
+                mask = torch.sparse_csr_tensor(
+                    self._offsets, self._frequencies, zeros, size, check_invariants=False
+                )
+            self._kept[key] = matrix.index_select(1, self.rows), mask
+        return self._kept[key]
+
+    def coverage(self, like: Tensor) -> Tensor:
+        """For each row in use, the share of a coefficient's energy that falls on measured slots."""
+        columns = self._constants(like)[0]
+        counts = torch.bincount(self._frequencies, minlength=len(columns))
+        return counts.to(like.dtype) @ columns.square() / len(self.patterns)
+
+    def forward(self, x: Tensor) -> Tensor:
+        check_axes(x, *self.input_shape, real=True)
+        z, (columns, mask) = self.spatial.forward(x), self._constants(x)
+        if self._dense or x.dim() > 2 or x.requires_grad:
+            return (z @ columns.T).flatten(-2).index_select(-1, self._places)
+        sampled: Tensor = torch.sparse.sampled_addmm(mask, z, columns.T, beta=0)
+        return sampled.values()
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        check_axes(y, *self.output_shape, real=True)
+        columns, mask = self._constants(y)
+        if self._dense or y.dim() > 1 or y.requires_grad:
+            table = y.new_zeros(*y.shape[:-1], mask.numel()).index_copy_(-1, self._places, y)
+            z = torch.unflatten(table, -1, mask.shape) @ columns
+        elif y.dtype == torch.float32:
+            # A weighted sum of table rows is what an embedding bag is, and torch's fastest form.
+            bag: dict[str, Any] = {"per_sample_weights": y, "include_last_offset": True}
+            z = embedding_bag(self._frequencies, columns, self._offsets, mode="sum", **bag)
+        else:
+            mask.values().copy_(y)
+            z = mask @ columns
+        return self.spatial.adjoint(z)
+
+
+class _Flattened(LinearOperator):
+    """An operator on `(..., *sizes, n)`, applied to each such piece of `(..., patterns, n)`."""
+
+    def __init__(self, inner: LinearOperator) -> None:
+        super().__init__()
+        self.inner, self._sizes = inner, (-1, *filter(None, inner.input_shape))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.inner.forward(torch.unflatten(x, -2, self._sizes)).reshape(x.shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(torch.unflatten(y, -2, self._sizes)).reshape(y.shape)
+
+
+def _levels(side: int, wavelet: str) -> list[tuple[LinearOperator, Indices]]:
+    """Each level's map from wavelets to patterns, and its patterns."""
+    flat, corner = np.arange(side**2).reshape(side, side), min(side, _CORNER)
+    if wavelet not in ("haar", "db1"):
+        return [(_Flattened(HadamardHaar(side, wavelet, 1)), flat.ravel())]
+    identity = torch.eye(corner**2, dtype=torch.float64)
+    matrix = _Flattened(HadamardHaar(corner, trailing=1)).forward(identity).numpy()
+    levels: list[tuple[LinearOperator, Indices]]
+    levels = [(Kronecker([matrix], 1), flat[:corner, :corner].ravel())]
+    for level in level_patterns(side)[corner.bit_length() :]:
+        # `H_m ⊗ H_m` is a product of small Hadamard matrices, but for the order of the wavelets.
+        bits = 2 * (level.shape[1].bit_length() - 1)
+        passes = -(-bits // _BITS_PER_PASS)
+        factors = [hadamard_matrix(2 ** ((bits + n) // passes)) for n in range(passes)]
+        spatial = _Flattened(Kronecker(factors, 1))
+        levels += [
+            (spatial, part.ravel()) for part in (level if level.shape[1] >= _APART else [level])
+        ]
+    return levels

@@ -1,0 +1,144 @@
+"""The Hadamard and Haar transforms. Each is made of `Kronecker` products."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..core.arrays import Array
+from ..core.bases import haar_matrix, hadamard_matrix, wavelet_step
+from ..core.geometry import MAX_BANDS, MAX_SIDE, check_size
+from .base import LinearOperator, Matrix, check_axes
+
+
+class Kronecker(LinearOperator):
+    """One matrix along each of several axes, which `trailing` untouched axes follow.
+
+    A matrix given as a tensor is used as it is, so it may be learned, or be the input of a graph.
+
+    >>> import torch
+    >>> Kronecker([torch.ones(1, 2), torch.eye(3)], trailing=1)(torch.ones(2, 3, 5)).shape
+    torch.Size([1, 3, 5])
+    """
+
+    def __init__(self, matrices: Sequence[Array | Tensor], trailing: int = 0) -> None:
+        super().__init__()
+        self._factors = [m if isinstance(m, Tensor) else Matrix(m) for m in matrices]
+        self.constants = nn.ModuleList(m for m in self._factors if isinstance(m, Matrix))
+        self.output_shape, self.input_shape = (
+            (*(m.shape[side] for m in matrices), *[None] * trailing) for side in (0, 1)
+        )
+
+    def _along_axes(self, x: Tensor, transposed: bool) -> Tensor:
+        sizes = self.output_shape if transposed else self.input_shape
+        check_axes(x, *sizes)
+        for axis, factor in enumerate(self._factors, x.dim() - len(sizes)):
+            matrix = factor if isinstance(factor, Tensor) else factor.like(x)
+            matrix = matrix.T if transposed else matrix
+            if axis == x.dim() - 1:
+                x = x @ matrix.T
+            else:
+                shape = (*x.shape[:axis], matrix.shape[0], *x.shape[axis + 1 :])
+                x = (matrix @ x.flatten(axis + 1)).reshape(shape)
+        return x
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._along_axes(x, False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._along_axes(y, True)
+
+
+class Hadamard(Kronecker):
+    """`z = H x H` on `(..., side, side)`. It is its own adjoint and inverse.
+
+    >>> import torch
+    >>> Hadamard(4)(torch.ones(4, 4))[0, :2]
+    tensor([4., 0.])
+    """
+
+    def __init__(self, side: int, trailing: int = 0) -> None:
+        check_size("side", side, 1, MAX_SIDE)
+        super().__init__([hadamard_matrix(side)] * 2, trailing)
+        self.side = side
+
+
+class SpectralHaar(Kronecker):
+    """Full-depth Haar analysis along the bands of `(..., bands, rows, cols)`, coarse to fine.
+
+    >>> import torch
+    >>> SpectralHaar(4)(torch.ones(4, 1, 1)).flatten()
+    tensor([2., 0., 0., 0.])
+    """
+
+    def __init__(self, bands: int) -> None:
+        check_size("bands", bands, 2, MAX_BANDS)
+        super().__init__([haar_matrix(bands)], 2)
+        self.bands = bands
+
+
+class _Pyramid(LinearOperator):
+    """Mallat's algorithm: each level replaces the top-left corner `a` by `S a Sᵀ`."""
+
+    def __init__(self, side: int, wavelet: str, trailing: int, from_patterns: bool) -> None:
+        super().__init__()
+        check_size("side", side, 1, MAX_SIDE)
+        steps = [wavelet_step(side >> n, wavelet) for n in range(side.bit_length() - 1)]
+        if from_patterns and steps:  # The finest step takes in the Hadamard matrix, for free.
+            steps[0] = steps[0] @ hadamard_matrix(side)
+        self._steps = [Kronecker([step] * 2, trailing) for step in steps]
+        self.side, self.steps = side, nn.ModuleList(self._steps)
+        self.input_shape = self.output_shape = (side, side, *[None] * trailing)
+
+    def _walk(self, x: Tensor, analyse: bool) -> Tensor:
+        check_axes(x, *self.input_shape)
+        x = x if analyse else x.clone()
+        for step in self._steps if analyse else reversed(self._steps):
+            corner: Any = (..., *map(slice, step.input_shape))
+            part = step.forward(x[corner]) if analyse else step.adjoint(x[corner])
+            if part.shape == x.shape:
+                x = part
+            else:
+                x[corner] = part
+        return x
+
+
+class SpatialHaar(_Pyramid):
+    """The isotropic 2-D Haar analysis of `(..., side, side)`. The adjoint is the synthesis.
+
+    The layout is that of `pywt.coeffs_to_array(pywt.wavedec2(x, "haar", "periodization"))`.
+
+    >>> import torch
+    >>> round(SpatialHaar(4)(torch.ones(4, 4)).abs().sum().item(), 5)
+    4.0
+    """
+
+    def __init__(self, side: int) -> None:
+        super().__init__(side, "haar", 0, from_patterns=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._walk(x, analyse=True)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._walk(y, analyse=False)
+
+
+class HadamardHaar(_Pyramid):
+    """From the coefficients of `SpatialHaar`, or of another wavelet, to those of `Hadamard`.
+
+    With Haar each `m x m` subband becomes `H_m block H_m`, and the map is its own inverse.
+
+    >>> import torch
+    >>> x = torch.rand(8, 8)
+    >>> torch.allclose(HadamardHaar(8)(SpatialHaar(8)(x)), Hadamard(8)(x), atol=1e-5)
+    True
+    """
+
+    def __init__(self, side: int, wavelet: str = "haar", trailing: int = 0) -> None:
+        super().__init__(side, wavelet, trailing, from_patterns=True)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._walk(x, analyse=False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._walk(y, analyse=True)

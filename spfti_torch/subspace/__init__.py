@@ -1,1 +1,0 @@
-"""The NumPy side of the low-rank method: spectra, validation and unmixing."""

@@ -1,0 +1,140 @@
+"""What a file is, as facts for `spfti info`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..calibration.file import FORMAT_VERSION as CALIBRATION_VERSION
+from ..calibration.file import load_calibration
+from ..core.acquisition import Acquisition
+from ..core.errors import InputError
+from ..core.geometry import MAX_ROWS
+from ..core.noise import find_noise
+from ..formats import acquisitions, plans
+from ..formats.checkpoints import GRAPH, WEIGHTS, describe
+from ..formats.containers import container_kind, open_container
+from ..formats.npz import open_npz, opened, reading
+from ..formats.provenance import read_provenance
+from ..formats.spectra import read_dyes
+from ..formats.stacks import SUFFIXES, read_stack
+from ..formats.tables import plain, read_table
+
+Facts = dict[str, Any]
+_READING_COLUMNS = {"opd", "value", "positive"}
+
+
+def describe_file(path: Path) -> Facts:
+    suffix = path.suffix.lower()
+    if suffix in (WEIGHTS, GRAPH):
+        info = describe(path)
+        names = ("format_version", "method", "architecture", "weights_sha256", "file_sha256")
+        return {"kind": "checkpoint"} | {name: getattr(info, name) for name in names}
+    if suffix == ".json":
+        return _calibration(path)
+    if suffix == ".png":
+        return _preview(path)
+    shapes = _array_shapes(path)
+    if suffix == ".npz" and "abundances" in shapes:
+        with open_npz(path) as archive:
+            dyes = archive.read("dyes", 2**20).tolist()
+        return {"kind": "abundance maps", "dyes": dyes, "shape": shapes["abundances"]}
+    if "cube" in shapes or any(len(shape) > 2 for shape in shapes.values()):
+        return _cube(path)
+    if suffix == ".npz":
+        return _acquisition(acquisitions.load_acquisition(path))
+    return _cube(path) if suffix in (*SUFFIXES, ".img") and not shapes else _table(path)
+
+
+def _array_shapes(path: Path) -> dict[str, tuple[int, ...]]:
+    with opened(path) as stream:
+        if container_kind(stream) is None:
+            return {}
+        with open_container(stream, str(path)) as container:
+            return {key: entry.shape for key, entry in container.arrays.items()}
+
+
+def _span(values: Any) -> str:
+    return f"{np.min(values):.6g} to {np.max(values):.6g}"
+
+
+def _acquisition(acquisition: Acquisition) -> Facts:
+    try:
+        noise = find_noise(acquisition).diagnostics
+    except InputError:
+        noise = {"sigma_source": "unknown"}
+    slots = (acquisition.opd * 2**10 + acquisition.row) * 2**10 + acquisition.col
+    return {
+        "kind": "acquisition",
+        "format_version": acquisitions.version_of(acquisition),
+        "shape": acquisition.shape,
+        "interferogram": acquisition.interferogram,
+        "readings": len(acquisition),
+        "distinct_slots": len(np.unique(slots)),
+        "ratio": acquisition.ratio,
+        "opd": _span(acquisition.opd),
+        "opd_step_nm": acquisition.opd_step_nm,
+        "patterns": acquisition.patterns,
+        "detector": acquisition.detector,
+        "has_positions": acquisition.position is not None,
+        "has_probability": acquisition.probability is not None,
+    } | noise
+
+
+def _calibration(path: Path) -> Facts:
+    saved = load_calibration(path)
+    return {
+        "kind": "calibration",
+        "format_version": CALIBRATION_VERSION,
+        "bands": len(saved.phase),
+        "opd_step_nm": saved.opd_step_nm,
+        "polarity": saved.polarity,
+        "position_errors": len(saved.stops),
+    }
+
+
+def _cube(path: Path) -> Facts:
+    stack = read_stack(path)
+    return {
+        "kind": "cube" if stack.array.ndim > 2 else "image",
+        "shape": stack.array.shape,
+        "axes": stack.axes,
+        "dtype": stack.array.dtype.name,
+        "values": _span(stack.array) if stack.array.size else None,
+        "wavelengths_nm": None if stack.wavelengths_nm is None else _span(stack.wavelengths_nm),
+    } | stack.about
+
+
+def _preview(path: Path) -> Facts:
+    from PIL import PngImagePlugin
+
+    with reading(str(path), "a PNG file"), PngImagePlugin.PngImageFile(path) as image:
+        about = read_provenance(image.info.get("spfti"), str(path))
+        return {"kind": "preview" if about else "image", "shape": image.size[::-1]} | about
+
+
+def _table(path: Path) -> Facts:
+    table = read_table(path, str(path), lambda cells: bool(_READING_COLUMNS & {*map(plain, cells)}))
+    if plans.plan_settings(table):
+        plan = plans.load_plan(path)
+        names = ("side", "bands", "opd_count", "opd_step_nm", "patterns", "detector", "order")
+        return {
+            "kind": "plan",
+            "format_version": plans.version_of(plan),
+            "exposure": plan.exposure,
+            "rows": len(plan.opd),
+            "references": int(plan.reference.sum()),
+        } | {name: getattr(plan, name) for name in names}
+    if table.names is None:
+        try:
+            dyes = read_dyes(path, str(path))
+        except InputError:
+            pass
+        else:
+            peaks = {
+                dye.name: round(1 / float(dye.wavenumbers[dye.emission.argmax()]), 1)
+                for dye in dyes
+            }
+            return {"kind": "dye spectra", "emission_peaks_nm": peaks}
+    rows = len(table.numbers([0], MAX_ROWS))
+    return {"kind": "table", "columns": table.names or table.width, "rows": rows}

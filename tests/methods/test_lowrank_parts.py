@@ -1,0 +1,100 @@
+from dataclasses import replace
+
+import numpy as np
+import oracles
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from spfti_torch.core.algebra import inverse
+from spfti_torch.core.bases import hadamard_2d
+from spfti_torch.core.noise import find_noise, fold_by_precision
+from spfti_torch.methods.lowrank import held_out
+from spfti_torch.methods.lowrank.estimate import estimate
+from spfti_torch.methods.lowrank.fit import fit_subspace
+from spfti_torch.methods.lowrank.images import Evidence, predicted_variance
+from spfti_torch.methods.lowrank.slots import Slots, to_cube, to_table
+from spfti_torch.methods.lowrank.spectra import atoms
+from spfti_torch.methods.lowrank.whitening import whiten
+from spfti_torch.methods.options import Options
+from spfti_torch.methods.runtime import load_runtime
+
+
+@pytest.fixture(scope="module")
+def slots(acquisition):
+    return Slots.of(fold_by_precision(acquisition, find_noise(acquisition))[0])
+
+
+@given(st.integers(1, 12), st.integers(0, 99))
+def test_inverse_matches_lapack(size, seed):
+    factors = np.random.default_rng(seed).standard_normal((1030, size, size + 3))
+    matrices = factors @ factors.transpose(0, 2, 1)
+    found = inverse(matrices.transpose(1, 2, 0)).transpose(2, 0, 1)
+    np.testing.assert_allclose(found, np.linalg.inv(matrices), atol=1e-8)
+
+
+def test_inverse_is_stable_for_nearly_singular_matrices():
+    axes = np.linalg.qr(np.random.default_rng(0).standard_normal((200, 8, 8)))[0]
+    sizes = np.array([1, 1, 1, 1e-3, 2e-9, 2e-9, 2e-9, 2e-9])
+    found = inverse(((axes * sizes) @ axes.mT).transpose(1, 2, 0)).transpose(2, 0, 1)
+    np.testing.assert_allclose(found * 2e-9, (axes / sizes) @ axes.mT * 2e-9, atol=1e-5)
+
+
+def test_a_table_is_its_cube(cube):
+    table = to_table(cube, "real")
+    hadamard = oracles.paley(16)
+    assert table[0, 0] == pytest.approx((hadamard @ cube.sum(0) @ hadamard)[0, 0] / 8, 1e-5)
+    np.testing.assert_allclose(to_cube(table, "real"), cube, atol=1e-3)
+
+
+def test_the_split_gives_each_slot_to_one_side(slots):
+    fitted, held = held_out.split(slots)
+    assert 0.02 < len(held) / len(slots) < 0.08
+    assert sorted([*fitted.index, *held.index]) == sorted(slots.index)
+
+
+def with_held_out_noise(slots, sigmas):
+    held = np.isin(slots.index, held_out.split(slots)[1].index)
+    noise = np.random.default_rng(1).standard_normal(len(slots)) / np.sqrt(slots.weight)
+    return replace(slots, mean=slots.mean + sigmas * held * noise)
+
+
+def test_held_out_slots_do_not_shape_their_prediction_but_scale_the_error(slots):
+    network = load_runtime("lowrank", Options()).run
+    plain, spoiled = (
+        estimate(with_held_out_noise(slots, n), "real", network, None) for n in (0, 3)
+    )
+    assert np.array_equal(plain.predicted, spoiled.predicted)
+    assert spoiled.error > 10 * plain.error
+
+
+@pytest.mark.parametrize("factor", [30, 300])
+def test_the_error_factor_is_the_ratio_of_the_true_error_to_the_expected(slots, factor):
+    fitted, held = held_out.split(slots)
+    subspace = fit_subspace(fitted, atoms(slots.bands, "real"))
+    images = subspace.images(fitted)
+    expected = predicted_variance(held, subspace.spectra, images, held_out.PRIOR_SHARE)
+    expected += subspace.leftover[held.level, held.frequency]
+    errors = np.random.default_rng(0).standard_normal((50, len(held)))
+    errors *= np.sqrt(factor * expected + 1 / held.weight)
+    found = [held_out.error_factor(held, slots, held.mean + e, subspace, images) for e in errors]
+    assert np.mean(found) == pytest.approx(factor, 0.15)
+
+
+def test_the_networks_consistency_step_is_the_exact_proximal_one(slots):
+    model = fit_subspace(slots, atoms(slots.bands, "real"))
+    images = model.images(slots)
+    whitened = whiten(slots, images, model.prior, model.spectra.folded)
+    correction = np.random.default_rng(0).standard_normal(whitened.inputs["start"].shape)
+    gain, pull = whitened.inputs["gain"][0], whitened.inputs["pull"][0]
+    step = hadamard_2d(pull - np.einsum("rsij,sij->rij", gain, hadamard_2d(correction)))
+    before, after = (whitened.corrected(images, c) for c in (correction, correction + step))
+
+    weight, weighted = (table.toarray() for table in Evidence.of(slots, model.leftover))
+    for pattern, level in ((5, 2), (200, 4)):
+        normal = model.spectra.second_moment @ weight[pattern]
+        precision = np.linalg.inv(model.prior[level])
+        right = model.spectra.folded @ weighted[pattern] + precision @ before[:, pattern]
+        np.testing.assert_allclose(
+            after[:, pattern], np.linalg.solve(normal + precision, right), 1e-3
+        )

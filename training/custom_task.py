@@ -1,0 +1,31 @@
+"""Batches and errors for a user's own module."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from spfti_torch.core.errors import InputError
+from spfti_torch.networks.loading import as_tensors
+
+from .scenes import Key, Scenes
+
+
+class Task:
+    """Each scene has its own slots, so the module sees them one at a time."""
+
+    def __init__(self, scenes: Scenes) -> None:
+        self._scenes = scenes
+
+    def batch(self, keys: list[Key]) -> list[Any]:
+        scenes = (self._scenes.measured(key, self._scenes.layout(key)) for key in keys)
+        return [(as_tensors(scan), torch.tensor(cube)[None]) for cube, scan in scenes]
+
+    def errors(self, network: nn.Module, batch: list[Any]) -> Tensor:
+        """Each scene's squared error, as a share of its energy."""
+        errors = []
+        for arguments, truth in batch:
+            if (cube := network(*arguments)).shape != truth.shape:
+                raise InputError(f"the network gave {tuple(cube.shape)}, not {tuple(truth.shape)}")
+            errors.append((cube - truth).square().sum() / truth.square().sum().clamp_min(1e-12))
+        return torch.stack(errors)
