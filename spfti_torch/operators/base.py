@@ -133,15 +133,16 @@ class Matrix(nn.Module):
         return self
 
     def like(self, x: Tensor) -> Tensor:
-        if x.dtype == self.values.dtype:
-            return self.values
-        return torch.tensor(self.exact, dtype=x.dtype, device=self.values.device)
+        if x.dtype == (values := self.values).dtype:
+            return values
+        return torch.tensor(self.exact, dtype=x.dtype, device=values.device)
 
 
 def check_axes(x: Tensor, *sizes: int | None, real: bool = False) -> None:
     """Refuse a tensor whose last axes are not `sizes`, where None stands for any size."""
     last = x.shape[-len(sizes) :]
-    if len(last) < len(sizes) or any(s not in (None, n) for s, n in zip(sizes, last, strict=True)):
+    fits = (size in (None, found) for size, found in zip(sizes, last, strict=False))
+    if last != sizes and (len(last) < len(sizes) or not all(fits)):
         wanted = ", ".join("any" if size is None else str(size) for size in sizes)
         raise InputError(f"expected a tensor of shape (..., {wanted}), not {tuple(x.shape)}")
     if not (x.is_floating_point() or (x.is_complex() and not real)):

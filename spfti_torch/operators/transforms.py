@@ -37,6 +37,8 @@ class Kronecker(LinearOperator):
             matrix = matrix.T if transposed else matrix
             if axis == x.dim() - 1:
                 x = x @ matrix.T
+            elif axis == x.dim() - 2:
+                x = matrix @ x
             else:
                 shape = (*x.shape[:axis], matrix.shape[0], *x.shape[axis + 1 :])
                 x = (matrix @ x.flatten(axis + 1)).reshape(shape)

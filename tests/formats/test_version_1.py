@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from spfti_torch import compare, load_acquisition, reconstruct, rsnr
+from spfti_torch import compare, load_acquisition, reconstruct, rsnr, simulate, synthetic_cube
 from spfti_torch.formats.plans import load_plan
 from spfti_torch.formats.stacks import read_stack
 
@@ -58,3 +58,10 @@ def test_a_comparison_state(tmp_path):
     found = compare(cubes, methods, output=tmp_path, ratios=[0.2], trials=2)
     assert [row.seconds for row in found[::2]] == [0.0002090050002152566, 0.0002580270001999452]
     assert [row.rsnr_db for row in found] == pytest.approx([10.852, 5.080, 11.245, 5.147], 1e-3)
+
+
+def test_a_calibration():
+    cube = synthetic_cube(32, 16, seed=5)
+    scan = simulate(cube, ratio=0.5, snr=30, defects="zpd=0.3,inverted")
+    result = reconstruct(scan, calibrate="off", calibration=STORED / "calibration.json")
+    assert rsnr(cube, result.cube) > 25

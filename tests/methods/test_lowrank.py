@@ -135,3 +135,9 @@ def test_the_benchmark_targets_hold(data, names, targets):
         assert (
             np.mean([rsnr(c, reconstruct(simulate(c, ratio=ratio)).cube) for c in cubes]) > target
         )
+
+
+@pytest.mark.parametrize(("ratio", "snr"), [(0.02, 20), (0.1, 5), (0.5, 0)])
+def test_noise_alone_is_not_called_unexplained_light(ratio, snr):
+    result = reconstruct(simulate(CUBE, ratio=ratio, snr=snr), dyes=DYES)
+    assert result.diagnostics["unexplained_light"] == 0

@@ -10,6 +10,7 @@ from spfti_torch.core.algebra import inverse
 from spfti_torch.core.bases import hadamard_2d
 from spfti_torch.core.noise import find_noise, fold_by_precision
 from spfti_torch.methods.lowrank import held_out
+from spfti_torch.methods.lowrank.blind_spots import coarse_error
 from spfti_torch.methods.lowrank.estimate import estimate
 from spfti_torch.methods.lowrank.fit import fit_subspace
 from spfti_torch.methods.lowrank.images import Evidence, predicted_variance
@@ -98,3 +99,25 @@ def test_the_networks_consistency_step_is_the_exact_proximal_one(slots):
         np.testing.assert_allclose(
             after[:, pattern], np.linalg.solve(normal + precision, right), 1e-3
         )
+
+
+@pytest.mark.parametrize(
+    ("errors", "share", "remaining"), [((1, 1), 0.5, 0.5), ((1, 30), 0, 1), ((30, 1), 1, 1 / 900)]
+)
+def test_a_blend_of_independent_errors_is_the_inverse_variance_one(slots, errors, share, remaining):
+    held = held_out.split(slots)[1]
+    held = replace(held, weight=np.full(len(held), 1e9))
+    # Errors that are exactly uncorrelated, and of the given sizes, under the slots' importance.
+    axes = np.linalg.qr(np.random.default_rng(0).standard_normal((len(held), 2)))[0].T
+    first, second = held.mean + np.c_[errors,] * axes / np.sqrt(held_out.importance(held, slots))
+    blend = held_out.best_blend(held, slots, first, second)
+    assert blend.share == pytest.approx(share, abs=0.06)
+    assert blend.remaining == pytest.approx(remaining, 0.03)
+
+
+def test_unmeasured_coarse_slots_add_their_variance_to_the_error(slots):
+    subspace = fit_subspace(slots, atoms(slots.bands, "real"))
+    images, raised = subspace.images(slots), replace(subspace, leftover=subspace.leftover + 1)
+    added = coarse_error(slots, raised, images) - coarse_error(slots, subspace, images)
+    assert added == pytest.approx(16 * slots.bands - np.sum(slots.pattern < 16))
+    assert coarse_error(slots.coarse(4), subspace, images) == 0
