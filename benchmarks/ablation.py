@@ -40,7 +40,7 @@ PARTS: dict[str, dict[str, Any]] = {
         f"{_ESTIMATE}.refit_spectra": lambda subspace, *_: subspace
     },
     "the remainder outside the subspace": {f"{_ESTIMATE}.remainder": lambda *_: 0},
-    "the fallback to BPDN": {"spfti_torch.methods.lowrank.method._CLEAR_LEAD": 0},
+    "the fallback": {"spfti_torch.methods.lowrank.fallback._CLEAR_LEAD": {"ista": 0, "bpdn": 0}},
 }
 
 

@@ -48,7 +48,7 @@ def tracking_figure(checks: list[Check]) -> Figure:
 
 
 def main() -> None:
-    solves, checks, lowrank = [], [], prepare("lowrank")
+    solves, checks, lowrank, ista = [], [], prepare("lowrank"), prepare("ista")
     for name, ratio, snr in itertools.product(CUBES, RATIOS, SNRS):
         cube, case = benchmark_cube(name), f"{name}, ratio {ratio:g}, {snr} dB"
         acquisition = simulate(cube, ratio=ratio, snr=snr)
@@ -58,10 +58,9 @@ def main() -> None:
             solves.append(Solve(bpdn.seconds, f"{case}, {weighting}", ratio, *counts))
         found = lowrank(acquisition)
         true, figures = rsnr(cube, found.cube), found.diagnostics
-        lead = true - rsnr(cube, bpdn.cube)
-        checks.append(
-            Check(lead, name, case, true, figures["estimated_rsnr"], figures["bpdn_share"])
-        )
+        lead = true - max(rsnr(cube, other.cube) for other in (bpdn, ista(acquisition)))
+        share = figures["ista_share"] + figures["bpdn_share"]
+        checks.append(Check(lead, name, case, true, figures["estimated_rsnr"], share))
 
     rows = []
     for ratio in RATIOS:
@@ -79,7 +78,12 @@ def main() -> None:
         least = f"{min(mine).lead:+.2f} ({min(mine).case.partition(', ')[2]})"
         blended = f"{sum(check.share > 0 for check in mine)} of {len(mine)}"
         rows.append([name, least, blended, f"{min(errors):+.1f} to {max(errors):+.1f}"])
-    header = ["Cube", "Least lead over BPDN (dB)", "Used BPDN", "Estimated − true RSNR (dB)"]
+    header = [
+        "Cube",
+        "Least lead over ISTA and BPDN (dB)",
+        "Used either",
+        "Estimated − true RSNR (dB)",
+    ]
     show("Safety of lowrank", header, rows)
     true, estimated = np.array([(check.true, check.estimated) for check in checks]).T
     print(

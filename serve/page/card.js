@@ -8,6 +8,7 @@ const FIGURES = {
   misfit: ["Misfit (1 is ideal)", (value) => value.toFixed(2)],
   estimated_rsnr: ["Estimated RSNR", (value) => `${value.toFixed(1)} dB`],
   resolution_nm: ["Resolution", (value) => `${figure(value)} nm`],
+  ista_share: ["Share of ISTA", (value) => `${Math.round(100 * value)}%`],
   bpdn_share: ["Share of BPDN", (value) => `${Math.round(100 * value)}%`],
   iterations: ["Iterations", String],
   gap: ["Duality gap", figure],

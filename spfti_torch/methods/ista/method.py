@@ -7,11 +7,12 @@ import numpy as np
 from ...core.acquisition import Acquisition
 from ...core.arrays import Array
 from ...core.bases import haar_matrix, hadamard_2d
+from ...core.folding import Folded
 from ...core.noise import find_noise, fold_by_precision
 from ...core.result import Reconstruction, rescaled
 from ...core.subbands import between_bases
 from ..options import Options
-from ..runtime import Runtime, load_runtime
+from ..runtime import Run, Runtime, load_runtime
 from ..table import Solver
 from .levels import walk
 
@@ -27,17 +28,20 @@ def _single(array: Array) -> Array:
 def _reconstruct(runtime: Runtime, acquisition: Acquisition) -> Reconstruction:
     noise = find_noise(acquisition)
     folded, scale = fold_by_precision(acquisition, noise)
-    bands, side, _ = folded.shape
-    mean, weight = folded.by_pattern(folded.mean), folded.by_pattern(folded.weight)
-    coefficients = np.empty_like(mean)
-    for patterns, level in walk(
-        runtime.run, mean[None], weight[None], folded.interferogram, _single
-    ):
-        coefficients[patterns] = level[0]
-    spectra = _single(haar_matrix(bands)).T @ between_bases(coefficients, side).T
     return Reconstruction(
-        cube=rescaled(hadamard_2d(spectra.reshape(folded.shape)), scale),
+        cube=rescaled(solve_folded(runtime.run, folded), scale),
         diagnostics=noise.diagnostics,
         warnings=noise.warnings,
         settings=runtime.settings,
     )
+
+
+def solve_folded(graph: Run, folded: Folded) -> Array:
+    """The cube, for weights that are precisions."""
+    bands, side, _ = folded.shape
+    mean, weight = folded.by_pattern(folded.mean), folded.by_pattern(folded.weight)
+    coefficients = np.empty_like(mean)
+    for patterns, level in walk(graph, mean[None], weight[None], folded.interferogram, _single):
+        coefficients[patterns] = level[0]
+    spectra = _single(haar_matrix(bands)).T @ between_bases(coefficients, side).T
+    return hadamard_2d(spectra.reshape(folded.shape))

@@ -1,6 +1,5 @@
 """The method `lowrank`."""
 
-import time
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,16 +20,17 @@ from ..table import Solver
 from . import held_out
 from .blind_spots import lacks_all_on
 from .estimate import Estimate, estimate
+from .fallback import Mixture, is_featureless, mix
 from .slots import Slots, to_cube
 
-# BPDN is tried unless its error is expected to be this many times the low-rank one (3.5 dB).
-_CLEAR_LEAD = 2.25
 _POOR_RSNR, _LEAST_MISFIT, _READINGS_TO_JUDGE_SIGMA = 10.0, 0.5, 3000
 # A scan that reaches this share of the longest path difference resolves every band.
 _WHOLE_SCAN = 0.95
 # Gaps in the coarsest patterns get a warning once they add this many times the other error.
 _DOMINANT = 2.0
-_UNCHECKED: dict[str, Any] = {"rank": 0, "misfit": None, "estimated_rsnr": None, "bpdn_share": 0.0}
+# A little ISTA improves many good cubes, so only a larger share of other methods gets a warning.
+_NOTABLE_SHARE = 0.3
+_UNCHECKED: dict[str, Any] = {"rank": 0, "misfit": None, "estimated_rsnr": None}
 
 
 def prepare(options: Options) -> Solver:
@@ -38,30 +38,23 @@ def prepare(options: Options) -> Solver:
 
 
 class Solution(NamedTuple):
-    """`cube` is in the folded data's units. `loading` is the seconds spent importing BPDN."""
+    """`cube` is in the folded data's units."""
 
     cube: Array
     slots: Slots
     estimate: Estimate | None
-    blend: held_out.Blend
-    loading: float
+    mixture: Mixture
 
 
 def solve(folded: Folded, network: Run, dyes: Array | None, options: Options) -> Solution:
-    """The low-rank estimate, blended with BPDN unless it is clearly the better."""
+    """The low-rank estimate, blended with ISTA and BPDN unless it is clearly the better."""
     slots, interferogram = Slots.of(folded), folded.interferogram
     known = None if dyes is None else dyes @ spectral_matrix(slots.bands, interferogram).T
     with one_blas_thread():
-        found = estimate(slots, interferogram, network, known)
-        if found is not None and found.bpdn_error >= _CLEAR_LEAD * found.error:
-            table, blend, loading = found.table, held_out.Blend(0.0, 1.0), 0.0
-        else:
-            start = time.perf_counter()
-            from .fallback import blend_with_bpdn  # It needs torch.
-
-            loading = time.perf_counter() - start
-            table, blend = blend_with_bpdn(found, slots, folded, options)
-        return Solution(to_cube(table, interferogram), slots, found, blend, loading)
+        blind_to_checks = dyes is None and is_featureless(slots)
+        found = None if blind_to_checks else estimate(slots, interferogram, network, known)
+        mixture = mix(found, slots, folded, options)
+        return Solution(to_cube(mixture.table, interferogram), slots, found, mixture)
 
 
 def _reconstruct(runtime: Runtime, options: Options, acquisition: Acquisition) -> Reconstruction:
@@ -70,35 +63,36 @@ def _reconstruct(runtime: Runtime, options: Options, acquisition: Acquisition) -
         grid = acquisition.interferogram, acquisition.opd_step_nm, acquisition.band_wavelengths_nm
         check_distinct(dyes := dye_spectra(options.dyes, acquisition.shape[0], *grid))
     folded, scale = fold_by_precision(acquisition, noise)
-    cube, loading, figures = np.zeros(acquisition.shape, np.float32), 0.0, _UNCHECKED
+    mixture = Mixture(cube := np.zeros(acquisition.shape, np.float32))
+    figures = _UNCHECKED
     warnings = list(noise.warnings)
     if scale > 0:
         solution = solve(folded, runtime.run, np.array([*dyes.values()]) if dyes else None, options)
-        cube, loading, figures = solution.cube, solution.loading, _figures(solution, acquisition)
+        cube, mixture, figures = solution.cube, solution.mixture, _figures(solution, acquisition)
         warnings += _doubts(solution, figures, acquisition)
         if dyes:
-            figures["unexplained_light"] = getattr(solution.estimate, "unexplained", 0.0)
+            figures |= {"unexplained_light": getattr(solution.estimate, "unexplained", 0.0)}
+    shares = {f"{method}_share": float(share) for method, share in mixture.shares.items()}
     maps = abundances(cube, dyes) if dyes else {}
     return Reconstruction(
         cube=rescaled(cube, scale),
-        seconds=-loading,
-        diagnostics=figures | noise.diagnostics,
+        seconds=-mixture.loading,
+        diagnostics=figures | shares | noise.diagnostics,
         warnings=tuple(warnings),
-        settings=runtime.settings | ({"dyes": list(dyes)} if dyes else {}),
+        settings=runtime.settings | mixture.settings | ({"dyes": list(dyes)} if dyes else {}),
         abundances={name: rescaled(image, scale) for name, image in maps.items()},
     )
 
 
 def _figures(solution: Solution, acquisition: Acquisition) -> dict[str, Any]:
     if (found := solution.estimate) is None:
-        return _UNCHECKED | {"bpdn_share": 1.0}
-    error = found.error * solution.blend.remaining + found.coarse_error + found.tail_error
+        return dict(_UNCHECKED)
+    error = found.error * solution.mixture.remaining + found.coarse_error + found.tail_error
     energy = float(np.einsum("bij,bij->b", solution.cube, solution.cube).sum())
     return {
         "rank": found.subspace.rank,
         "misfit": held_out.misfit(found.held, found.predicted),
         "estimated_rsnr": held_out.decibels(energy, error),
-        "bpdn_share": float(solution.blend.share),
         "estimate_covers": _coverage(acquisition),
     }
 
@@ -115,12 +109,17 @@ def _coverage(acquisition: Acquisition) -> str:
 
 def _doubts(solution: Solution, figures: dict[str, Any], acquisition: Acquisition) -> list[str]:
     if (found := solution.estimate) is None:
-        return ["these readings support no checked low-rank fit, so it falls back on BPDN wholly."]
+        cause = "these readings support no checked low-rank fit"
+        if is_featureless(solution.slots):
+            cause = "the image has no features to check a low-rank fit on"
+        return [f"{cause}, so it falls back on BPDN wholly."]
     doubts = []
-    if figures["bpdn_share"]:
+    shares = solution.mixture.shares
+    if sum(shares.values()) >= _NOTABLE_SHARE:
+        parts = (f"{name.upper()} for {share:.0%}" for name, share in shares.items() if share)
         doubts.append(
-            "a low-rank model does not suit this sample well, so it falls back on BPDN for "
-            f"{figures['bpdn_share']:.0%} of the cube (a blend chosen on held-out readings)."
+            f"a low-rank model does not suit this sample well, so it falls back on "
+            f"{' and '.join(parts)} of the cube (a blend chosen on held-out readings)."
         )
     if figures["estimated_rsnr"] < _POOR_RSNR:
         doubts.append(

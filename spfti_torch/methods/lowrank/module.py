@@ -1,7 +1,7 @@
 """The method `lowrank` as a torch module.
 
 The fit runs in NumPy, and what it finds counts as constant: the spectra, the variances, and any
-part of the cube that falls back on BPDN. The last pass is then run again in torch, from the
+part of the cube that falls back on ISTA or BPDN. The last pass is then run again in torch, from the
 readings through the images and the learned prior to the cube, so that gradients flow.
 """
 
@@ -52,7 +52,9 @@ class LowRank(nn.Module):
         if solution.estimate is None:
             return cube + 0 * mean
         again = self._last_pass(solution.estimate, solution.slots, mean, scan.interferogram)
-        return torch.add(cube, again - again.detach(), alpha=1 - solution.blend.share)
+        return torch.add(
+            cube, again - again.detach(), alpha=1 - sum(solution.mixture.shares.values())
+        )
 
     def _last_pass(self, found: Estimate, slots: Slots, mean: Tensor, interferogram: str) -> Tensor:
         def grid(values: Array) -> Tensor:
