@@ -15,6 +15,8 @@ NAMES = (
     "defects",
     "recordings",
     "random_benches",
+    "plans",
+    "tune_design",
     "table_import",
     "load",
     "screenshot",

@@ -19,16 +19,20 @@ if TYPE_CHECKING:
     from .formats.acquisitions import save_acquisition as save_acquisition
     from .formats.cube_output import save_cube as save_cube
     from .methods.table import reconstruct as reconstruct
+    from .sampling.plans import Plan as Plan
     from .simulation.cubes import synthetic_cube as synthetic_cube
     from .simulation.instrument import simulate as simulate
+    from .tasks.acquiring import acquire as acquire
 
 __version__ = version("spfti-torch")
 
 _HOMES = {
     "Acquisition": "core.acquisition",
     "InputError": "core.errors",
+    "Plan": "sampling.plans",
     "Reconstruction": "core.result",
     "ReconstructionWarning": "core.errors",
+    "acquire": "tasks.acquiring",
     "compare": "comparison.sweep",
     "load_acquisition": "formats.acquisitions",
     "reconstruct": "methods.table",

@@ -13,7 +13,7 @@ from spfti_torch.core.arrays import Array
 from spfti_torch.core.folding import Folded
 from spfti_torch.core.geometry import opd_count
 from spfti_torch.core.noise import find_noise, fold_by_precision
-from spfti_torch.sampling.densities import DENSITIES
+from spfti_torch.sampling.densities import SHELL_DENSITIES
 from spfti_torch.simulation.cubes import synthetic_cube
 from spfti_torch.simulation.ideal import noise_sigma, unit_noise
 from spfti_torch.simulation.instrument import simulate
@@ -81,7 +81,7 @@ class Scenes:
             ratio=max(log_uniform(rng, *self.recipe.ratio), 1 / slots),
             snr=np.inf,
             seed=int(rng.integers(2**62)),
-            density=str(rng.choice(DENSITIES, p=_DENSITY_CHANCES)),
+            density=str(rng.choice(SHELL_DENSITIES, p=_DENSITY_CHANCES)),
             interferogram=layout.interferogram,
         )
         snr = rng.uniform(*self.recipe.snr)

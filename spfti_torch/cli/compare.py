@@ -8,8 +8,9 @@ from typer import Argument, Option
 
 from ..core.errors import InputError
 from ..methods.table import METHODS
+from ..sampling.densities import ratio_warnings
 from . import options
-from .console import say
+from .console import say, warn
 from .counting import Count
 
 
@@ -35,7 +36,9 @@ def command(
     snr: Annotated[
         list[str] | None, Option(help="In dB (default 20, or inf with --photons).")
     ] = None,
-    density: Annotated[list[str] | None, Option(help="Default paper.")] = None,
+    density: Annotated[
+        list[str] | None, Option(help="Default paper. Try designed,two-pass.")
+    ] = None,
     trials: Annotated[int | None, Option(help="Acquisitions at each point (default 3).")] = None,
     seed: Annotated[int, Option(help="Trial t has this seed plus t.")] = 0,
     interferogram: Annotated[str, Option(help="real | complex")] = "real",
@@ -81,6 +84,7 @@ def command(
     grid |= {"snrs": [math.inf]} if photons is not None and not snr else {}
     grid |= {"densities": _listed("density", density, str)} if density else {}
     grid |= {} if trials is None else {"trials": trials}
+    warn(ratio_warnings(grid.get("ratios", ())))
     targets = _listed("target", target) if target else TARGETS
     names = [n for text in method or () for n in ([text] if ":" in text else text.split(","))]
     methods: Any = names or list(METHODS)
@@ -89,6 +93,7 @@ def command(
 
     truths: dict[str, Any] = {}
     views: dict[str, Any] = {}
+    known: dict[str, Any] = {}
     for path in cubes or ():
         loaded = load_cube(
             path,
@@ -102,7 +107,9 @@ def command(
             fit=fit,
         )
         say(*(f"{path}: {note}" for note in loaded.notes))
-        truths[str(path) if path.stem in truths else path.stem] = loaded.cube
+        truths[name := str(path) if path.stem in truths else path.stem] = loaded.cube
+        if {"designed", "two-pass"} & {*grid.get("densities", ())}:
+            known[name] = {"opd_step_nm": loaded.opd_step_nm, "wavelengths_nm": wavelengths}
     for index in range(generated or (0 if cubes else 1)):
         name = f"generated cells {index + 1}"
         truths[name] = example_cube(
@@ -118,6 +125,7 @@ def command(
         interferogram=interferogram,
         fixed_exposure=fixed_exposure,
         views=views,
+        known=known,
         **grid,
     )
     outcomes = run_experiment(experiment, output, targets, scheduler, Count("cases"), paper)

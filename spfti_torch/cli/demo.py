@@ -25,3 +25,4 @@ def command(
     table = run_demo(example_cube(bands, side, seed), ratio, snr, seed, output, say)
     print(table.markdown())
     say(f"wrote {output / FIGURE}, with {ACQUISITION} and {TRUTH} beside it")
+    say("this scan follows the paper. For your own, --density designed needs far less light.")

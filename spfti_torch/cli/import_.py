@@ -14,6 +14,9 @@ def command(
     source: Annotated[Path, Argument(metavar="TABLE", help="Readings as text, .npy or .mat.")],
     output: Annotated[Path, Option("--output", "-o", help="The acquisition to write (.npz).")],
     plan: options.PlanFile = None,
+    after: Annotated[
+        Path | None, Option(metavar="ACQ", help="Earlier passes, which these readings follow.")
+    ] = None,
     bands: options.Bands = None,
     side: options.Side = None,
     interferogram: options.Interferogram = None,
@@ -31,16 +34,20 @@ def command(
 ) -> None:
     """Store a table of raw readings as an acquisition."""
     given = locals()
-    from ..formats.acquisitions import save_acquisition
+    from ..formats.acquisitions import load_acquisition, save_acquisition
     from ..formats.atomic import check_output
     from ..readings.importing import load_files
+    from ..readings.merging import merged
     from ..readings.raw import Setup
     from ..readings.scan import scan_warnings
 
     if check_output(output, source, plan, wavelength_table).suffix.lower() != ".npz":
         raise InputError(f"cannot write {output}: an acquisition ends in .npz")
-    imported = load_files(source, Setup.among(given), plan, wavelength_table)
-    save_acquisition(imported.acquisition, output)
-    say(*imported.notes)
-    warn(scan_warnings(imported.acquisition))
-    say(f"wrote {output}: {len(imported.acquisition):,} readings")
+    earlier = load_acquisition(after) if after else None
+    if earlier is not None and zpd is None and earlier.opd_origin:
+        given["zpd"] = f"{earlier.opd_origin:.9f}"
+    scan, notes = load_files(source, Setup.among(given), plan, wavelength_table)
+    save_acquisition(scan := scan if earlier is None else merged(earlier, scan), output)
+    say(*notes)
+    warn(scan_warnings(scan))
+    say(f"wrote {output}: {len(scan):,} readings")

@@ -1,18 +1,26 @@
 """`spfti plan`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
-from ..core.errors import InputError, check_positive
+from ..core.errors import InputError
 from . import options
 from .console import say, warn
 
+# With --after, these come from the acquisition or do not apply.
+_FIRST_PASS_ONLY = (
+    *("side", "opd_step_nm", "opd_count", "wavelengths", "resolution_nm"),
+    *("density", "dyes", "patterns", "detector", "snr"),
+)
+
 
 def command(
-    output: Annotated[Path, Option("--output", "-o", help="The schedule to write, as .csv.")],
-    side: Annotated[int, Option(help="Pixels along each edge of the image.")],
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="The schedule to write, as .csv.")
+    ] = None,
+    side: Annotated[int | None, Option(help="Pixels along each edge of the image.")] = None,
     opd_step_nm: Annotated[float | None, Option(help="Path difference between samples.")] = None,
     opd_count: Annotated[int | None, Option(help="Mirror positions of a full scan.")] = None,
     wavelengths: Annotated[
@@ -21,50 +29,121 @@ def command(
     resolution_nm: Annotated[
         float | None, Option(help="With --wavelengths, in place of --opd-count.")
     ] = None,
-    ratio: Annotated[float, Option(help="Drawn readings as a share of a full scan.")] = 0.1,
+    ratio: Annotated[float | None, Option(help="Share of a full scan (default 0.1).")] = None,
     seed: Annotated[int, Option(help="Fixes the draw.")] = 0,
     density: Annotated[
-        str, Option(help="paper | coherence | printed | uniform | per-opd")
-    ] = "paper",
-    patterns: Annotated[str, Option(help="hadamard | binary | split")] = "hadamard",
-    detector: Annotated[str, Option(help="balanced | single-port")] = "balanced",
+        str | None,
+        Option(help="paper (default) | designed | coherence | printed | uniform | per-opd"),
+    ] = None,
+    dyes: Annotated[
+        list[str] | None, Option(help="designed: a known dye's name or file. Repeatable.")
+    ] = None,
+    after: Annotated[
+        Path | None, Option(metavar="ACQ", help="Plan a further pass from this acquisition.")
+    ] = None,
+    target_rsnr: Annotated[
+        float | None, Option(help="Say how much light this takes, in place of --ratio.")
+    ] = None,
+    snr: Annotated[float | None, Option(help="With --target-rsnr, in dB (default 20).")] = None,
+    patterns: Annotated[str | None, Option(help="hadamard (default) | binary | split")] = None,
+    detector: Annotated[str | None, Option(help="balanced (default) | single-port")] = None,
     order: options.Order = None,
     repeats: Annotated[bool, Option(help="Whether a slot may be drawn twice.")] = True,
     masks: Annotated[Path | None, Option(help="Their folder (default: OUTPUT-masks).")] = None,
-    no_masks: Annotated[bool, Option("--no-masks", help="Write the schedule alone.")] = False,
+    no_masks: Annotated[bool, Option("--no-masks", help="Write no folder of masks.")] = False,
     mask_scale: Annotated[int, Option(help="Mirrors along each edge of a pixel.")] = 1,
+    canvas: Annotated[
+        tuple[int, int] | None, Option(metavar="WIDTH HEIGHT", help="The DMD's size, in mirrors.")
+    ] = None,
+    offset: Annotated[
+        tuple[int, int] | None, Option(metavar="LEFT TOP", help="On it (default: centred).")
+    ] = None,
+    packed: Annotated[Path | None, Option(help="Also write the masks as one .npy.")] = None,
+    moves: Annotated[
+        Path | None, Option(help="Also write each row's stage position and mask number (.csv).")
+    ] = None,
+    stage_zpd_um: Annotated[float, Option(help="The stage's position at OPD index 0.")] = 0.0,
+    pattern_rate_hz: Annotated[float | None, Option(help="To estimate the duration.")] = None,
+    settle_ms: Annotated[float, Option(help="The time of each move of the stage.")] = 0.0,
 ) -> None:
     """Write the schedule of an acquisition, and its masks."""
-    from ..formats.plans import check_plan_path, save_masks, save_plan
-    from ..sampling.plans import VISIBLE_NM, aliasing_warnings, make_plan, scan_for
+    given = locals()
+    from ..dyes.spectra import spectra_of
+    from ..formats.acquisitions import load_acquisition
+    from ..formats.atomic import check_output
+    from ..formats.masks import Masks, save_masks, save_moves, save_packed
+    from ..formats.plans import check_plan_path, save_plan
+    from ..sampling.densities import ratio_warnings
+    from ..sampling.plans import aliasing_warnings, bands_for, grid_for, make_plan
+    from ..tasks.advice import first_light, more_light
+    from ..tasks.next_pass import plan_after
 
-    check_plan_path(output)
-    for end in wavelengths or ():
-        check_positive("wavelengths", end)
-    span = (min(wavelengths), max(wavelengths)) if wavelengths else VISIBLE_NM
-    if wavelengths and resolution_nm is not None and opd_count is None:
-        opd_step_nm, opd_count = scan_for(span, resolution_nm, opd_step_nm)
-    elif opd_step_nm is None or opd_count is None or resolution_nm is not None:
-        raise InputError("give --opd-step-nm and --opd-count, or --wavelengths and --resolution-nm")
-    plan = make_plan(
-        side,
-        opd_count,
-        opd_step_nm=opd_step_nm,
-        ratio=ratio,
-        seed=seed,
-        density=density,
-        patterns=patterns,
-        detector=detector,
-        repeats=repeats,
-        order=order or "paley",
-    )
+    if output is None and target_rsnr is None:
+        raise InputError("give --output, or --target-rsnr for advice alone")
+    for table in filter(None, (output, moves)):
+        check_plan_path(check_output(table, after))
+    if moves and output and moves.resolve() == output.resolve():
+        raise InputError(f"--moves and --output both name {output}")
+    if packed and check_output(packed, after).suffix != ".npy":
+        raise InputError(f"cannot write {packed}: packed masks end in .npy")
+    if snr is not None and target_rsnr is None:
+        raise InputError("--snr applies to --target-rsnr only")
+    warn(ratio_warnings([ratio]))
+    if after is not None:
+        for name in (name for name in _FIRST_PASS_ONLY if given[name] not in (None, [], ())):
+            raise InputError(f"--{name.replace('_', '-')} does not go with --after")
+        if not repeats or (ratio is None and target_rsnr is None):
+            raise InputError("--after needs --ratio or --target-rsnr, and repeats")
+        scan = load_acquisition(after)
+        advice = None if target_rsnr is None else more_light(scan, target_rsnr)
+    else:
+        if side is None:
+            raise InputError("give --side, or --after")
+        if dyes and density != "designed":
+            raise InputError(f"--dyes applies to --density designed, not {density or 'paper'}")
+        opd_step_nm, opd_count, span = grid_for(opd_step_nm, opd_count, wavelengths, resolution_nm)
+        bands, advice = bands_for(opd_count), None
+        first: dict[str, Any] = {"opd_step_nm": opd_step_nm, "density": density or "paper"}
+        first |= {"patterns": patterns or "hadamard", "detector": detector or "balanced"}
+        first |= {"wavelengths_nm": span} if density == "designed" else {}
+        if target_rsnr is not None:
+            snr = 20.0 if snr is None else snr
+            advice = first_light(bands, side, target_rsnr, snr, dyes, **first)
+    if advice is not None:
+        print(advice.text)
+        ratio = advice.ratio if ratio is None else ratio
+    if output is None or (advice and ratio is None):
+        return
+
+    ratio, order = 0.1 if ratio is None else ratio, order or "paley"
+    if after is not None:
+        plan = plan_after(scan, ratio, seed, order)
+    else:
+        assert side is not None
+        assert opd_count is not None
+        first["spectra"] = spectra_of(dyes or None, bands, "real", opd_step_nm)
+        plan = make_plan(
+            side, opd_count, ratio=ratio, seed=seed, repeats=repeats, order=order, **first
+        )
+        warn(aliasing_warnings(first["opd_step_nm"], span[0]))
+        if density != "designed":
+            say("for a sample of a few dyes, --density designed gives a better cube for the light")
+    seconds = None if pattern_rate_hz is None else plan.seconds(pattern_rate_hz, settle_ms)
+    if packed or not no_masks:
+        mirrors = Masks(plan, mask_scale, canvas, offset)
+    if moves:
+        save_moves(moves, plan, stage_zpd_um)
+    if packed:
+        save_packed(packed, mirrors)
     if not no_masks:
-        masks = masks or output.with_name(f"{output.stem}-masks")
-        say(f"wrote {save_masks(masks, plan, mask_scale):,} masks into {masks}")
+        save_masks(masks := masks or output.with_name(f"{output.stem}-masks"), mirrors)
+        say(f"wrote {len(mirrors):,} masks into {masks}")
     save_plan(output, plan)
-    say(f"wrote {output}")
+    say(*(f"wrote {path}" for path in (output, moves, packed) if path))
     references = int(plan.reference.sum())
-    print(f"{opd_count} OPD samples, {opd_step_nm:g} nm apart, for {plan.bands} bands")
+    apart = f", {plan.opd_step_nm:g} nm apart," if plan.opd_step_nm else ""
+    print(f"{plan.opd_count} OPD samples{apart} for {plan.bands} bands")
     print(f"{len(plan.opd) - references:,} drawn readings and {references:,} references")
     print(f"light exposure: {plan.exposure:.2%} of a full scan")
-    warn(aliasing_warnings(opd_step_nm, span[0]))
+    if seconds is not None:
+        print(f"duration: about {seconds:,.1f} s")

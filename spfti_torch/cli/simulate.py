@@ -16,9 +16,10 @@ from ..formats.cube_output import format_of
 from ..formats.plans import load_plan
 from ..formats.table_output import TABLE_SUFFIXES
 from ..readings.raw import Setup
+from ..sampling.densities import ratio_warnings
 from ..simulation.defects import Defects
 from . import options
-from .console import say
+from .console import say, warn
 
 
 def command(
@@ -30,7 +31,8 @@ def command(
     snr: Annotated[float | None, Option(help="In dB (default 20, or inf with --photons).")] = None,
     seed: Annotated[int, Option(help="Fixes the cells, the slots and the noise.")] = 0,
     density: Annotated[
-        str | None, Option(help="paper (default) | coherence | printed | uniform | per-opd")
+        str | None,
+        Option(help="paper (default) | designed | coherence | printed | uniform | per-opd"),
     ] = None,
     interferogram: Annotated[str, Option(help="real | complex")] = "real",
     bands: Annotated[int | None, Option(help="Default: the cube's own, or 256.")] = None,
@@ -58,6 +60,7 @@ def command(
     bare: Annotated[bool, Option("--bare", help="Raw: the readings alone.")] = False,
 ) -> None:
     """Measure a cube with a simulated instrument."""
+    from ..dyes.spectra import spectra_of
     from ..simulation.bench import simulate_raw
     from ..simulation.instrument import Bench, simulate
     from ..tasks.simulating import made_cube, save_raw, save_truth
@@ -67,6 +70,7 @@ def command(
         raise InputError(f"cannot write {output}: it must end in .npz, {', '.join(TABLE_SUFFIXES)}")
     if truth is not None:
         format_of(check_output(truth, cube, output))
+    warn(ratio_warnings([ratio]))
     check_choice("interferogram", interferogram, INTERFEROGRAMS)
     setup = Setup(
         bands=bands,
@@ -110,8 +114,12 @@ def command(
         )
     snr = (20.0 if photons is None else math.inf) if snr is None else snr
     draw: dict[str, Any] = {"ratio": 0.1 if ratio is None else ratio, "density": density or "paper"}
-    step = scene.opd_step_nm
+    step, known = scene.opd_step_nm, None
+    if density == "designed":
+        known = dyes if dyes and not dyes[0].isdecimal() else None
+        draw["wavelengths_nm"] = wavelengths
     if is_raw:
+        draw["spectra"] = spectra_of(known, len(scene.cube), "real", step)
         schedule = schedule or bench.plan(
             scene.cube, opd_step_nm=step, seed=seed, order=order or "paley", **draw
         )
@@ -129,12 +137,18 @@ def command(
         if as_table:
             save_raw(output, raw, schedule, bare)
         else:
-            known: dict[str, Any] = {"dark": dark, "zpd": str(index), "opd_step_nm": step}
-            save_acquisition(bench.converted(raw, schedule, scene.cube, snr, **known), output)
+            told: dict[str, Any] = {"dark": dark, "zpd": str(index), "opd_step_nm": step}
+            save_acquisition(bench.converted(raw, schedule, scene.cube, snr, **told), output)
         count = len(raw.opd)
     else:
         acquisition = simulate(
-            scene.cube, snr=snr, seed=seed, interferogram=interferogram, opd_step_nm=step, **draw
+            scene.cube,
+            snr=snr,
+            seed=seed,
+            interferogram=interferogram,
+            opd_step_nm=step,
+            dyes=known,
+            **draw,
         )
         save_acquisition(acquisition, output)
         count = len(acquisition)

@@ -22,6 +22,8 @@ from .contenders import Contender
 from .exposure import NOISE_LIMITS
 from .samples import View, choose_view
 
+# It stands beside the densities, though its second pass depends on the sample.
+TWO_PASSES = "two-pass"
 MAX_CASES = 1_000_000
 _REFERENCE_RATIO, _REFERENCE_SNR = 0.1, 20.0
 
@@ -52,6 +54,8 @@ class Experiment:
     fixed_exposure: str | None = None
     bench: Bench = field(default_factory=Bench)
     views: Mapping[str, View] = field(default_factory=dict)
+    # What `simulate` is told of a cube's OPD step and wavelength range, for `designed`.
+    known: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_choice("interferogram", self.interferogram, INTERFEROGRAMS)
@@ -65,7 +69,9 @@ class Experiment:
         check_integer("trials", self.trials, 1)
         check_integer("seed", self.seed, 0)
         for density in self.densities:
-            check_choice("density", density, DENSITIES)
+            check_choice("density", density, (*DENSITIES, TWO_PASSES))
+            if density == TWO_PASSES and self.interferogram != "real":
+                raise InputError(f"density {density} needs a real interferogram, not complex")
         for ratio in self.ratios:
             check_positive("ratio", ratio)
         if not all(isinstance(snr, Real) for snr in self.snrs):
@@ -124,19 +130,27 @@ class Experiment:
     @cached_property
     def settings(self) -> dict[str, Any]:
         """All that shapes the results, ready for JSON. Two runs mix only if it is equal."""
-        return {
-            "spfti_torch": __version__,
-            "cubes": {
-                name: {"shape": cube.shape, "sha256": self.digests[name], "shown": self.views[name]}
-                for name, cube in self.cubes.items()
-            },
-            "methods": {name: method.fingerprint() for name, method in self.methods.items()},
-            "densities": list(self.densities),
-            # As text, because JSON has no infinity.
-            "snrs": [repr(snr) for snr in self.snrs],
-            "ratios": list(self.ratios),
-            "trials": int(self.trials),
-            "seed": int(self.seed),
-            "interferogram": self.interferogram,
-            "fixed_exposure": self.fixed_exposure,
-        } | self.bench.given()
+        return (
+            {
+                "spfti_torch": __version__,
+                "cubes": {
+                    name: {
+                        "shape": cube.shape,
+                        "sha256": self.digests[name],
+                        "shown": self.views[name],
+                    }
+                    for name, cube in self.cubes.items()
+                },
+                "methods": {name: method.fingerprint() for name, method in self.methods.items()},
+                "densities": list(self.densities),
+                # As text, because JSON has no infinity.
+                "snrs": [repr(snr) for snr in self.snrs],
+                "ratios": list(self.ratios),
+                "trials": int(self.trials),
+                "seed": int(self.seed),
+                "interferogram": self.interferogram,
+                "fixed_exposure": self.fixed_exposure,
+            }
+            | self.bench.given()
+            | ({"known": repr(self.known)} if any(self.known.values()) else {})
+        )

@@ -6,14 +6,17 @@ import numpy as np
 
 from ..core.acquisition import Acquisition
 from ..core.arrays import Array
-from ..core.noise import find_noise, parts
-from ..sampling.densities import shell_pmf
+from ..core.noise import find_noise, noise_bound, parts
+from ..sampling.densities import SHELL_DENSITIES, shell_pmf
 
 DRAWS = 100
 
 
 def monte_carlo_epsilon(acquisition: Acquisition, density: str | None) -> float:
     """ε for scans like this one, with `D = diag(p^−½)` of `density`, or the identity for None."""
+    if density not in (None, *SHELL_DENSITIES) and acquisition.probability is not None:
+        # A systematic draw hardly varies, so its own slots stand for all the draws.
+        return noise_bound(acquisition, find_noise(acquisition), 1 / acquisition.probability)
     n_opd, side = acquisition.n_opd, acquisition.shape[1]
     unit = _unit_epsilon(density, n_opd, side, len(acquisition), parts(acquisition))
     return unit * find_noise(acquisition).rms

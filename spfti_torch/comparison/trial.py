@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from ..core.geometry import opd_count
 from ..core.result import Reconstruction
 from ..sampling.densities import reading_count
 from ..simulation.instrument import Bench, simulate
+from ..tasks.acquiring import simulate_two_passes
 from .contenders import Contender
-from .experiment import Case, Experiment
+from .experiment import TWO_PASSES, Case, Experiment
 from .exposure import gain_db, light_share
 from .metrics import score
 from .samples import Sample, View, take_sample
@@ -68,6 +70,7 @@ class Scan:
     seed: int
     interferogram: str
     bench: Bench
+    known: tuple[tuple[str, Any], ...]
 
 
 @dataclass(frozen=True)
@@ -87,10 +90,11 @@ def job_for(experiment: Experiment, case: Case) -> Job:
     n_opd, side = opd_count(len(cube), experiment.interferogram), cube.shape[1]
     light = light_share(reading_count(case.ratio, n_opd, side), n_opd, side)
     seed = int(experiment.seed) + case.trial
+    known = experiment.known.get(case.cube, {}) if case.density in ("designed", TWO_PASSES) else {}
     if experiment.bench.given():
-        light = experiment.bench.plan(
-            cube, ratio=case.ratio, seed=seed, density=case.density
-        ).exposure
+        draw = {"ratio": case.ratio, "seed": seed, "density": case.density}
+        draw |= {"density": "designed"} if case.density == TWO_PASSES else {}  # The same light.
+        light = experiment.bench.plan(cube, **draw, **known).exposure
     if experiment.fixed_exposure is not None:
         light, snr = 1.0, snr + gain_db(light, experiment.fixed_exposure)
     scan = Scan(
@@ -102,6 +106,7 @@ def job_for(experiment: Experiment, case: Case) -> Job:
         seed,
         experiment.interferogram,
         experiment.bench,
+        tuple(known.items()),
     )
     weights = experiment.settings["methods"][case.method].get("weights_sha256")
     view = experiment.views[case.cube] if case == experiment.shown(case.cube, case.method) else None
@@ -111,6 +116,9 @@ def job_for(experiment: Experiment, case: Case) -> Job:
 # The methods of one acquisition follow each other.
 @lru_cache(maxsize=1)
 def _acquire(scan: Scan) -> Acquisition:
+    if scan.density == TWO_PASSES:
+        step = dict(scan.known).get("opd_step_nm")
+        return simulate_two_passes(scan.cube, scan.bench, scan.ratio, scan.snr, scan.seed, step)
     return simulate(
         scan.cube,
         ratio=scan.ratio,
@@ -119,6 +127,7 @@ def _acquire(scan: Scan) -> Acquisition:
         density=scan.density,
         interferogram=scan.interferogram,
         **scan.bench.given(),
+        **dict(scan.known),
     )
 
 

@@ -103,3 +103,12 @@ def _normalised(name: str, spectrum: Array, bands: int) -> Array:
     if spectrum.max() <= 0:
         raise InputError(f"dyes: {name} emits no light in any of the {bands} bands")
     return np.asarray(spectrum / float(spectrum.max()), np.float64)
+
+
+def spectra_of(
+    dyes: Dyes | None, bands: int, interferogram: str, opd_step_nm: float | None
+) -> Array | None:
+    """`dye_spectra` as `(dyes, bands)`, if there are dyes."""
+    if dyes is None:
+        return None
+    return np.stack([*dye_spectra(dyes, bands, interferogram, opd_step_nm).values()])

@@ -2,14 +2,10 @@
 
 import os
 import re
-import secrets
-import shutil
-from pathlib import Path
 
 import numpy as np
 
-from ..core.bases import hadamard_matrix
-from ..core.errors import InputError, LimitError, check_choice, check_integer, check_positive
+from ..core.errors import InputError, check_choice, check_positive
 from ..core.geometry import DETECTORS, MAX_ROWS, PATTERNS, check_shape
 from ..core.orders import from_paley, to_paley
 from ..sampling.plans import Plan, bands_for
@@ -19,11 +15,9 @@ from .table_output import TEXT_SUFFIXES, save_table
 from .tables import Table, named_columns, plain, read_columns, read_table, require
 
 FORMAT_VERSION = 2
-MAX_MASKS, MAX_MASK_SIDE = 2**17, 4096
 _VERSION_KEY = "spfti_plan_version"
 _COLUMNS = ("opd", "row", "col", "reference", "probability")
 _SETTINGS = ("side", "opd_count", "opd_step_nm", "patterns", "detector")
-_MASK_NAME = re.compile(r"row\d+_col\d+(_positive|_negative)?\.png")
 
 
 def check_plan_path(path: str | os.PathLike[str]) -> None:
@@ -102,39 +96,3 @@ def load_plan(source: Source, name: str | None = None, most_rows: int = MAX_ROWS
         detector=settings["detector"],
         **columns | {"reference": columns["reference"] != 0},
     )
-
-
-def save_masks(folder: Path, plan: Plan, scale: int = 1) -> int:
-    """One 1-bit PNG for each distinct mask, white where light passes. Returns how many.
-
-    The folder appears whole, and replaces only a folder that holds nothing but masks.
-    """
-    from PIL import Image
-
-    check_integer("mask_scale", scale, 1)
-    patterns = np.unique(plan.row * plan.side + plan.col)
-    kinds = {"_positive": True, "_negative": False} if plan.patterns == "split" else {"": True}
-    if len(patterns) * len(kinds) > MAX_MASKS or scale * plan.side > MAX_MASK_SIDE:
-        raise LimitError(
-            f"the masks are past the limit of {MAX_MASKS:,} images of {MAX_MASK_SIDE} pixels a "
-            "side; pass --no-masks or a smaller --mask-scale"
-        )
-    if folder.exists() and not (
-        folder.is_dir() and all(_MASK_NAME.fullmatch(path.name) for path in folder.iterdir())
-    ):
-        raise InputError(f"cannot write the masks: {folder} exists, and holds something else")
-    signs, digits = (hadamard_matrix(plan.side) > 0).repeat(scale, 1), len(str(plan.side - 1))
-    number = from_paley(plan.order, plan.side)
-    partial = check_output(folder.resolve().with_name(f".{secrets.token_hex(4)}-masks"))
-    partial.mkdir()
-    try:
-        for row, col in zip(*np.divmod(patterns, plan.side), strict=True):
-            positive = signs[row][:, None] == signs[col]
-            for ending, sign in kinds.items():
-                name = f"row{number[row]:0{digits}}_col{number[col]:0{digits}}{ending}.png"
-                Image.fromarray(positive == sign).save(partial / name)
-        shutil.rmtree(folder.resolve(), ignore_errors=True)
-        partial.replace(folder.resolve())
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
-    return len(patterns) * len(kinds)

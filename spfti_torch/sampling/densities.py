@@ -1,5 +1,6 @@
 """The sampling densities, and seeded draws from them."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,11 @@ from ..core.arrays import Array, Indices
 from ..core.errors import InputError, LimitError, check_choice, check_positive
 from ..core.geometry import MAX_READINGS
 from ..core.subbands import octave
+from .designed import Light, alternating_signs, draw_systematically, expected_counts, shape_for
 
-DENSITIES = ("paper", "coherence", "printed", "uniform", "per-opd")
+# These depend on a pattern through `max(row, col)` alone.
+SHELL_DENSITIES = ("paper", "coherence", "printed", "uniform", "per-opd")
+DENSITIES = (*SHELL_DENSITIES, "designed")
 
 
 class Drawn(NamedTuple):
@@ -24,10 +28,9 @@ class Drawn(NamedTuple):
 def shell_pmf(density: str, n_opd: int, side: int) -> Array:
     """The pmf of one slot as a table `[k + n_opd // 2, max(row, col)]`.
 
-    Every density depends on the pattern through `max(row, col)` alone. Shell `s` holds the
-    `2 s + 1` patterns with that maximum.
+    Shell `s` holds the `2 s + 1` patterns with that maximum.
     """
-    check_choice("density", density, DENSITIES)
+    check_choice("density", density, SHELL_DENSITIES)
     k = np.abs(np.arange(n_opd) - n_opd // 2)[:, None]
     shell = np.arange(side)
     if density == "paper":
@@ -52,8 +55,26 @@ def reading_count(ratio: float, n_opd: int, side: int) -> int:
     return round(wanted)
 
 
-def draw_slots(density: str, n_opd: int, side: int, count: int, rng: np.random.Generator) -> Drawn:
-    """Exactly `count` slots, drawn with replacement."""
+def ratio_warnings(ratios: Iterable[float | None]) -> list[str]:
+    return [
+        f"ratio {ratio:g} is {ratio:g} full scans. If you meant {ratio:g}%, give {ratio / 100:g}."
+        for ratio in ratios
+        if ratio is not None and 2 <= ratio <= 100
+    ]
+
+
+def draw_slots(
+    density: str,
+    n_opd: int,
+    side: int,
+    count: int,
+    rng: np.random.Generator,
+    light: Light | None = None,
+) -> Drawn:
+    """Exactly `count` slots in random order, with repeats. Only `designed` looks at `light`."""
+    check_choice("density", density, DENSITIES)
+    if density == "designed":
+        return _draw_designed(n_opd, side, count, rng, light or Light())
     table = shell_pmf(density, n_opd, side)
     mass = table * (2 * np.arange(side) + 1)
     if density == "per-opd":
@@ -69,6 +90,17 @@ def draw_slots(density: str, n_opd: int, side: int, count: int, rng: np.random.G
     return Drawn(step - n_opd // 2, row, col, table[step, shell])
 
 
+def _draw_designed(
+    n_opd: int, side: int, count: int, rng: np.random.Generator, light: Light
+) -> Drawn:
+    # The scan's last sample has one sign only, and holds no signal if the interferogram is real.
+    stops = (n_opd + 1) // 2 + (light.interferogram == "complex")
+    table, classes = expected_counts(count, side, stops, light, shape_for(count, side))
+    pattern, k = rng.permutation(draw_systematically(table, classes, count, rng), axis=1)
+    chance = table[classes[pattern], k] / np.where((k > 0) & (2 * k < n_opd), 2, 1) / count
+    return Drawn(alternating_signs(pattern, k, rng), *np.divmod(pattern, side), chance)
+
+
 def draw_distinct_slots(
     density: str, n_opd: int, side: int, count: int, rng: np.random.Generator
 ) -> Drawn:
@@ -76,6 +108,8 @@ def draw_distinct_slots(
 
     The probability is a slot's chance to be among them, divided by `count`.
     """
+    if density == "designed":
+        raise InputError("density designed repeats the slots that repay it, so it needs repeats")
     table, pixels = shell_pmf(density, n_opd, side), side**2
     if count > n_opd * pixels:
         raise InputError("ratio must be at most 1 when slots may not repeat")

@@ -1,17 +1,18 @@
 """A plan: the slots to measure in mirror order, with the references that the instrument needs."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..core.arrays import Array, Indices
-from ..core.errors import LimitError, check_choice, check_integer, check_positive
+from ..core.errors import InputError, LimitError, check_choice, check_integer, check_positive
 from ..core.geometry import DETECTORS, MAX_BANDS, MAX_ROWS, PATTERNS, check_shape
 from ..core.orders import ORDERS
 from .densities import Drawn, draw_distinct_slots, draw_slots, reading_count
+from .designed import VISIBLE_NM, Light
 
-VISIBLE_NM = (400.0, 700.0)
 # The shortest wavelength is kept this far inside the alias-free range.
 _NYQUIST_MARGIN = 0.95
 
@@ -22,6 +23,7 @@ class Plan:
 
     Attributes:
         opd_count: The mirror's positions. The band grid has the next power of two.
+        opd, row, col: Each row's OPD index and pattern.
         reference: Whether each row was scheduled as a reference, and not drawn.
         order: How the instrument numbers its patterns. `row` and `col` are in Paley order.
         probability: The share of all rows that each row's slot is expected to take.
@@ -44,10 +46,21 @@ class Plan:
         return bands_for(self.opd_count)
 
     @property
+    def masks(self) -> int:
+        """The masks that are shown for each row."""
+        return 2 if self.patterns == "split" else 1
+
+    def seconds(self, pattern_rate_hz: float, settle_ms: float = 0.0) -> float:
+        """The scan's duration, if each mask takes one period and each stop of the stage settles."""
+        check_positive("pattern_rate_hz", pattern_rate_hz)
+        check_positive("settle_ms", settle_ms, or_zero=True)
+        stops = 1 + int(np.count_nonzero(np.diff(self.opd)))
+        return len(self.opd) * self.masks / pattern_rate_hz + stops * settle_ms / 1000
+
+    @property
     def exposure(self) -> float:
         """The paper's `(M + references) / (N + n_opd)`. A split row is two exposures."""
-        shown = len(self.opd) * (2 if self.patterns == "split" else 1)
-        return shown / (self.opd_count * (self.side**2 + 1))
+        return len(self.opd) * self.masks / (self.opd_count * (self.side**2 + 1))
 
 
 def bands_for(opd_count: int) -> int:
@@ -73,6 +86,23 @@ def scan_for(
     return step, max(2 * math.ceil(needed / 2), 4)
 
 
+def grid_for(
+    step_nm: float | None,
+    count: int | None,
+    wavelengths_nm: tuple[float, float] | None,
+    resolution_nm: float | None,
+) -> tuple[float, int, tuple[float, float]]:
+    """The OPD step, the OPD count and the light's range, from whichever of them are given."""
+    for end in wavelengths_nm or ():
+        check_positive("wavelengths", end)
+    span = (min(wavelengths_nm), max(wavelengths_nm)) if wavelengths_nm else VISIBLE_NM
+    if wavelengths_nm and resolution_nm is not None and count is None:
+        return *scan_for(span, resolution_nm, step_nm), span
+    if step_nm is None or count is None or resolution_nm is not None:
+        raise InputError("give --opd-step-nm and --opd-count, or --wavelengths and --resolution-nm")
+    return step_nm, count, span
+
+
 def aliasing_warnings(step_nm: float, shortest_nm: float) -> list[str]:
     if 2 * step_nm <= shortest_nm:
         return []
@@ -94,7 +124,10 @@ def make_plan(
     detector: str = "balanced",
     repeats: bool = True,
     order: str = "paley",
+    wavelengths_nm: tuple[float, float] | None = None,
+    spectra: Array | None = None,
 ) -> Plan:
+    """References come on top of `ratio`, except for `designed`, which also reads the last two."""
     check_shape((bands_for(opd_count), side, side))
     check_choice("patterns", patterns, PATTERNS)
     check_choice("detector", detector, DETECTORS)
@@ -102,11 +135,47 @@ def make_plan(
     check_integer("seed", seed, 0)
     if opd_step_nm is not None:
         check_positive("opd_step_nm", opd_step_nm)
-    count = reading_count(ratio, opd_count, side)
-    if count > MAX_ROWS // 2:
+    count, light = (
+        plan_rows(ratio, opd_count, side),
+        Light(opd_step_nm, "real", wavelengths_nm, spectra),
+    )
+    instrument = (side, opd_count, opd_step_nm, patterns, detector, order)
+
+    def plan_of(rows: int) -> Plan:
+        draw = (density, opd_count, side, rows, np.random.default_rng(seed))
+        drawn = draw_slots(*draw, light) if repeats else draw_distinct_slots(*draw)
+        return scheduled(drawn, *instrument)
+
+    return within(count, plan_of) if density == "designed" else plan_of(count)
+
+
+def plan_rows(ratio: float, opd_count: int, side: int) -> int:
+    if (count := reading_count(ratio, opd_count, side)) > MAX_ROWS // 2:
         raise LimitError(f"ratio {ratio:g} is past a plan's limit of {MAX_ROWS // 2:,} drawn rows")
-    draw = draw_slots if repeats else draw_distinct_slots
-    drawn = draw(density, opd_count, side, count, np.random.default_rng(seed))
+    return count
+
+
+def within(budget: int, plan_of: Callable[[int], Plan]) -> Plan:
+    """A plan of about as many drawn rows as leave room in `budget` for their references."""
+    count = budget
+    while (rows := len((plan := plan_of(count)).opd)) > budget:
+        # Aiming a little low saves many rounds, since references grow more slowly than rows.
+        if (count := int(count * budget / rows * 0.995)) < 1:
+            raise InputError(f"{budget} readings leave no room for the instrument's references")
+    return plan
+
+
+def scheduled(
+    drawn: Drawn,
+    side: int,
+    opd_count: int,
+    opd_step_nm: float | None,
+    patterns: str,
+    detector: str,
+    order: str,
+) -> Plan:
+    """Add the instrument's references, and put all in mirror order."""
+    count = len(drawn.opd)
     half, pixels = opd_count // 2, side**2
     slots = (drawn.opd + half) * pixels + drawn.row * side + drawn.col
     if patterns == "binary":

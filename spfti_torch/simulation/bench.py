@@ -23,6 +23,7 @@ def simulate_raw(
     zpd: int = 0,
     defects: Defects | None = None,
     seed: int = 0,
+    span: tuple[float, float] = (0.0, 1.0),
 ) -> Raw:
     """Run a plan on a cube.
 
@@ -31,6 +32,8 @@ def simulate_raw(
             detector noise in each sum over pixels, so masks and a single port lose against it.
         photons: The mean count when all pixels are lit, at zero path difference.
         zpd: The OPD index that zero path difference is recorded as.
+        span: The part of the whole measuring time that this pass takes. Passes of one seed share
+            their stage's errors, and not their noise.
     """
     cube = check_cube(cube)
     check_integer("seed", seed, 0)
@@ -42,10 +45,10 @@ def simulate_raw(
     if not np.isfinite(dark):
         raise InputError(f"dark must be a finite number, not {dark}")
     # Not the stream that drew the plan from the same seed.
-    rng, zero = np.random.default_rng([seed, 1]), np.zeros_like(plan.opd)
+    rng, zero = np.random.default_rng([seed, 1 + round(1000 * span[0])]), np.zeros_like(plan.opd)
     defects, own_rng = defects or Defects(), np.random.default_rng([seed, 2])
     if defects.given():
-        values = defects.values(cube, plan, own_rng)
+        values = defects.values(cube, plan, own_rng, span)
     else:
         slots = [(k, *p) for k in (zero, plan.opd) for p in ((zero, zero), (plan.row, plan.col))]
         values = noiseless_values(cube, "real", *np.concatenate(slots, axis=1)).reshape(2, 2, -1)

@@ -105,7 +105,9 @@ class Defects:
             if getattr(self, f.name) != f.default
         }
 
-    def values(self, cube: Array, plan: Plan, rng: np.random.Generator) -> Array:
+    def values(
+        self, cube: Array, plan: Plan, rng: np.random.Generator, span: tuple[float, float]
+    ) -> Array:
         """`(2, 2, rows)`: the level, then the fringes, of all-on and of each row's own pattern."""
         bands, count = len(cube), len(plan.opd)
         spectra = hadamard_2d(cube.astype(np.float64)).reshape(bands, -1)
@@ -118,7 +120,7 @@ class Defects:
         waves = np.cos(np.outer(stops, angles) + self.phase * ((angles - mean) / (2 * spread)) ** 2)
         waves = np.vstack([waves * (-1 if self.inverted else 1), np.full(bands, 1 / self.contrast)])
 
-        time = np.linspace(-0.5, 0.5, count)
+        time = np.linspace(span[0] - 0.5, span[1] - 0.5, count)
         gain = (1 - self.bleaching) ** time * (1 + 2 * self.drift / (2 + self.drift) * time)
         gain *= np.maximum(1 + self.flicker * rng.standard_normal(count), 0)
         rows = np.stack([np.full(count, -1), plan.opd + bands])[:, None]

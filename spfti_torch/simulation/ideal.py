@@ -9,6 +9,7 @@ from ..core.errors import InputError, check_integer
 from ..core.folding import opd_taps
 from ..core.geometry import opd_count
 from ..sampling.densities import draw_slots, reading_count
+from ..sampling.designed import Light
 
 
 def noiseless_values(
@@ -39,8 +40,7 @@ def unit_noise(count: int, interferogram: str, rng: np.random.Generator) -> Arra
 def ideal_acquisition(
     cube: Array,
     snr: float,
-    interferogram: str,
-    opd_step_nm: float | None,
+    light: Light,
     *,
     ratio: float,
     seed: int,
@@ -48,16 +48,17 @@ def ideal_acquisition(
 ) -> Acquisition:
     """The slots come in random order."""
     check_integer("seed", seed, 0)
+    interferogram = light.interferogram
     n_opd, side = opd_count(len(cube), interferogram), cube.shape[1]
     sigma = noise_sigma(cube, interferogram, snr)
     rng = np.random.default_rng(seed)
-    slots = draw_slots(density, n_opd, side, reading_count(ratio, n_opd, side), rng)
+    slots = draw_slots(density, n_opd, side, reading_count(ratio, n_opd, side), rng, light)
     noise = unit_noise(len(slots.opd), interferogram, rng)
     return Acquisition(
         shape=(len(cube), side, side),
         value=noiseless_values(cube, interferogram, *slots[:3]) + sigma * noise,
         interferogram=interferogram,
         sigma=sigma,
-        opd_step_nm=opd_step_nm,
+        opd_step_nm=light.opd_step_nm,
         **slots._asdict(),
     )

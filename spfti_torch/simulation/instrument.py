@@ -7,8 +7,10 @@ from ..core.acquisition import Acquisition
 from ..core.arrays import Array
 from ..core.errors import InputError, check_choice, check_positive
 from ..core.geometry import DETECTORS, INTERFEROGRAMS, PATTERNS, check_cube
+from ..dyes.spectra import Dyes, spectra_of
 from ..readings.conversion import convert
 from ..readings.raw import Raw, Setup
+from ..sampling.designed import Light
 from ..sampling.plans import Plan, make_plan
 from .bench import simulate_raw
 from .defects import Defects, DefectsLike
@@ -86,23 +88,28 @@ def simulate(
     detector: str = "balanced",
     photons: float | None = None,
     defects: DefectsLike | None = None,
+    wavelengths_nm: tuple[float, float] | None = None,
+    dyes: Dyes | None = None,
 ) -> Acquisition:
     """Measure a `(bands, side, side)` cube.
 
-    With any of the last four arguments, the scan runs in mirror order with the references that it
-    needs, and its raw readings are converted as `spfti import` would.
+    With `patterns`, `detector`, `photons` or `defects`, the scan runs in mirror order with the
+    references that it needs, and its raw readings are converted as `spfti import` would.
 
     Args:
         ratio: Readings as a share of the slots of a full scan. Slots are drawn with replacement.
         snr: Of the detector, in dB over a full scan. `inf` adds no noise.
         seed: Fixes the slots and the noise.
-        density: `"paper"`, `"coherence"`, `"printed"`, `"uniform"` or `"per-opd"`.
+        density: `"designed"`, which suits fluorescence best; or `"paper"`, `"coherence"`,
+            `"printed"`, `"uniform"` or `"per-opd"`.
         interferogram: `"real"` or `"complex"`.
         opd_step_nm: Stored in the acquisition, to give its cube a wavelength axis.
         patterns: `"hadamard"` (signed), `"binary"` (0/1 masks) or `"split"` (both masks).
         detector: `"balanced"` or `"single-port"`.
         photons: Adds photon noise. It is the mean count of the all-on pattern at ZPD.
         defects: `"typical"`, or defects by name, as in `"zpd=0.3,bleaching=0.2"` or a mapping.
+        wavelengths_nm, dyes: For `designed`: the range of the light (by default 400 to 700), and
+            dyes that the sample is known to hold, as `reconstruct` takes them.
 
     >>> from spfti_torch import synthetic_cube
     >>> simulate(synthetic_cube(8, 4), ratio=0.5).value.shape
@@ -112,8 +119,15 @@ def simulate(
     check_choice("interferogram", interferogram, INTERFEROGRAMS)
     bench.check(interferogram)
     draw: dict[str, Any] = {"ratio": ratio, "seed": seed, "density": density}
+    if opd_step_nm is not None:
+        check_positive("opd_step_nm", opd_step_nm)
+    if density != "designed" and not (wavelengths_nm is None and dyes is None):
+        raise InputError(f"wavelengths_nm and dyes apply to density designed, not {density}")
+    spectra = spectra_of(dyes, len(cube), interferogram, opd_step_nm)
     if not bench.given():
-        return ideal_acquisition(cube, snr, interferogram, opd_step_nm, **draw)
+        light = Light(opd_step_nm, interferogram, wavelengths_nm, spectra)
+        return ideal_acquisition(cube, snr, light, **draw)
+    draw |= {"wavelengths_nm": wavelengths_nm, "spectra": spectra}
     plan = bench.plan(cube, opd_step_nm=opd_step_nm, **draw)
     raw = simulate_raw(cube, plan, snr=snr, photons=photons, defects=bench.defects, seed=seed)
     return bench.converted(raw, plan, cube, snr)

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ import torch
 
 from spfti_torch import InputError, ReconstructionWarning, reconstruct, rsnr, simulate
 from spfti_torch.formats.checkpoints import describe, shipped
+from spfti_torch.methods.lowrank import fallback
 from spfti_torch.methods.weights import build_graph
 from spfti_torch.simulation.cubes import example_cube, stain_images
 
@@ -65,16 +67,40 @@ def test_it_needs_no_sigma():
     assert blind > known - 0.2
 
 
+def featureless():
+    return np.ones((128, 32, 32))
+
+
+@pytest.mark.parametrize("density", ["paper", "designed"])
 @pytest.mark.parametrize(
-    ("make", "ratio", "snr"), [(drifting, 0.1, 20), (drifting, 1, 40), (boxes, 0.3, 20)]
+    ("make", "ratio", "snr"),
+    [(drifting, 0.1, 20), (drifting, 1, 40), (boxes, 0.3, 20), (featureless, 0.1, 20)],
 )
-def test_it_falls_back_where_bpdn_is_better_and_says_so(make, ratio, snr):
+def test_it_falls_back_where_another_method_is_better_and_says_so(
+    make, ratio, snr, density, request
+):
+    if (ratio, density) == (1, "designed"):
+        reason = "in a nearly full scan the held-out slots undervalue BPDN; see the model card"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     cube = make()
-    acquisition = simulate(cube, ratio=ratio, snr=snr)
-    with pytest.warns(ReconstructionWarning, match="falls back on BPDN"):
+    acquisition = simulate(cube, ratio=ratio, snr=snr, density=density)
+    with pytest.warns(ReconstructionWarning, match="falls back on (ISTA|BPDN)"):
         result = reconstruct(acquisition)
-    assert result.diagnostics["bpdn_share"] > 0.3
-    assert rsnr(cube, result.cube) > rsnr(cube, reconstruct(acquisition, "bpdn").cube) - 0.5
+    assert 0.3 < result.diagnostics["bpdn_share"] + result.diagnostics["ista_share"] <= 1
+    for method in ("ista", "bpdn"):
+        assert rsnr(cube, result.cube) > rsnr(cube, reconstruct(acquisition, method).cube) - 0.5
+
+
+def test_the_shares_are_those_of_the_cube():
+    acquisition = simulate(drifting())
+    with pytest.warns(ReconstructionWarning, match=r"ISTA for \d+% and BPDN for \d+%"):
+        result = reconstruct(acquisition)
+    with patch.dict(fallback._CLEAR_LEAD, ista=0, bpdn=0):
+        expected = reconstruct(acquisition).cube
+    shares = {method: result.diagnostics[f"{method}_share"] for method in ("ista", "bpdn")}
+    expected *= 1 - sum(shares.values())
+    expected += sum(share * reconstruct(acquisition, name).cube for name, share in shares.items())
+    assert rsnr(expected, result.cube) > 35
 
 
 def test_too_few_readings_to_check_go_to_bpdn():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import chisquare
 
-from spfti_torch.sampling.densities import DENSITIES, draw_distinct_slots, draw_slots
+from spfti_torch.sampling.densities import SHELL_DENSITIES, draw_distinct_slots, draw_slots
 
 
 def pmf(density, n_opd, side):
@@ -25,7 +25,7 @@ def counts(slots, n_opd=16, side=8):
     return np.bincount(flat, minlength=n_opd * side**2)
 
 
-@pytest.mark.parametrize("density", DENSITIES)
+@pytest.mark.parametrize("density", SHELL_DENSITIES)
 def test_draws_follow_the_formula(density):
     slots, table = (
         draw_slots(density, 16, 8, 200_000, np.random.default_rng(0)),
@@ -41,7 +41,7 @@ def test_per_opd_gives_each_sample_the_same_number(draw):
     assert sorted(set(per_sample)) == [6, 7]
 
 
-@pytest.mark.parametrize("density", DENSITIES)
+@pytest.mark.parametrize("density", SHELL_DENSITIES)
 @pytest.mark.parametrize("count", [1, 333, 1024])
 def test_distinct_draws_have_no_repeat(density, count):
     found = counts(draw_distinct_slots(density, 16, 8, count, np.random.default_rng(1)))

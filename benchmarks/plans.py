@@ -1,0 +1,75 @@
+"""The density `paper`, the density `designed` and two passes, at the same light."""
+
+import time
+
+import numpy as np
+
+from spfti_torch import Acquisition, rsnr, simulate
+from spfti_torch.core.arrays import Array
+from spfti_torch.methods.table import prepare
+from spfti_torch.simulation.instrument import Bench
+from spfti_torch.tasks.acquiring import simulate_two_passes
+from spfti_torch.tasks.next_pass import plan_after
+
+from .data import MICROGRAPHS, benchmark_cube
+from .measuring import show
+
+PLANS = ("paper", "designed", "two-pass")
+RATIOS = (0.001, 0.0025, 0.01, 0.02, 0.1)
+GROUPS = {
+    "ht29, fly, jump": MICROGRAPHS,
+    "five_dyes": ("five_dyes",),
+    "drifting_line": ("drifting_line",),
+}
+BENCHES = {
+    "10⁷ photons, no other noise": (Bench.of(photons=1e7), np.inf),
+    "0/1 masks": (Bench.of(patterns="binary"), 20.0),
+    "the typical bench": (Bench.of(defects="typical"), 20.0),
+}
+
+
+def measured(
+    cube: Array, plan: str, ratio: float, seed: int, bench: Bench, snr: float
+) -> Acquisition:
+    if plan == "two-pass":
+        return simulate_two_passes(cube, bench, ratio, snr, seed)
+    return simulate(cube, ratio=ratio, snr=snr, seed=seed, density=plan, **bench.given())
+
+
+def scores(names: tuple[str, ...], ratio: float, draws: int, bench: Bench, snr: float) -> str:
+    solve, cubes, means = prepare("lowrank"), [*map(benchmark_cube, names)], []
+    for plan in PLANS:
+        scans = ((c, measured(c, plan, ratio, n, bench, snr)) for c in cubes for n in range(draws))
+        means.append(np.mean([rsnr(cube, solve(scan).cube) for cube, scan in scans]))
+    return " / ".join(f"{mean:.1f}" for mean in means)
+
+
+def ideal() -> None:
+    rows = [
+        [f"{r:g}", *(scores(names, r, 3, Bench(), 20) for names in GROUPS.values())] for r in RATIOS
+    ]
+    show(f"RSNR in dB of {' / '.join(PLANS)}", ["Ratio", *GROUPS], rows)
+
+
+def real() -> None:
+    rows = [
+        [name, *(scores(names, 0.02, 1, *bench) for names in (MICROGRAPHS, ("five_dyes",)))]
+        for name, bench in BENCHES.items()
+    ]
+    show("The same at ratio 0.02, one draw", ["Instrument", *[*GROUPS][:2]], rows)
+
+
+def speed() -> None:
+    rows = []
+    for name, defects in (("ht29", None), ("five_dyes", None), ("ht29", "typical")):
+        scan = simulate(benchmark_cube(name), ratio=0.03, density="designed", defects=defects)
+        start = time.perf_counter()
+        plan_after(scan, 0.07)
+        rows.append([name, defects or "ideal", f"{time.perf_counter() - start:.2f}"])
+    show("Planning 0.07 after 0.03", ["Cube", "Instrument", "Seconds"], rows)
+
+
+def main() -> None:
+    ideal()
+    real()
+    speed()

@@ -1,0 +1,76 @@
+"""Two passes over one sample as one acquisition."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..core.references import Noisy, SlotGroups, with_references
+
+_ALIKE = ("shape", "interferogram", "patterns", "detector", "opd_step_nm")
+
+
+def merged(first: Acquisition, second: Acquisition) -> Acquisition:
+    """The readings of `second` follow those of `first`, in place and in time."""
+    for name in _ALIKE:
+        if (ours := getattr(first, name)) != (theirs := getattr(second, name)):
+            raise InputError(f"the passes differ in {name}: {ours}, then {theirs}")
+    if abs(first.opd_origin - second.opd_origin) > 1e-6:
+        raise InputError(
+            f"the passes differ in --zpd: {first.opd_origin:g}, then {second.opd_origin:g}"
+        )
+    passes = first, second
+    columns: dict[str, Any] = {
+        name: np.concatenate([getattr(scan, name) for scan in passes])
+        for name in ("opd", "row", "col")
+    }
+    slots = SlotGroups(**columns, side=first.shape[1])
+    if any(scan.position is not None for scan in passes):
+        places = [scan.opd if scan.position is None else scan.position for scan in passes]
+        columns["position"] = np.concatenate(places)
+    columns["probability"] = _probability(first, second, slots)
+    return replace(first, time=_time(first, second), **columns, **_values(first, second, slots))
+
+
+def _values(first: Acquisition, second: Acquisition, slots: SlotGroups) -> dict[str, Any]:
+    """The references of both passes serve all readings, as if they were one table."""
+    values, variances = zip(*map(with_references, (first, second)), strict=True)
+    binary, single_port = first.patterns == "binary", first.detector == "single-port"
+    removed = not single_port or bool(slots.find(slots.pattern)[1].all())
+    steps = [slots.at_zpd] * (single_port and removed) + [slots.all_on] * binary
+    known, raw = all(variance is not None for variance in variances), np.concatenate(values)
+    variance = np.concatenate(variances) if known else np.zeros(len(raw))
+    noisy = Noisy(raw / 2 ** len(steps), variance / 4 ** len(steps), 0 * variance)
+    for references in steps:
+        noisy = noisy.less_reference(slots, references())
+    sigma = np.sqrt(noisy.own + noisy.shared)
+    level = None if not known else sigma if np.ptp(sigma) else sigma[0]
+    return {"value": noisy.value, "sigma": level, "level_removed": removed}
+
+
+def _probability(first: Acquisition, second: Acquisition, slots: SlotGroups) -> Array | None:
+    """A slot's expected share of all rows. A pass that did not draw it counts as 0."""
+    expected = np.zeros((2, len(slots.distinct)))
+    for row, scan, at in zip(
+        expected, (first, second), np.split(slots.which, [len(first)]), strict=True
+    ):
+        if scan.probability is None:
+            return None
+        row[at] = len(scan) * scan.probability
+    return np.asarray(expected.sum(axis=0)[slots.which] / len(slots.which)).clip(max=1)
+
+
+def _time(first: Acquisition, second: Acquisition) -> Array | None:
+    """Times on one clock are kept. Otherwise each reading's place in the order stands for them."""
+    if first.time is None and second.time is None:
+        return None
+    if first.time is not None and second.time is not None and second.time.min() >= first.time.max():
+        return np.concatenate([first.time, second.time])
+    before, after = (
+        np.arange(len(scan)) if scan.time is None else scan.time.argsort(kind="stable").argsort()
+        for scan in (first, second)
+    )
+    return np.concatenate([before, len(first) + after]).astype(np.float64)

@@ -1,0 +1,128 @@
+"""Plan, measure and plan again, around a function that drives the instrument."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array
+from ..core.errors import InputError, check_positive
+from ..core.geometry import check_shape
+from ..core.result import Reconstruction
+from ..methods.table import DEFAULT_METHOD, prepare
+from ..readings.conversion import convert
+from ..readings.merging import merged
+from ..readings.raw import Raw, Setup
+from ..sampling.plans import Plan, make_plan, plan_rows
+from ..simulation.bench import simulate_raw
+from ..simulation.ideal import noise_sigma
+from ..simulation.instrument import Bench
+from .next_pass import plan_after
+
+# Of two passes, the first gets this share of the light.
+PILOT = 0.3
+
+
+def acquire(
+    measure: Callable[[Plan], ArrayLike],
+    *,
+    bands: int,
+    side: int,
+    ratios: Sequence[float],
+    opd_step_nm: float | None = None,
+    patterns: str = "hadamard",
+    detector: str = "balanced",
+    sigma: float | None = None,
+    dark: float = 0.0,
+    seed: int = 0,
+    target_rsnr: float | None = None,
+    preview: Callable[[Acquisition, Reconstruction], None] | None = None,
+) -> Acquisition:
+    """Measure a sample in passes. The first follows `designed`, and each later one the sample.
+
+    Args:
+        measure: Takes one raw reading for each row of a `Plan`, in its order, and returns them as
+            `(rows,)`, or as `(rows, 2)` for the positive and negative masks of `split`.
+        ratios: The light of each pass, as a share of a full scan. 30% and 70% is a good split.
+        patterns, detector: The instrument, as in `simulate`.
+        sigma, dark: The noise and the offset of a raw reading. By default sigma is estimated.
+        target_rsnr: Stop after the pass whose cube is estimated to reach this, in dB.
+        preview: Called after each pass with all readings so far and their reconstruction. Save
+            the acquisition there, and a later failure of `measure` loses nothing.
+
+    Returns:
+        All passes, in the order in which they were measured.
+
+    >>> def measure(plan):  # A sample that is the same in every pixel and band.
+    ...     return 32.0 * ((plan.opd == 0) & (plan.row == 0) & (plan.col == 0))
+    >>> len(acquire(measure, bands=16, side=8, ratios=[0.125, 0.25], sigma=0.1))
+    768
+    """
+    check_shape((bands, side, side))
+    if not np.ndim(ratios) or not len(ratios):
+        raise InputError(f"ratios must list the light of each pass, not {ratios!r:.60}")
+    for ratio in ratios:  # All is checked before any light is spent.
+        plan_rows(ratio, 2 * bands, side)
+    if target_rsnr is not None:
+        check_positive("target_rsnr", target_rsnr)
+    instrument: dict[str, Any] = {"patterns": patterns, "detector": detector}
+    instrument["opd_step_nm"] = opd_step_nm
+    setup = Setup(bands=bands, side=side, sigma=sigma, dark=dark, **instrument)
+    plan = make_plan(side, 2 * bands, ratio=ratios[0], seed=seed, density="designed", **instrument)
+    scan = _measured(measure, plan, setup)
+    for more in [*ratios[1:], None]:
+        if preview or (more and target_rsnr):
+            result = prepare(DEFAULT_METHOD)(scan)
+            if preview:
+                preview(scan, result)
+            if target_rsnr and (result.diagnostics["estimated_rsnr"] or 0) >= target_rsnr:
+                break
+        if more:
+            scan = merged(scan, _measured(measure, plan_after(scan, more, seed), setup))
+    return scan
+
+
+def _measured(measure: Callable[[Plan], ArrayLike], plan: Plan, setup: Setup) -> Acquisition:
+    readings, rows, masks = np.asarray(measure(plan)), len(plan.opd), plan.masks
+    if (
+        readings.shape not in [(rows, masks), (rows,)][: 3 - masks]
+        or readings.dtype.kind not in "iuf"
+    ):
+        raise InputError(
+            f"measure must return {masks} real number(s) for each of the plan's {rows:,} rows, "
+            f"not {readings.dtype} of shape {readings.shape}"
+        )
+    slots: dict[str, Any] = {
+        name: getattr(plan, name) for name in ("opd", "row", "col", "probability")
+    }
+    raw = Raw(readings=readings.reshape(rows, masks).astype(np.float64), **slots)
+    return convert(raw, setup).acquisition
+
+
+def simulate_two_passes(
+    cube: Array, bench: Bench, ratio: float, snr: float, seed: int, opd_step_nm: float | None = None
+) -> Acquisition:
+    """`acquire` on the simulator. The sample goes on bleaching from one pass to the next."""
+    spans, (bands, side, _) = itertools.pairwise((0.0, PILOT, 1.0)), cube.shape
+
+    def measure(plan: Plan) -> Array:
+        noise: dict[str, Any] = {"snr": snr, "photons": bench.photons, "seed": seed}
+        return simulate_raw(cube, plan, defects=bench.defects, span=next(spans), **noise).readings
+
+    if np.isfinite(bench.defects.before_zpd):
+        raise InputError("two passes cannot be simulated with the defect before-zpd")
+    plain = bench.given().keys() <= {"defects"}
+    return acquire(
+        measure,
+        bands=bands,
+        side=side,
+        ratios=[PILOT * ratio, (1 - PILOT) * ratio],
+        opd_step_nm=opd_step_nm,
+        patterns=bench.patterns,
+        detector=bench.detector,
+        sigma=noise_sigma(cube, "real", snr) if plain else None,
+        seed=seed,
+    )
