@@ -15,7 +15,7 @@ PLACES = {"overlapping": 86, "apart": 140}
 DRAWS = 3
 
 
-def _spots(seed: int) -> Array:
+def spots(seed: int) -> Array:
     """Ten spots of 2 x 2 pixels."""
     mask, rng = np.zeros((64, 64), bool), np.random.default_rng(seed)
     for row, col in rng.integers(0, 63, (10, 2)):
@@ -33,7 +33,7 @@ def main() -> None:
         for brightness, ratio in ((b, r) for b in (0.2, 0.05, 0.01) for r in (0.02, 0.1)):
             kept, warned, level = np.zeros(len(solvers)), 0, brightness * cube.max()
             for seed in range(DRAWS):
-                mask = _spots(seed)
+                mask = spots(seed)
                 acquisition = simulate(
                     cube + level * line[:, None, None] * mask, ratio=ratio, seed=seed
                 )

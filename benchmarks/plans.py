@@ -1,17 +1,20 @@
 """The density `paper`, the density `designed` and two passes, at the same light."""
 
+import itertools
 import time
 
 import numpy as np
 
 from spfti_torch import Acquisition, rsnr, simulate
 from spfti_torch.core.arrays import Array
+from spfti_torch.dyes.spectra import PAPER_DYES, dye_spectra
 from spfti_torch.methods.table import prepare
 from spfti_torch.simulation.instrument import Bench
 from spfti_torch.tasks.acquiring import simulate_two_passes
 from spfti_torch.tasks.next_pass import plan_after
 
 from .data import MICROGRAPHS, benchmark_cube
+from .dim_dye import PLACES, spots
 from .measuring import show
 
 PLANS = ("paper", "designed", "two-pass")
@@ -59,6 +62,29 @@ def real() -> None:
     show("The same at ratio 0.02, one draw", ["Instrument", *[*GROUPS][:2]], rows)
 
 
+def dim_dye() -> None:
+    """The model card's fourth dye, and a line that is one band wide, in 1% of ht29's pixels."""
+    cube, three, solve, rows = (
+        benchmark_cube("ht29"),
+        dye_spectra(PAPER_DYES, 256),
+        prepare("lowrank"),
+        [],
+    )
+    lines = {name: (centre, 3.0) for name, centre in PLACES.items()} | {"narrow": (110, 0.5)}
+    for (name, (centre, width)), ratio in itertools.product(lines.items(), (0.02, 0.1)):
+        line = np.exp(-0.5 * ((np.arange(256) - centre) / width) ** 2)
+        unmix, kept = np.linalg.pinv(np.array([*three.values(), line]).T)[-1], np.zeros(len(PLANS))
+        level = (0.05 if width > 1 else 0.2) * cube.max()
+        for seed, (at, plan) in itertools.product(range(3), enumerate(PLANS)):
+            sample = cube + level * line[:, None, None] * (mask := spots(seed))
+            image = np.tensordot(
+                unmix, solve(measured(sample, plan, ratio, seed, Bench(), 20)).cube, 1
+            )
+            kept[at] += (image[mask].mean() - image[~mask].mean()) / level / 3
+        rows.append([name, f"{ratio:g}", *(f"{share:.0%}" for share in kept)])
+    show("Share of a dim dye's contrast that is recovered", ["Spectrum", "Ratio", *PLANS], rows)
+
+
 def speed() -> None:
     rows = []
     for name, defects in (("ht29", None), ("five_dyes", None), ("ht29", "typical")):
@@ -72,4 +98,5 @@ def speed() -> None:
 def main() -> None:
     ideal()
     real()
+    dim_dye()
     speed()
