@@ -122,7 +122,7 @@ def figures_of(findings: Findings, acquisition: Acquisition, shift: int, saved: 
         "position error": jitter,
         "drift": chosen[GAIN].any() or chosen[FADING].any() or flutter,
         "dark": fit.instrument.dark,
-        "level": fit.has_level,
+        "level": fit.has_level and (acquisition.detector == "single-port" or figures["contrast"]),
         "spikes": figures["spikes"],
         "noise": photons or flicker,
     }

@@ -9,7 +9,7 @@ from benches import ANGLES, CUBE, jitter, read
 from PIL import Image
 from scipy.io import loadmat
 
-from spfti_torch import InputError, reconstruct, rsnr, save_acquisition
+from spfti_torch import InputError, reconstruct, rsnr, save_acquisition, simulate, synthetic_cube
 
 pytestmark = pytest.mark.filterwarnings("ignore::spfti_torch.ReconstructionWarning")
 OPTICS = {"zpd": 0.4, "phase": np.pi + 6 * (ANGLES - 1.1) ** 2, "shift": jitter(0.15)}
@@ -94,3 +94,8 @@ def test_a_real_white_led(spfti, data):
     assert nm[np.argmax(spectrum * (nm < 500))] == pytest.approx(461, 0.03)
     blue, gap, phosphor, beyond = (spectrum[abs(nm - at) < 8].mean() for at in (461, 492, 580, 900))
     assert min(blue, phosphor) > 2 * gap > 10 * abs(beyond)
+
+
+def test_a_level_of_no_size_is_not_reported():
+    scan = simulate(synthetic_cube(32, 16), ratio=0.5, snr=30, defects="zpd=0.3,inverted")
+    assert reconstruct(scan).diagnostics["calibration"]["mended"] == ["zpd", "polarity"]
