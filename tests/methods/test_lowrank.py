@@ -76,12 +76,7 @@ def featureless():
     ("make", "ratio", "snr"),
     [(drifting, 0.1, 20), (drifting, 1, 40), (boxes, 0.3, 20), (featureless, 0.1, 20)],
 )
-def test_it_falls_back_where_another_method_is_better_and_says_so(
-    make, ratio, snr, density, request
-):
-    if (ratio, density) == (1, "designed"):
-        reason = "in a nearly full scan the held-out slots undervalue BPDN; see the model card"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_it_falls_back_where_another_method_is_better_and_says_so(make, ratio, snr, density):
     cube = make()
     acquisition = simulate(cube, ratio=ratio, snr=snr, density=density)
     with pytest.warns(ReconstructionWarning, match="falls back on (ISTA|BPDN)"):

@@ -14,7 +14,7 @@ from spfti_torch.readings.raw import Setup
 from spfti_torch.sampling import greedy
 from spfti_torch.sampling.plans import make_plan
 from spfti_torch.simulation.bench import simulate_raw
-from spfti_torch.simulation.cubes import example_cube
+from spfti_torch.simulation.cubes import example_cube, synthetic_cube
 from spfti_torch.simulation.instrument import Bench
 from spfti_torch.tasks.acquiring import simulate_two_passes
 from spfti_torch.tasks.next_pass import plan_after
@@ -166,3 +166,14 @@ def test_a_first_ratio_is_advised(spfti):
     assert dim > 2 * bright
     found = score(simulate(CUBE, ratio=dim, snr=15, density="designed"))
     assert found == pytest.approx(34, abs=4)
+
+
+@pytest.mark.parametrize("shape", [(2, 1), (64, 1), (4, 2), (2, 16), (32, 8)])
+@pytest.mark.parametrize(("gain", "snr"), [(0, 20), (1, -20), (1, np.inf), (1e30, 20)])
+@pytest.mark.parametrize("ratio", [0.25, 3])
+def test_extreme_scans_give_a_plan(shape, gain, snr, ratio):
+    cube = gain * synthetic_cube(*shape).astype(float)
+    scan = simulate(cube, ratio=1, snr=snr, density="designed")
+    plan = plan_after(scan, ratio)
+    assert len(plan.opd) == round(ratio * len(scan))
+    assert scan.opd.min() <= plan.opd.min() <= plan.opd.max() <= scan.opd.max()

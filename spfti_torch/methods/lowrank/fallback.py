@@ -19,7 +19,7 @@ from ..ista.method import solve_folded
 from ..options import Options
 from ..runtime import load_runtime
 from .estimate import Estimate
-from .held_out import best_blend
+from .held_out import best_blend, importance
 from .slots import Slots, to_table
 
 # A method is tried unless BPDN's forecast error is this many times the estimate's. ISTA is usually
@@ -30,6 +30,8 @@ _TRIAL = {"tolerance": 0.01, "max_iterations": 400}
 _FINAL = {"tolerance": 0.001, "max_iterations": 1200}
 # The held-out slots are too few to vouch for a gain of more than 17 dB.
 _LEAST_REMAINING = 0.02
+# ISTA is left out if its error at measured slots is this share of that at unmeasured ones.
+_MOST_UNSEEN = 0.5
 # It takes this many slots to show that an image has no features, within this many standard errors.
 _LEAST_FOR_FEATURELESS, _STANDARD_ERRORS = 100, 3.0
 
@@ -75,12 +77,29 @@ def mix(found: Estimate | None, slots: Slots, whole: Folded, options: Options) -
         if found.bpdn_error >= lead * found.error:
             continue
         solve = _solver(method, mixture, whole, options)
-        trial = solve(found.fitted, _TRIAL).take(found.held.index)
+        table = solve(found.fitted, _TRIAL)
+        if method == "ista" and _misses_its_readings(table, found, slots):
+            continue
+        trial = table.take(found.held.index)
         if (blend := best_blend(found.held, slots, predicted, trial)).share:
             mixture.take(method, solve(slots, _FINAL), blend.share)
             mixture.remaining = max(mixture.remaining * blend.remaining, _LEAST_REMAINING)
             predicted = predicted + blend.share * (trial - predicted)
     return mixture
+
+
+def _misses_its_readings(table: Array, found: Estimate, slots: Slots) -> bool:
+    """Whether much of the error is at measured slots, where the held-out ones cannot show it.
+
+    That happens to ISTA in a nearly full scan with very little noise.
+    """
+
+    def excess(some: Slots) -> Array:
+        return np.asarray((some.mean - table.take(some.index)) ** 2 - 1 / some.weight)
+
+    unmeasured = importance(found.held, slots) @ excess(found.held)
+    noise = np.sum(1 / found.fitted.weight)
+    return bool(excess(found.fitted).sum() > _MOST_UNSEEN * max(unmeasured, noise))
 
 
 def _solver(
