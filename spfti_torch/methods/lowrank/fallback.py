@@ -97,8 +97,8 @@ def _misses_its_readings(table: Array, found: Estimate, slots: Slots) -> bool:
     def excess(some: Slots) -> Array:
         return np.asarray((some.mean - table.take(some.index)) ** 2 - 1 / some.weight)
 
-    unmeasured = importance(found.held, slots) @ excess(found.held)
-    noise = np.sum(1 / found.fitted.weight)
+    unmeasured = float(importance(found.held, slots) @ excess(found.held))
+    noise = float(np.sum(1 / found.fitted.weight))
     return bool(excess(found.fitted).sum() > _MOST_UNSEEN * max(unmeasured, noise))
 
 
