@@ -16,11 +16,11 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import dct
 
 from ..core.arrays import Array, Indices
 from ..core.bases import hadamard_matrix, spectral_matrix
 from ..core.errors import InputError, check_positive
+from ..core.folding import opd_taps
 from ..core.geometry import reference_opd_step
 
 VISIBLE_NM = (400.0, 700.0)
@@ -98,8 +98,9 @@ class Light:
         """The known dyes' interferograms at `k = 0, 1, ...`, each of unit length."""
         if self.spectra is None or self.interferogram != "real":
             return None
-        fringes = self.spectra @ spectral_matrix(self.spectra.shape[1], "real")[:stops].T
-        fringes[:, 1:] *= math.sqrt(0.5)
+        bands = self.spectra.shape[1]
+        (tap,) = opd_taps(np.arange(stops), bands, "real")
+        fringes = tap.gain * (self.spectra @ spectral_matrix(bands, "real")[tap.row].T)
         return np.asarray(fringes / np.linalg.norm(fringes, axis=1, keepdims=True))
 
 
@@ -109,7 +110,7 @@ def fineness(side: int) -> Array:
 
     It is the frequency of a cosine that takes the same power from an image with a `1/f³` spectrum.
     """
-    overlap = dct(hadamard_matrix(side), axis=0, norm="ortho") ** 2
+    overlap = (spectral_matrix(side, "real") @ hadamard_matrix(side)) ** 2
     frequency = 1 + np.hypot(*np.indices((side, side)))
     return np.asarray((overlap.T @ frequency**-3.0 @ overlap) ** (-1 / 3)).ravel()
 

@@ -9,6 +9,7 @@ from ..core.acquisition import Acquisition
 from ..core.algebra import power
 from ..core.arrays import Array, Indices
 from ..core.errors import InputError, check_choice, check_integer
+from ..core.folding import opd_taps
 from ..core.noise import NOISE_RANGE, find_noise, fold_by_precision
 from ..core.orders import ORDERS
 from ..core.subbands import pattern_levels, pattern_order
@@ -86,7 +87,8 @@ def _belief(scan: Acquisition, stops: int) -> greedy.Belief | None:
     strength = designed.fineness(slots.side) ** -_POWER_FALL
     strength /= (np.bincount(level, strength) / slots.counts)[level]
     k = np.arange(slots.bands)
-    step = np.where(k == 0, 1, 0.5) * (k < stops) / np.clip(noise.rms / scale, *NOISE_RANGE) ** 2
+    (tap,) = opd_taps(k, slots.bands, "real")
+    step = tap.gain**2 * (k < stops) / np.clip(noise.rms / scale, *NOISE_RANGE) ** 2
     return greedy.Belief(
         spectra=subspace.spectra.folded,
         precision=power(subspace.prior, -1)[level] / strength[:, None, None],

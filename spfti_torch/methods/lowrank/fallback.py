@@ -43,7 +43,7 @@ class Mixture:
     Attributes:
         remaining: The share of the low-rank estimate's error that is left.
         loading: The seconds spent on loading the other methods.
-        settings: What identifies ISTA's weights, if they were used.
+        settings: What identifies ISTA's weights, if it was tried.
     """
 
     table: Array
