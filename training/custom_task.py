@@ -3,11 +3,12 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from spfti_torch.core.errors import InputError
 from spfti_torch.networks.loading import as_tensors
 
+from .module import Score
 from .scenes import Key, Scenes
 
 
@@ -21,11 +22,10 @@ class Task:
         scenes = (self._scenes.measured(key, self._scenes.layout(key)) for key in keys)
         return [(as_tensors(scan), torch.tensor(cube)[None]) for cube, scan in scenes]
 
-    def errors(self, network: nn.Module, batch: list[Any]) -> Tensor:
-        """Each scene's squared error, as a share of its energy."""
+    def score(self, network: nn.Module, batch: list[Any]) -> Score:
         errors = []
         for arguments, truth in batch:
             if (cube := network(*arguments)).shape != truth.shape:
                 raise InputError(f"the network gave {tuple(cube.shape)}, not {tuple(truth.shape)}")
             errors.append((cube - truth).square().sum() / truth.square().sum().clamp_min(1e-12))
-        return torch.stack(errors)
+        return Score(torch.stack(errors))

@@ -11,6 +11,7 @@ from spfti_torch.core.subbands import between_bases
 from spfti_torch.methods.graph import Graph
 from spfti_torch.methods.ista.levels import walk
 
+from .module import Score
 from .scenes import Key, Scenes
 
 
@@ -34,11 +35,10 @@ class Task:
             "interferogram": layout.interferogram,
         }
 
-    def errors(self, network: Graph, batch: dict[str, Any]) -> Tensor:
-        """Each scene's squared error, as a share of its energy."""
+    def score(self, network: Graph, batch: dict[str, Any]) -> Score:
         truth: Tensor = batch["truth"]
         blocks = walk(
             network, batch["mean"], batch["weight"], batch["interferogram"], truth.new_tensor
         )
         errors = [(found - truth[:, at]).square().flatten(1).sum(1) for at, found in blocks]
-        return torch.stack(errors).sum(0) / truth.square().sum((1, 2)).clamp_min(1e-12)
+        return Score(torch.stack(errors).sum(0) / truth.square().sum((1, 2)).clamp_min(1e-12))

@@ -2,7 +2,7 @@
 
 import math
 from importlib import import_module
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from lightning import LightningDataModule, LightningModule
@@ -18,12 +18,19 @@ _WARM_UP_SHARE = 0.03
 _NEGLIGIBLE = 1e-6
 
 
+class Score(NamedTuple):
+    """Each scene's squared error as a share of its energy, and the loss of any error estimate."""
+
+    errors: Tensor
+    interval_loss: Tensor | float = 0.0
+
+
 class Task(Protocol):
     """What differs between the networks. `<method>_task.py` holds each one's."""
 
     def batch(self, keys: list[Key]) -> Any: ...
 
-    def errors(self, network: Any, batch: Any) -> Tensor: ...
+    def score(self, network: Any, batch: Any) -> Score: ...
 
 
 def make_task(scenes: Scenes) -> Task:
@@ -69,16 +76,17 @@ class Training(LightningModule):
         self.recipe, self.task, self.network = recipe, task, network
         self.curve: list[dict[str, float]] = []
 
-    def _rsnr(self, name: str, batch: Any) -> Tensor:
-        value = -10 * (self.task.errors(self.network, batch) + _NEGLIGIBLE).log10().mean()
-        self.log(name, value, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
-        return value
+    def _loss(self, name: str, batch: Any) -> Tensor:
+        score = self.task.score(self.network, batch)
+        rsnr = -10 * (score.errors + _NEGLIGIBLE).log10().mean()
+        self.log(name, rsnr, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+        return score.interval_loss - rsnr
 
     def training_step(self, batch: Any) -> Tensor:
-        return -self._rsnr("training_rsnr_db", batch)
+        return self._loss("training_rsnr_db", batch)
 
     def validation_step(self, batch: Any) -> None:
-        self._rsnr("validation_rsnr_db", batch)
+        self._loss("validation_rsnr_db", batch)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["curve"] = self.curve

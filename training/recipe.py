@@ -8,16 +8,18 @@ from typing import Annotated, Any, Self
 import yaml
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from spfti_torch.core.errors import InputError, LimitError
+from spfti_torch.core.errors import InputError, LimitError, check_choice
 from spfti_torch.core.geometry import check_shape
 from spfti_torch.formats.checkpoints import CUSTOM, NETWORKS
 from spfti_torch.formats.text import decode
+from spfti_torch.sampling.densities import DENSITIES, TWO_PASSES
 
 _MAX_BYTES = 2**16
 # What the shipped recipes change when they start from trained weights.
 _FINE_TUNING = {"steps": 300, "learning_rate": 5e-4}
 _Count = Annotated[int, Field(ge=1, le=10**9)]
 _Ratio = Annotated[float, Field(gt=0, le=2)]
+_Odds = Annotated[float, Field(gt=0, le=1e6)]
 _Decibels = Annotated[float, Field(ge=-20, le=100)]
 
 
@@ -33,6 +35,10 @@ class Recipe(BaseModel):
         shapes: The `(bands, side)` that scenes are drawn from.
         ratio, snr: The ranges of the acquisitions. The ratio is drawn on a logarithmic scale.
         bank: `lowrank` fits the spectra of this many scenes once, and then goes round them.
+        plans: The odds of each density, and of `two-pass`. By default the paper's family is drawn.
+        least_readings: The ratio is raised to give each pattern this many readings on average.
+        benches: The share of real scans that pass through photon noise, masks or defects, and are
+            calibrated. Half as large a share of the others gets very uneven noise.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True)
@@ -49,6 +55,10 @@ class Recipe(BaseModel):
     ratio: tuple[_Ratio, _Ratio] = (0.01, 1.0)
     snr: tuple[_Decibels, _Decibels] = (5.0, 40.0)
     bank: _Count = 4000
+    # A run stores its recipe, and must find it unchanged. So later fields are None by default.
+    plans: Annotated[dict[str, _Odds], Field(min_length=1)] | None = None
+    least_readings: Annotated[float, Field(gt=0, le=8)] | None = None
+    benches: Annotated[float, Field(ge=0, le=1)] | None = None
 
     @property
     def kind(self) -> str:
@@ -61,14 +71,26 @@ class Recipe(BaseModel):
             raise InputError(f"method must be {', '.join(NETWORKS)} or FILE.py:Class")
         for bands, side in self.shapes:
             check_shape((bands, side, side))
+        for plan in self.plans or ():
+            check_choice("plans", plan, (*DENSITIES, TWO_PASSES))
         if self.ratio[0] > self.ratio[1] or self.snr[0] > self.snr[1]:
             raise InputError("ratio and snr must each go from low to high")
         return self
 
 
-def load_recipe(source: str | os.PathLike[str], tuning: bool = False, **overrides: Any) -> Recipe:
-    """A shipped recipe by its method's name, or a YAML file. An override of None is not given."""
-    defaults = _FINE_TUNING if tuning and source in NETWORKS else {}
+def load_recipe(
+    source: str | os.PathLike[str],
+    tuning: bool = False,
+    begun: dict[str, Any] | None = None,
+    **overrides: Any,
+) -> Recipe:
+    """A shipped recipe by its method's name, or a YAML file. An override of None is not given.
+
+    `begun` holds the settings of a run to resume, which take the place of a shipped recipe's.
+    """
+    defaults: dict[str, Any] = _FINE_TUNING if tuning and source in NETWORKS else {}
+    if begun and begun.get("method") == source:
+        defaults = {name: begun.get(name) for name in Recipe.model_fields}
     if source in NETWORKS:
         content = (files(__package__) / "recipes" / f"{source}.yaml").read_bytes()
     elif not Path(source).is_file():

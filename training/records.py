@@ -1,8 +1,6 @@
 """What a run shows and leaves behind: progress, the curve, the weights and their card."""
 
-import sys
 import time
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +12,7 @@ from spfti_torch.comparison.tables import write_csv
 from spfti_torch.formats.atomic import write_bytes
 from spfti_torch.formats.checkpoints import describe
 from spfti_torch.methods.weights import save_network
+from spfti_torch.tasks.counting import Count
 
 from .module import Training
 
@@ -27,26 +26,26 @@ class Records(Callback):
 
     def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
         self._folder, self._settings = folder, settings
-        self._start = self._said = time.monotonic()
+        self._start, self._count = time.monotonic(), Count("steps", _SECONDS_BETWEEN_LINES)
         self._earlier = 0.0
 
     def _seconds(self) -> float:
         return self._earlier + time.monotonic() - self._start
 
     def _say(self, trainer: Trainer, news: str) -> None:
-        self._said = time.monotonic()
         if trainer.is_global_zero:
-            line = f"step {trainer.global_step} of {self._settings['steps']}: {news}"
-            print(line, file=sys.stderr, flush=True)
+            self._count.say(f"step {trainer.global_step} of {self._settings['steps']}: {news}")
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._earlier = module.curve[-1]["seconds"] if module.curve else 0.0
-        self._say(trainer, "resuming" if module.curve else "starting")
+        self.on_train_batch_end(trainer)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        if time.monotonic() - self._said >= _SECONDS_BETWEEN_LINES:
-            left = self._seconds() * (self._settings["steps"] / trainer.global_step - 1)
-            self._say(trainer, f"about {timedelta(seconds=round(left))} left")
+        if trainer.is_global_zero:
+            self._count(trainer.global_step, self._settings["steps"])
+
+    def on_exception(self, *_: Any) -> None:
+        self._count.close()
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         if module.curve and module.curve[-1]["step"] == trainer.global_step:

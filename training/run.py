@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,11 +22,18 @@ from .module import SceneData, Training, make_task
 from .recipe import Recipe
 from .records import STATE, Records, draw_curve
 from .scenes import Scenes
-from .state import StateFile
+from .state import StateFile, settings_of_first_release
 
 
-def starting_point(method: str, start: str) -> CheckpointInfo:
-    """The weights to fine-tune: `"shipped"`, or a file."""
+def begun(folder: Path) -> dict[str, Any]:
+    return settings_of_first_release(folder / STATE)
+
+
+def starting_point(method: str, start: str, folder: Path | None = None) -> CheckpointInfo:
+    """The weights to fine-tune: `"shipped"`, or a file. `folder` may hold the run to resume."""
+    if start == "shipped" and folder and (earlier := begun(folder).get("start")):
+        # Those weights are no longer shipped, and the run's state replaces them anyway.
+        return replace(describe(folder / f"{method}{WEIGHTS}"), weights_sha256=earlier)
     path = shipped(method, WEIGHTS) if start == "shipped" else Path(start)
     info = describe(path)
     if path.suffix != WEIGHTS or info.method != method:

@@ -35,6 +35,27 @@ def _unpack(value: Any, stored: Any) -> Any:
     return {key: _unpack(item, stored) for key, item in value["pairs"]}
 
 
+def _read(path: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The run's settings, and its state."""
+    opener: Any = safe_open
+    try:
+        with opener(path, "pt") as stored:
+            about = json.loads(stored.metadata()["spfti_training"])
+            version, settings = about["format_version"], dict(about["settings"])
+            state = dict(_unpack(about["state"], stored))
+    except (SafetensorError, KeyError, TypeError, ValueError):
+        raise InputError(f"{path} is cut off or damaged, so the run cannot resume") from None
+    if version != FORMAT_VERSION:
+        raise InputError(f"{path}: format_version {version!r:.40} is unknown to this release")
+    return settings, state
+
+
+def settings_of_first_release(path: Path) -> dict[str, Any]:
+    """Those of a run that began when other recipes and weights were shipped, or else nothing."""
+    settings = _read(path)[0] if path.is_file() else {}
+    return {} if "plans" in settings else settings
+
+
 class StateFile(CheckpointIO):
     """Stores `settings` with the state, and resumes only a run that had the same."""
 
@@ -54,16 +75,7 @@ class StateFile(CheckpointIO):
         write_bytes(path, save(tensors, {"spfti_training": json.dumps(about)}))
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        opener: Any = safe_open
-        try:
-            with opener(path, "pt") as stored:
-                about = json.loads(stored.metadata()["spfti_training"])
-                version, settings = about["format_version"], dict(about["settings"])
-                state = dict(_unpack(about["state"], stored))
-        except (SafetensorError, KeyError, TypeError, ValueError):
-            raise InputError(f"{path} is cut off or damaged, so the run cannot resume") from None
-        if version != FORMAT_VERSION:
-            raise InputError(f"{path}: format_version {version!r:.40} is unknown to this release")
+        settings, state = _read(path)
         if changed := [
             k for k in settings | self._settings if settings.get(k) != self._settings.get(k)
         ]:

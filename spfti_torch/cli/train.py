@@ -32,17 +32,22 @@ def command(
     """Train or fine-tune a network."""
     if not (cubes or dyes) and (bands, opd_step_nm) != (None, None):
         raise InputError("--bands and --opd-step-nm apply to --cubes and --dyes only")
+    run = import_module("spfti_torch.training.run")
     plan = import_module("spfti_torch.training.recipe").load_recipe(
-        recipe, start is not None, steps=steps, seed=seed, learning_rate=learning_rate
+        recipe,
+        start is not None,
+        run.begun(output),
+        steps=steps,
+        seed=seed,
+        learning_rate=learning_rate,
     )
     material = import_module("spfti_torch.training.material").load_material(
         cubes, dyes, bands, opd_step_nm
     )
-    run = import_module("spfti_torch.training.run")
     weights = run.train(
         plan,
         output,
-        start=None if start is None else run.starting_point(plan.kind, start),
+        start=None if start is None else run.starting_point(plan.kind, start, output),
         material=material,
         accelerator=accelerator,
         devices=devices,

@@ -14,16 +14,14 @@ import numpy as np
 from .. import __version__
 from ..core.arrays import Array
 from ..core.errors import InputError, LimitError, check_choice, check_integer, check_positive
-from ..core.geometry import INTERFEROGRAMS, check_cube, opd_count
-from ..sampling.densities import DENSITIES, reading_count
+from ..core.geometry import INTERFEROGRAMS, band_wavelengths, check_cube, opd_count
+from ..sampling.densities import DENSITIES, TWO_PASSES, reading_count
 from ..simulation.ideal import noise_sigma
 from ..simulation.instrument import Bench
 from .contenders import Contender
 from .exposure import NOISE_LIMITS
 from .samples import View, choose_view
 
-# It stands beside the densities, though its second pass depends on the sample.
-TWO_PASSES = "two-pass"
 MAX_CASES = 1_000_000
 _REFERENCE_RATIO, _REFERENCE_SNR = 0.1, 20.0
 
@@ -56,6 +54,8 @@ class Experiment:
     views: Mapping[str, View] = field(default_factory=dict)
     # What `simulate` is told of a cube's OPD step and wavelength range, for `designed`.
     known: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    # The OPD step of each cube that has one, for the figures' wavelengths.
+    steps_nm: Mapping[str, float | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_choice("interferogram", self.interferogram, INTERFEROGRAMS)
@@ -110,6 +110,10 @@ class Experiment:
     def _axes(self) -> list[Sequence[Any]]:
         scans: list[Sequence[Any]] = [self.densities, self.snrs, self.ratios]
         return [list(self.cubes), *scans, range(min(self.trials, 2**40)), list(self.methods)]
+
+    def wavelengths_nm(self, cube: str) -> Array | None:
+        step = self.steps_nm.get(cube)
+        return band_wavelengths(len(self.cubes[cube]), self.interferogram, step) if step else None
 
     def cases(self) -> list[Case]:
         return list(itertools.starmap(Case, itertools.product(*self._axes())))

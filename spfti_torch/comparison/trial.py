@@ -12,11 +12,11 @@ from ..core.arrays import Array
 from ..core.errors import InputError
 from ..core.geometry import opd_count
 from ..core.result import Reconstruction
-from ..sampling.densities import reading_count
+from ..sampling.densities import TWO_PASSES, reading_count
 from ..simulation.instrument import Bench, simulate
 from ..tasks.acquiring import simulate_two_passes
 from .contenders import Contender
-from .experiment import TWO_PASSES, Case, Experiment
+from .experiment import Case, Experiment
 from .exposure import gain_db, light_share
 from .metrics import score
 from .samples import Sample, View, take_sample

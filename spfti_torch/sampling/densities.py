@@ -14,6 +14,8 @@ from .designed import Light, alternating_signs, draw_systematically, expected_co
 # These depend on a pattern through `max(row, col)` alone.
 SHELL_DENSITIES = ("paper", "coherence", "printed", "uniform", "per-opd")
 DENSITIES = (*SHELL_DENSITIES, "designed")
+# Not a density, but it stands beside them in comparisons and recipes.
+TWO_PASSES = "two-pass"
 
 
 class Drawn(NamedTuple):

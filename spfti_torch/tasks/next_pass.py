@@ -16,8 +16,6 @@ from ..core.subbands import pattern_levels, pattern_order
 from ..core.threads import one_blas_thread
 from ..methods.lowrank.estimate import estimate
 from ..methods.lowrank.slots import Slots
-from ..methods.options import Options
-from ..methods.runtime import load_runtime
 from ..sampling import designed, greedy
 from ..sampling.densities import Drawn
 from ..sampling.plans import Plan, plan_rows, scheduled, within
@@ -26,7 +24,7 @@ from ..sampling.plans import Plan, plan_rows, scheduled, within
 _EXPLORING = 0.3
 # A few spectra describe the sample if BPDN's forecast error is this many times the low-rank one.
 # If not, the whole pass follows the density `designed`.
-_LOW_RANK_LEAD = 2.0
+_LOW_RANK_LEAD = 1.25
 # Within a level, a pattern's power is taken to fall with this power of its fineness.
 _POWER_FALL = 3.0
 
@@ -78,9 +76,10 @@ def _belief(scan: Acquisition, stops: int) -> greedy.Belief | None:
     """None unless a few spectra describe the sample."""
     ideal = calibrate(scan).acquisition
     folded, scale = fold_by_precision(ideal, noise := find_noise(ideal))
-    slots, network = Slots.of(folded), load_runtime("lowrank", Options()).run
+    slots = Slots.of(folded)
     with one_blas_thread():
-        found = estimate(slots, "real", network, None) if scale else None
+        # With no learned prior, a plan stays the same when the weights change.
+        found = estimate(slots, "real", None, None) if scale else None
     if found is None or found.bpdn_error < _LOW_RANK_LEAD * found.error:
         return None
     subspace, level = found.subspace, pattern_levels(slots.side)
