@@ -10,6 +10,8 @@ NAMES = (
     "quality",
     "ablation",
     "dim_dye",
+    "dyes",
+    "error_map",
     "bpdn_options",
     "instruments",
     "defects",

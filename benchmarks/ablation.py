@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from spfti_torch.methods.lowrank import estimate, fit
+from spfti_torch.methods.lowrank import estimate, fit, refining
 from spfti_torch.methods.lowrank.spectra import fit_spectra
 from spfti_torch.methods.table import prepare
 
@@ -30,7 +30,7 @@ def _with_flat_prior(*arguments: Any) -> Any:
 _ESTIMATE, _FIT = estimate.__name__, fit.__name__
 PARTS: dict[str, dict[str, Any]] = {
     "nothing": {},
-    "the learned spatial prior": {f"{_ESTIMATE}.LEAST_SIDE": 2**20},
+    "the learned spatial prior": {f"{refining.__name__}.LEAST_SIDE": 2**20},
     "the prior on the spectra": {
         f"{_FIT}.fit_spectra": _with_flat_prior,
         f"{_FIT}.first_envelope": _flat_envelope,

@@ -18,11 +18,16 @@ if TYPE_CHECKING:
     from .formats.acquisitions import load_acquisition as load_acquisition
     from .formats.acquisitions import save_acquisition as save_acquisition
     from .formats.cube_output import save_cube as save_cube
+    from .formats.picture import plot as plot
     from .methods.table import reconstruct as reconstruct
     from .sampling.plans import Plan as Plan
     from .simulation.cubes import synthetic_cube as synthetic_cube
     from .simulation.instrument import simulate as simulate
     from .tasks.acquiring import acquire as acquire
+    from .tasks.notebook import load_cube as load_cube
+    from .tasks.notebook import load_readings as load_readings
+    from .tasks.notebook import make_plan as make_plan
+    from .tasks.notebook import save_plan as save_plan
 
 __version__ = version("spfti-torch")
 
@@ -35,10 +40,15 @@ _HOMES = {
     "acquire": "tasks.acquiring",
     "compare": "comparison.sweep",
     "load_acquisition": "formats.acquisitions",
+    "load_cube": "tasks.notebook",
+    "load_readings": "tasks.notebook",
+    "make_plan": "tasks.notebook",
+    "plot": "formats.picture",
     "reconstruct": "methods.table",
     "rsnr": "core.quality",
     "save_acquisition": "formats.acquisitions",
     "save_cube": "formats.cube_output",
+    "save_plan": "tasks.notebook",
     "simulate": "simulation.instrument",
     "synthetic_cube": "simulation.cubes",
 }

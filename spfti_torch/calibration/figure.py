@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from ..core.acquisition import Acquisition
 from ..core.arrays import Array
-from ..formats.plotting import pen, styled
+from ..formats.plotting import conditions, pen, styled
 from .findings import Findings
 from .instrument import Fringes, waves
 from .report import Report, phase_parts, raw_unit, smooth_gain
@@ -19,6 +19,10 @@ _BURST_STEPS, _MOST_POINTS = 24, 4000
 def draw_findings(findings: Findings, report: Report, acquisition: Acquisition) -> Figure:
     figure = Figure(figsize=(11, 8))
     panels = figure.subplot_mosaic([["scan", "burst"], ["phase", "position"], ["drift", "spikes"]])
+    slots = acquisition.n_opd * acquisition.shape[1] ** 2
+    noise = findings.noise[:2].sum(axis=0).mean() * findings.unit**2
+    snr = 10 * np.log10(findings.energy / (noise * slots + 1e-300) + 1e-30)
+    figure.suptitle(f"Calibration at {conditions(acquisition.ratio, snr, 'about ')}")
     drawing = _Drawing(findings, acquisition, set(report["mended"]))
     drawing.interferogram(panels["scan"], None)
     drawing.interferogram(panels["burst"], _BURST_STEPS)

@@ -18,6 +18,7 @@ _COMMANDS = (
     "check",
     "reconstruct",
     "info",
+    "dyes",
     "compare",
     "theory",
     "serve",

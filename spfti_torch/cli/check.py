@@ -48,13 +48,12 @@ def command(
     from ..calibration.mistakes import order_warning
     from ..calibration.report import sentences
     from ..formats.atomic import check_output
-    from ..formats.plotting import save_figure
+    from ..formats.plotting import figure_format, save_figure
     from ..readings.importing import load_files
     from ..readings.raw import Setup
 
     figure, inputs = output or Path(f"{source.stem}-check.png"), (source, plan, wavelength_table)
-    if check_output(figure, *inputs).suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"cannot write {figure}: a figure ends in .png, .pdf or .svg")
+    figure_format(figure, *inputs)
     if save is not None and check_output(save, *inputs).suffix.lower() != ".json":
         raise InputError(f"cannot write {save}: a calibration ends in .json")
     earlier = load_calibration(calibration) if calibration else None

@@ -7,11 +7,12 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from ..core.errors import InputError
+from ..core.geometry import reference_opd_step
 from ..methods.table import METHODS
 from ..sampling.densities import ratio_warnings
+from ..tasks.counting import Count
 from . import options
 from .console import say, warn
-from .counting import Count
 
 
 def _listed(name: str, texts: list[str], kind: type = float) -> list[Any]:
@@ -94,6 +95,7 @@ def command(
     truths: dict[str, Any] = {}
     views: dict[str, Any] = {}
     known: dict[str, Any] = {}
+    steps: dict[str, float | None] = {}
     for path in cubes or ():
         loaded = load_cube(
             path,
@@ -108,6 +110,7 @@ def command(
         )
         say(*(f"{path}: {note}" for note in loaded.notes))
         truths[name := str(path) if path.stem in truths else path.stem] = loaded.cube
+        steps[name] = loaded.opd_step_nm
         if {"designed", "two-pass"} & {*grid.get("densities", ())}:
             known[name] = {"opd_step_nm": loaded.opd_step_nm, "wavelengths_nm": wavelengths}
     for index in range(generated or (0 if cubes else 1)):
@@ -115,6 +118,7 @@ def command(
         truths[name] = example_cube(
             256 if bands is None else bands, 64 if side is None else side, index
         )
+        steps[name] = reference_opd_step(interferogram)
         views |= {name: published.paper_view(truths[name])} if paper else {}
 
     experiment = Experiment(
@@ -126,6 +130,7 @@ def command(
         fixed_exposure=fixed_exposure,
         views=views,
         known=known,
+        steps_nm=steps,
         **grid,
     )
     outcomes = run_experiment(experiment, output, targets, scheduler, Count("cases"), paper)

@@ -1,6 +1,8 @@
 """`spfti reconstruct`."""
 
 import json
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import fields
 from pathlib import Path
 from typing import Annotated
@@ -10,10 +12,11 @@ from typer import Argument, Option
 from ..core.errors import InputError
 from ..formats.atomic import check_output
 from ..formats.cube_output import CUBE_FORMATS, format_of
+from ..formats.stored import Shaping
 from ..methods.options import Options
 from ..methods.table import DEFAULT_METHOD, METHODS, check_options
 from ..readings.raw import Setup
-from ..tasks.conversions import Conversion, cubes_in_folder
+from ..tasks.conversions import Conversion, Outputs, Report, outputs_in_folders
 from ..tasks.parallel import run_tasks
 from . import options
 from .console import SolveProgress, say, warn
@@ -42,8 +45,26 @@ def command(
     backend: Annotated[str | None, Option(help="Networks: onnx (default) | torch")] = None,
     checkpoint: Annotated[Path | None, Option(help="Networks: .onnx or .safetensors.")] = None,
     dyes: Annotated[
-        list[str] | None, Option(help="lowrank: a known dye's name or file. Repeatable.")
+        list[str] | None,
+        Option(help="lowrank: map a dye by name or file; auto or auto:N finds them. Repeatable."),
     ] = None,
+    error_map: Annotated[
+        Path | None, Option(help="lowrank: also write each voxel's standard error, as a cube.")
+    ] = None,
+    figure: Annotated[
+        Path | None, Option(help="Also draw the result with its diagnostics (.png .pdf .svg).")
+    ] = None,
+    wavelengths: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="LOW HIGH", help="Keep only the bands in this range of nm, ascending."),
+    ] = None,
+    pixel_size_um: Annotated[float | None, Option(help="A pixel's size in the sample.")] = None,
+    float32: Annotated[
+        bool, Option("--float32", help="Write single precision, as plain ImageJ needs.")
+    ] = False,
+    stack: Annotated[
+        bool, Option("--stack", help="Write all scans, in this order, as one time stack.")
+    ] = False,
     device: Annotated[str | None, Option(help="Torch device (default cpu).")] = None,
     plan: options.PlanFile = None,
     bands: options.Bands = None,
@@ -64,28 +85,61 @@ def command(
     ] = None,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Turn measurements into cubes."""
+    """Turn measurements into cubes and dye maps."""
     given = locals() | {"nonnegative": nonnegative or None, "dyes": dyes or None, "progress": None}
+    given["error_map"] = error_map and True
     chosen = {field.name: given[field.name] for field in fields(Options) if field.name != "sigma"}
     check_options(method, chosen)
-    setup, into_folder = Setup.among(given), len(sources) > 1 or cube_format is not None
+    shaping = Shaping(wavelengths_nm=wavelengths, pixel_size_um=pixel_size_um, float32=float32)
+    if stack and cube_format is not None:
+        raise InputError("--stack writes one file, whose name picks the format; leave out --format")
+    into_folder = not stack and (len(sources) > 1 or cube_format is not None)
+    setup, named = Setup.among(given), Outputs(output, error_map, figure)
     if scheduler is None:
         chosen["progress"] = SolveProgress()
     else:  # A worker runs in a folder of its own.
-        sources, output = [source.absolute() for source in sources], output.absolute()
+        sources = [source.absolute() for source in sources]
+        named = Outputs(output.absolute(), *(path and path.absolute() for path in named[1:]))
         plan, wavelength_table = (path and path.absolute() for path in (plan, wavelength_table))
         chosen["checkpoint"] = checkpoint and checkpoint.absolute()
         chosen["calibration"] = calibration and calibration.absolute()
         chosen["dyes"] = dyes and [Path(d).absolute() if Path(d).is_file() else d for d in dyes]
-    outputs = cubes_in_folder(sources, output, cube_format or "npy") if into_folder else [output]
-    for path in outputs:
-        format_of(check_output(path, *sources, plan, wavelength_table, calibration))
+    outputs = outputs_in_folders(sources, named, cube_format or "npy") if into_folder else [named]
+    _check(outputs, bool(dyes), stack, [*sources, plan, wavelength_table, calibration])
 
-    refused, conversion = 0, Conversion(method, chosen, setup, plan, wavelength_table)
-    for (source, _), report in run_tasks(conversion, zip(sources, outputs, strict=True), scheduler):
-        label = f"{source}: " if into_folder else ""
+    conversion = Conversion(method, chosen, setup, plan, wavelength_table, shaping)
+    reports: Iterable[tuple[Path, Report]]
+    if stack:
+        reports = zip(sources, conversion.stack(sources, named, scheduler), strict=True)
+    else:
+        done = run_tasks(conversion, zip(sources, outputs, strict=True), scheduler)
+        reports = ((source, report) for (source, _), report in done)
+    _tell(reports, len(sources), into_folder or stack, as_json)
+
+
+def _check(outputs: list[Outputs], dyes: bool, stack: bool, inputs: list[Path | None]) -> None:
+    """Refuse any file that cannot be written, before the work starts."""
+    paths = []
+    for each in outputs:
+        for path, content in each.contents(dyes):
+            format_of(check_output(path, *inputs), content, stack)
+            paths.append(path.with_suffix(".hdr") if path.suffix == ".img" else path)
+        if each.figure is not None:
+            from ..formats.plotting import figure_format
+
+            figure_format(each.figure, *inputs)
+            paths.append(each.figure)
+    for path, count in Counter(path.resolve() for path in paths).most_common(1):
+        if count > 1:
+            raise InputError(f"two outputs would both be written to {path.name}")
+
+
+def _tell(reports: Iterable[tuple[Path, Report]], count: int, named: bool, as_json: bool) -> None:
+    refused = 0
+    for source, report in reports:
+        label = f"{source}: " if named else ""
         if report.error is not None:
-            if not into_folder:
+            if not named:
                 raise InputError(report.error)
             refused += 1
             say(f"error: {label}{report.error}")
@@ -93,6 +147,6 @@ def command(
         warn(label + message for message in report.summary["warnings"])
         say(*report.notes)
         if as_json:
-            print(json.dumps(report.summary | ({"source": str(source)} if into_folder else {})))
+            print(json.dumps(report.summary | ({"source": str(source)} if named else {})))
     if refused:
-        raise InputError(f"{refused} of {len(sources)} files were refused")
+        raise InputError(f"{refused} of {count} files were refused")

@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ..core.errors import InputError, check_choice
+from ..tasks.counting import Count
 from .console import say
-from .counting import Count
 
 # The simulations solve BPDN hundreds of times, so their cubes are small.
 _SIZES = {"coherence": (256, 64), "error-bound": (32, 16), "recovery": (32, 16)}

@@ -9,7 +9,7 @@ from ..core.arrays import Array
 from ..core.geometry import REFERENCE_OPD_STEP_NM
 from ..formats.acquisitions import save_acquisition
 from ..formats.atomic import atomic_path, check_output
-from ..formats.plotting import save_figure
+from ..formats.plotting import conditions, save_figure
 from ..methods.table import METHODS
 from ..simulation.instrument import simulate
 from .contenders import parse_method
@@ -48,6 +48,7 @@ def run_demo(
     save_acquisition(acquisition, folder / ACQUISITION)
     with atomic_path(folder / TRUTH) as partial:
         np.save(partial, cube)
-    figure = side_by_side_figure(cube, view, samples, rsnrs)
+    title = f"Generated cells at {conditions(ratio, snr)}"
+    figure = side_by_side_figure(cube, view, samples, rsnrs, title, acquisition.wavelengths_nm)
     save_figure(figure, folder / Path(FIGURE).stem, ["png"])
     return Table(["Method", *(label for label, _ in MEASURES.values())], rows)

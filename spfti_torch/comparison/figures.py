@@ -8,7 +8,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..core.arrays import Array
-from ..formats.plotting import LINE_STYLES, legend_below, log_axis, pen, styled
+from ..formats.plotting import (
+    LINE_STYLES,
+    band_name,
+    legend_below,
+    lit_bands,
+    log_axis,
+    pen,
+    spectral_axis,
+    styled,
+)
 from .metrics import MEASURES
 from .samples import Sample, View, take_sample
 from .summary import Curves
@@ -61,7 +70,12 @@ def draw_band(ax: Axes, image: Array, truth: Array) -> None:
 
 @styled
 def side_by_side_figure(
-    truth: Array, view: View, samples: Mapping[str, Sample], rsnrs: Mapping[str, float]
+    truth: Array,
+    view: View,
+    samples: Mapping[str, Sample],
+    rsnrs: Mapping[str, float],
+    title: str,
+    wavelengths_nm: Array | None,
 ) -> Figure:
     """A column for the truth and for each method: bands, the errors and one pixel's spectrum."""
     exact = take_sample(truth, truth, view)
@@ -69,30 +83,33 @@ def side_by_side_figure(
     for name, sample in samples.items():
         columns.append((f"{textwrap.fill(name, 24)}\n{rsnrs[name]:.1f} dB", sample))
     count = len(view.bands)
-    figure = Figure((1.75 * len(columns) + 1.2, 1.7 * (count + 2) + 0.7))
+    figure = Figure((1.75 * len(columns) + 1.2, 1.7 * (count + 2) + 0.95))
     axes = figure.subplots(count + 2, len(columns), squeeze=False)
     worst = max(sample.error.max() for _, sample in columns) or 1
-    lit = np.flatnonzero(np.abs(exact.spectrum) >= 0.005 * np.abs(exact.spectrum).max())
-    margin = max((lit[-1] - lit[0]) // 3, 2)
-    shown = np.arange(max(lit[0] - margin, 0), min(lit[-1] + margin + 1, len(truth)))
+    shown = lit_bands(np.abs(exact.spectrum))
+    figure.suptitle(title)
+    # Rows of bands run from short wavelengths to long, as the spectra do.
+    order = slice(None, None, 1 if wavelengths_nm is None else -1)
 
-    for index, ((title, sample), column) in enumerate(zip(columns, axes.T, strict=True)):
-        column[0].set_title(title)
-        for ax, image, true_image in zip(column, sample.images, exact.images, strict=False):
+    for index, ((name, sample), column) in enumerate(zip(columns, axes.T, strict=True)):
+        column[0].set_title(name)
+        for ax, image, true_image in zip(
+            column, sample.images[order], exact.images[order], strict=False
+        ):
             draw_band(ax, image, true_image)
         errors = column[-2].imshow(100 * sample.error, cmap="magma", vmin=0, vmax=100 * worst)
         column[-2].set(xticks=[], yticks=[])
         spectrum = column[-1]
-        spectrum.fill_between(shown, exact.spectrum[shown], color="0.82", lw=0)
+        across = spectral_axis(spectrum, shown, wavelengths_nm)
+        spectrum.fill_between(across, exact.spectrum[shown], color="0.82", lw=0)
         colour = pen(index - 1)["color"] if index else "black"
-        spectrum.plot(shown, sample.spectrum[shown], color=colour)
-        spectrum.set_xlabel("Band")
+        spectrum.plot(across, sample.spectrum[shown], color=colour)
         if index:
             spectrum.sharey(axes[-1, 0])
             spectrum.tick_params(labelleft=False)
 
-    for ax, band in zip(axes[:, 0], view.bands, strict=False):
-        ax.set_ylabel(f"Band {band}")
+    for ax, band in zip(axes[:, 0], view.bands[order], strict=False):
+        ax.set_ylabel(band_name(band, wavelengths_nm))
         ax.plot(*view.pixel[::-1], "+", color="red", ms=8)
     axes[-1, 0].set_ylabel(f"Spectrum at {view.pixel}")
     # The truth has no error, so its cell holds the scale.

@@ -9,8 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..core.arrays import Array
+from ..core.geometry import REFERENCE_OPD_STEP_NM, band_wavelengths
 from ..dyes.spectra import PAPER_DYES, dye_spectra
-from ..formats.plotting import legend_below, styled
+from ..formats.plotting import band_name, legend_below, lit_bands, spectral_axis, styled
 from .contenders import MONTE_CARLO
 from .figures import RATIO_LABEL, draw_band, draw_curves
 from .samples import View
@@ -96,17 +97,19 @@ def paper_figure(curves: Curves) -> Figure:
 
 
 @styled
-def truth_figure(cube: Array, view: View) -> Figure:
+def truth_figure(cube: Array, view: View, wavelengths_nm: Array | None) -> Figure:
     """The paper's figure of the ground truth: three bands, and the three dyes."""
     figure = Figure((11, 2.4))
     widths = [1] * len(view.bands) + [2.4]
     *images, spectra = figure.subplots(1, len(widths), width_ratios=widths)
-    for ax, band in zip(images, view.bands, strict=True):
+    for ax, band in zip(images, view.bands[:: 1 if wavelengths_nm is None else -1], strict=True):
         draw_band(ax, cube[band], cube[band])
-        ax.set_title(f"Band {band}")
+        ax.set_title(band_name(band, wavelengths_nm))
     dyes = dye_spectra(PAPER_DYES, 256)
+    shown = lit_bands(np.max([*dyes.values()], axis=0))
+    across = spectral_axis(spectra, shown, band_wavelengths(256, "real", REFERENCE_OPD_STEP_NM))
     for (name, spectrum), colour in zip(dyes.items(), ("red", "green", "blue"), strict=True):
-        spectra.plot(np.arange(256) * len(cube) / 256, 100 * spectrum, color=colour, label=name)
-    spectra.set(xlabel="Band", ylabel="Intensity")
+        spectra.plot(across, 100 * spectrum[shown], color=colour, label=name)
+    spectra.set(ylabel="Intensity")
     spectra.legend()
     return figure

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..formats.plotting import conditions
 from .experiment import Experiment
 from .exposure import NOISE_LIMITS
 from .figures import curves_figure, side_by_side_figure
@@ -100,7 +101,9 @@ def _add_paper(page: Page, experiment: Experiment, curves: Curves, cube: str, st
     page.figure(paper_figure(curves), f"{stem}-paper-rsnr", "Ours over the published curves.")
     page.table(paper_table(curves))
     page.figure(
-        truth_figure(experiment.cubes[cube], experiment.views[cube]),
+        truth_figure(
+            experiment.cubes[cube], experiment.views[cube], experiment.wavelengths_nm(cube)
+        ),
         f"{stem}-paper-truth",
         "Three bands of the true cube, and the paper's three dyes.",
     )
@@ -112,9 +115,17 @@ def _add_images(page: Page, experiment: Experiment, journal: Journal, cube: str,
     if not samples:
         return
     rsnrs = {case.method: journal.outcomes[case].rsnr_db for case in cases}
+    title = f"Density {cases[0].density}, {conditions(cases[0].ratio, cases[0].snr_db)}"
     page.text("Side by side", "h3")
     page.figure(
-        side_by_side_figure(experiment.cubes[cube], experiment.views[cube], samples, rsnrs),
+        side_by_side_figure(
+            experiment.cubes[cube],
+            experiment.views[cube],
+            samples,
+            rsnrs,
+            title,
+            experiment.wavelengths_nm(cube),
+        ),
         f"{stem}-images",
         f"The first trial at ratio {cases[0].ratio:g}, SNR {cases[0].snr_db:g} dB and density "
         f"{cases[0].density}. Each row has one scale, and the true spectrum is grey.",

@@ -13,6 +13,7 @@ from ..core.errors import InputError
 from ..methods.table import METHODS
 from ..simulation.defects import DefectsLike
 from ..simulation.instrument import Bench
+from ..tasks.counting import Count, is_watched
 from ..tasks.parallel import run_tasks
 from .contenders import Methods, name_contenders
 from .experiment import Experiment
@@ -65,7 +66,8 @@ def compare(
         calibrate: `"auto"` or `"off"`, in front of every method, your functions included.
         targets: The RSNRs in dB for which the report gives the light needed.
         scheduler: The address of a Dask scheduler. By default all runs in this process.
-        progress: Called as `progress(done, total)` at the start and after each case.
+        progress: Called as `progress(done, total)` at the start and after each case. By
+            default a terminal or a notebook shows a bar.
 
     Returns:
         The rows of `results.csv`, each with its columns as attributes.
@@ -89,6 +91,8 @@ def compare(
         fixed_exposure=fixed_exposure,
         bench=Bench.of(patterns, detector, photons, defects),
     )
+    if progress is None and is_watched():
+        progress = Count("cases")
     return run_experiment(experiment, Path(output), _listed(targets), scheduler, progress)
 
 

@@ -5,6 +5,9 @@ import numpy as np
 from .arrays import Array
 from .errors import InputError
 
+# Standard errors are made to hold this share of the errors within this many of themselves.
+COVERAGE, INTERVAL = 0.9, 1.645
+
 
 def rsnr(truth: Array, estimate: Array) -> float:
     """`10 log10(‖truth‖² / ‖truth − estimate‖²)` in dB; infinite for an exact estimate.

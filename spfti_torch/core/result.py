@@ -1,6 +1,7 @@
 """What a reconstruction returns."""
 
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,11 @@ class Reconstruction:
         warnings: Reasons to doubt the cube, one sentence or two each.
         settings: What shaped the cube: options, and the hash of a network's weights.
         wavelengths_nm: The centre of each band, where the OPD step is known.
-        abundances: One `(side, side)` map per known dye, by name.
+        abundances: One `(side, side)` map for each dye, by name. It is the dye's light in its
+            brightest band. `diagnostics["dyes"]` says more of each.
+        spectra: Each dye's spectrum on the bands, with a peak of 1.
+        abundance_errors: The standard error of each map.
+        error_map: The standard error of each voxel, if it was asked for.
     """
 
     cube: Array = field(repr=False)
@@ -31,6 +36,9 @@ class Reconstruction:
     settings: dict[str, Any] = field(default_factory=dict)
     wavelengths_nm: Array | None = field(default=None, repr=False)
     abundances: dict[str, Array] = field(default_factory=dict, repr=False)
+    spectra: dict[str, Array] = field(default_factory=dict, repr=False)
+    abundance_errors: dict[str, Array] = field(default_factory=dict, repr=False)
+    error_map: Array | None = field(default=None, repr=False)
 
     def summary(self) -> dict[str, Any]:
         """Everything but the arrays, ready for JSON."""
@@ -41,6 +49,10 @@ class Reconstruction:
             "settings": self.settings,
             "warnings": list(self.warnings),
         }
+
+    def _repr_html_(self) -> str:
+        """How a notebook shows it. The drawing code lies above this layer, and loads only now."""
+        return str(import_module("..formats.picture", __package__).as_html(self))
 
 
 def rescaled(cube: Array, scale: float) -> Array:

@@ -2,10 +2,9 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import cache
-from importlib.resources import files
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,39 +13,53 @@ from ..core.errors import InputError, LimitError
 from ..core.geometry import band_wavenumbers, reference_opd_step
 from ..core.resampling import band_weights
 from ..formats.spectra import Dye, read_dyes
+from .catalogue import named_dye
 
 # Names or files; spectra by name; or an array of spectra.
 Dyes = Sequence[str | os.PathLike[str]] | Mapping[str, Array] | Array
 MAX_DYES = 16
+AUTO = re.compile(r"\s*auto\s*(:|$)", re.I)
 PAPER_DYES = ("R-phycoerythrin", "acridine orange", "TetraSpeck blue")
 
 
-def _key(name: str) -> str:
-    return re.sub(r"[\W_]", "", name).casefold()
+@dataclass(frozen=True)
+class Auto:
+    """The word `auto` or `auto:N`, where it must never be taken for a file's name."""
+
+    word: str
+
+    def __str__(self) -> str:
+        return self.word
 
 
-@cache
-def _named_dyes() -> dict[str, Dye]:
-    with (files("spfti_torch.data") / "paper_spectra.csv").open("rb") as stream:
-        return {_key(dye.name): dye for dye in read_dyes(stream, "paper_spectra.csv")}
+def _is_file(entry: str) -> bool:
+    return os.path.isfile(entry)  # noqa: PTH113 - takes any length
 
 
-def named_dye(name: str) -> Dye:
-    if _key(name) not in _named_dyes():
-        raise InputError(f"dyes: {name:.80} is no file or known dye ({', '.join(PAPER_DYES)})")
-    return _named_dyes()[_key(name)]
+def entries_of(dyes: Any) -> list[Any]:
+    """One entry for each name or file. Text may list several, with commas between."""
+    if isinstance(dyes, str) and "," in dyes and not _is_file(dyes):
+        return [part.strip() for part in dyes.split(",")]
+    if isinstance(dyes, str | Mapping | np.ndarray) or not isinstance(dyes, Iterable):
+        return [dyes]
+    return [entry for part in dyes for entry in entries_of(part)]
+
+
+def is_auto(entry: object) -> bool:
+    """Whether it is `auto` or `auto:N`, which ask for dyes to be found."""
+    if isinstance(entry, str):
+        return bool(AUTO.match(entry)) and not _is_file(entry)
+    return isinstance(entry, Auto)
 
 
 def find_dyes(entry: str | os.PathLike[str] | Dye) -> list[Dye]:
-    """The dyes of a file or of a name. Text may list several, with commas between."""
+    """The dyes of a file, or the one of a name."""
     if isinstance(entry, Dye):
         return [entry]
+    if is_auto(entry):
+        raise InputError("dyes: auto finds dyes in a scan, so it applies to reconstruct alone")
     text = os.fspath(entry)
-    if not isinstance(entry, str) or os.path.isfile(text):  # noqa: PTH113 - takes any length
-        return read_dyes(text, text)
-    if "," in text:
-        return [dye for part in text.split(",") for dye in find_dyes(part.strip())]
-    return [named_dye(text)]
+    return [named_dye(text)] if text is entry and not _is_file(text) else read_dyes(text, text)
 
 
 def dye_spectra(
@@ -68,7 +81,7 @@ def dye_spectra(
     else:
         step = opd_step_nm or reference_opd_step(interferogram)
         centres = band_wavenumbers(bands, interferogram, step)
-        entries = [dyes] if isinstance(dyes, str | os.PathLike) else dyes
+        entries = entries_of(dyes)
         if not all(isinstance(entry, str | os.PathLike | Dye) for entry in entries):
             raise InputError("dyes must be names or files, a mapping of spectra, or one array")
         found = [dye for entry in entries for dye in find_dyes(entry)][: MAX_DYES + 1]

@@ -1,10 +1,13 @@
-"""Abundance maps of known dyes."""
+"""Abundance maps, given the dyes' spectra."""
 
 import numpy as np
 from scipy.optimize import nnls
 
 from ..core.arrays import Array
 from ..core.errors import InputError
+
+# With no fit to count them, a cube's components count down to this share of its energy.
+_LEAST_SHARE = 0.003
 
 
 def check_distinct(spectra: dict[str, Array]) -> None:
@@ -21,7 +24,22 @@ def abundances(cube: Array, spectra: dict[str, Array]) -> dict[str, Array]:
     """Nonnegative least squares in each pixel. A map is the dye's intensity at its peak band."""
     span, mixing = np.linalg.qr(np.stack(list(spectra.values()), axis=1))
     seen = (span.T.astype(cube.dtype) @ cube.reshape(len(cube), -1)).astype(np.float64)
-    maps = np.linalg.solve(mixing, seen)
+    maps = np.linalg.lstsq(mixing, seen)[0]
     for pixel in np.flatnonzero((maps < 0).any(axis=0)):
         maps[:, pixel] = nnls(mixing, seen[:, pixel], maxiter=1000)[0]
     return dict(zip(spectra, maps.reshape(-1, *cube.shape[1:]).astype(cube.dtype), strict=True))
+
+
+def share_outside(cube: Array, spectra: Array) -> float:
+    """The share of the cube's energy that no mixture of `(dyes, bands)` makes."""
+    pixels, span = cube.reshape(len(cube), -1), np.linalg.qr(spectra.T)[0].astype(cube.dtype)
+    total, inside = (
+        np.einsum("bp,bp->b", x, x).sum(dtype=float) for x in (pixels, span.T @ pixels)
+    )
+    return float(max(1 - inside / total, 0)) if total else 0.0
+
+
+def count_components(cube: Array, most: int) -> int:
+    pixels = cube.reshape(len(cube), -1)
+    energy = np.linalg.eigvalsh(pixels @ pixels.T)
+    return int(np.clip(np.sum(energy > _LEAST_SHARE * energy.sum()), 1, most))

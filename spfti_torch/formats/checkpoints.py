@@ -16,7 +16,7 @@ from typing import Any
 from ..core.arrays import Array
 from ..core.errors import InputError, LimitError, check_choice
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = (1, 2)
 NETWORKS = ("ista", "lowrank")
 # The method of a user's own module. The file holds its arguments, and never names its code.
 CUSTOM = "custom"
@@ -51,10 +51,15 @@ def weights_digest(tensors: Mapping[str, Array]) -> str:
     return digest.hexdigest()
 
 
+def version_of(method: str, architecture: Mapping[str, Any]) -> int:
+    """Version 2 is the low-rank graph that takes a guess and gives its error. All else is 1."""
+    return 2 if method == "lowrank" and "doubt" in architecture else 1
+
+
 def metadata(method: str, architecture: Mapping[str, Any], weights_sha256: str) -> str:
     return json.dumps(
         {
-            "format_version": FORMAT_VERSION,
+            "format_version": version_of(method, architecture),
             "method": method,
             "architecture": dict(architecture),
             "weights_sha256": weights_sha256,
@@ -83,10 +88,12 @@ def describe(path: str | os.PathLike[str]) -> CheckpointInfo:
     try:
         about = (_about_weights if path.suffix == WEIGHTS else _about_graph)(content)
         version = about["format_version"]
-        if version != FORMAT_VERSION:
+        if version not in FORMAT_VERSIONS:
             raise InputError(f"its format_version {version!r:.40} is unknown to this release")
         check_choice("its method", about["method"], (*NETWORKS, CUSTOM))
         fields = about["method"], version, dict(about["architecture"]), about["weights_sha256"]
+        if version != version_of(fields[0], fields[2]):
+            raise InputError(f"its network does not belong to format_version {version}")
     except InputError as error:
         raise InputError(f"cannot use the checkpoint {path}: {error}") from None
     except (KeyError, TypeError, ValueError, RecursionError):
@@ -116,7 +123,7 @@ def _about_weights(content: bytes) -> Any:
         raise ValueError from None
     header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
     about = json.loads(header["__metadata__"][METADATA_KEY])
-    if about["format_version"] == FORMAT_VERSION and (
+    if about["format_version"] in FORMAT_VERSIONS and (
         weights_digest(tensors) != about["weights_sha256"]
     ):
         raise InputError("it is damaged or was edited: its checksum does not match")

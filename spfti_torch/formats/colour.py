@@ -1,8 +1,11 @@
-"""A cube as the eye would see it."""
+"""A cube as the eye would see it, and colours for its dyes."""
+
+import colorsys
 
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.result import Reconstruction
 
 # Wyman, Sloan and Shirley's (2013) fit of the CIE 1931 observer. Each lobe is a height, a centre
 # in nm, and the widths below and above it.
@@ -12,6 +15,8 @@ _LOBES = (
     ((1.217, 437.0, 11.8, 36.0), (0.681, 459.0, 26.0, 13.8)),
 )
 _XYZ_TO_RGB = ((3.2406, -1.5372, -0.4986), (-0.9689, 1.8758, 0.0415), (0.0557, -0.2040, 1.0570))
+# Dyes get hues from blue to magenta in the order of their wavelengths, far enough apart to tell.
+_HUES = (215, 175, 115, 35, -45)
 
 
 def _spread_over_the_visible(cube: Array) -> Array:
@@ -32,3 +37,23 @@ def true_colour(cube: Array, wavelengths_nm: Array | None) -> Array:
     rgb = np.minimum(rgb / (np.quantile(rgb.max(axis=2), 0.998) or rgb.max() or 1), 1)
     encoded = np.where(rgb < 0.0031308, 12.92 * rgb, 1.055 * rgb ** (1 / 2.4) - 0.055)
     return np.asarray(np.round(255 * encoded), np.uint8)
+
+
+def dye_colours(result: Reconstruction) -> Array:
+    """`(dyes, 3)` bytes of sRGB. One or two dyes are green and magenta."""
+    count, nm = len(result.abundances), result.wavelengths_nm
+    peaks = np.array([np.argmax(result.spectra.get(name, 0)) for name in result.abundances], int)
+    places = np.argsort(np.argsort(-peaks if nm is None else nm[peaks], stable=True))
+    hues = np.interp(np.linspace(0 if count > 2 else 2, 4, count), range(5), _HUES)[places]
+    colours = [colorsys.hsv_to_rgb(hue / 360 % 1, 0.9, 255) for hue in hues]
+    return np.round(colours).astype(np.uint8).reshape(count, 3)
+
+
+def composite(result: Reconstruction) -> Array:
+    """`(side, side, 3)` bytes: each detected dye's map in its colour, stretched to its own top."""
+    absent = {dye["name"] for dye in result.diagnostics.get("dyes", ()) if not dye["detected"]}
+    rgb = np.zeros((*result.cube.shape[1:], 3))
+    for (name, image), colour in zip(result.abundances.items(), dye_colours(result), strict=True):
+        if name not in absent and (top := np.quantile(image, 0.995) or image.max()) > 0:
+            rgb += np.clip(image / top, 0, 1)[..., None] * colour
+    return np.asarray(np.minimum(rgb, 255).round(), np.uint8)

@@ -44,6 +44,18 @@ def _axes(stack: Stack, path: Path) -> tuple[str, list[str]]:
     return axes, [f"took the shape {shape} as --axes {axes}, with {shape[candidates[0]]} bands"]
 
 
+def bands_first(stack: Stack, path: Path, axes: str | None) -> tuple[Array, list[str]]:
+    """The array as `(bands, rows, cols)`, with a note if its order had to be guessed."""
+    if stack.array.ndim > 3:
+        stack = stack._replace(array=stack.array.squeeze(), axes=None)
+    if stack.array.ndim != 3:
+        raise InputError(f"{path} has the shape {stack.array.shape}; a cube has three axes")
+    if axes not in (None, *_ORDERS):
+        raise InputError(f"axes must order b, y and x, as in byx or yxb, not {axes!r:.20}")
+    order, notes = (axes, []) if axes else _axes(stack, path)
+    return stack.array.transpose([order.index(letter) for letter in "byx"]), notes
+
+
 def _default_side(images: Array, bands: int) -> int:
     most = min(*images.shape[1:], int((MAX_VOXELS / max(bands, 1)) ** 0.5), 256)
     return 1 << max(most, 1).bit_length() - 1
@@ -79,14 +91,10 @@ def load_cube(
 ) -> Loaded:
     """`wavelengths_nm` is the first and last of evenly spaced ones, in place of the file's."""
     stack = read_stack(path, variable)
-    if stack.array.ndim > 3:
-        stack = stack._replace(array=stack.array.squeeze(), axes=None)
-    if stack.array.ndim != 3:
-        raise InputError(f"{path} has the shape {stack.array.shape}; a cube has three axes")
-    if axes not in (None, *_ORDERS):
-        raise InputError(f"axes must order b, y and x, as in byx or yxb, not {axes!r:.20}")
-    axes, notes = (axes, []) if axes else _axes(stack, path)
-    images = _finite(stack.array.transpose([axes.index(letter) for letter in "byx"]), path)
+    if "frames" in stack.about:
+        raise InputError(f"{path} is a time stack, and not one cube")
+    images, notes = bands_first(stack, path, axes)
+    images = _finite(images, path)
     nm = stack.wavelengths_nm
     if wavelengths_nm is not None:
         for end in wavelengths_nm:

@@ -1,16 +1,20 @@
 """The look that all figures share, and their files. Nothing here opens a window."""
 
 import io
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from .atomic import write_bytes
+from ..core.arrays import Array
+from ..core.errors import InputError
+from .atomic import check_output, write_bytes
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#E69F00", "#0072B2", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#8C6D1F")
@@ -49,6 +53,43 @@ def log_axis(axis: Any, *, dense: bool = True) -> None:
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if dense else (1,)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
+
+
+def conditions(ratio: float | None, snr: float | None, about: str = "") -> str:
+    """For a figure's title. `about` marks an SNR that is an estimate."""
+    parts = [] if ratio is None else [f"ratio {ratio:.3g}"]
+    return ", ".join(parts if snr is None else [*parts, f"SNR {about}{round(snr, 1):g} dB"])
+
+
+def lit_bands(light: Array) -> Array:
+    """The bands from the first with light to the last, and a margin."""
+    first, last = np.flatnonzero(light >= 0.01 * light.max())[[0, -1]]
+    margin = max((last - first) // 10, 2)
+    return np.arange(max(first - margin, 0), min(last + margin + 1, len(light)))
+
+
+def spectral_axis(ax: Axes, bands: Array, wavelengths_nm: Array | None) -> Array:
+    """Label the horizontal axis, and return the bands' places on it. It ascends either way."""
+    if wavelengths_nm is None:
+        ax.set_xlabel("Band")
+        return bands
+    ax.set_xlabel("Wavelength (nm)")
+    places = np.where(np.isfinite(wavelengths_nm[bands]), wavelengths_nm[bands], np.nan)
+    # The first bands reach far into the infrared, and would squeeze all the others.
+    if np.nanmax(places, initial=0) > 5 * np.nanmin(places, initial=np.inf):
+        log_axis(ax.xaxis, dense=np.nanmax(places) < 30 * np.nanmin(places))
+    return places
+
+
+def band_name(band: int, wavelengths_nm: Array | None) -> str:
+    known = wavelengths_nm is not None and np.isfinite(nm := wavelengths_nm[band])
+    return f"{nm:.0f} nm" if known else f"Band {band}"
+
+
+def figure_format(path: str | os.PathLike[str], *inputs: Path | None) -> str:
+    if (suffix := check_output(path, *inputs).suffix).lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"cannot write {path}: a figure ends in .png, .pdf or .svg")
+    return suffix[1:]
 
 
 def legend_below(figure: Figure, axes: Sequence[Axes], columns: int = 3) -> None:

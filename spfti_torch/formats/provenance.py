@@ -9,9 +9,9 @@ import numpy as np
 from .. import __version__
 from ..core.arrays import Array
 from ..core.errors import check_version
-from ..core.result import Reconstruction
 
-FORMAT_VERSION = 1
+# Version 2 is a file whose array is not one whole cube in band order. All others say 1.
+FORMAT_VERSION = 2
 
 
 def wavelength_list(wavelengths: Array | None) -> list[float | None] | None:
@@ -21,13 +21,12 @@ def wavelength_list(wavelengths: Array | None) -> list[float | None] | None:
     return [nm if math.isfinite(nm) else None for nm in wavelengths.tolist()]
 
 
-def provenance(result: Reconstruction) -> str:
-    about = {"format_version": FORMAT_VERSION, "software": f"spfti-torch {__version__}"}
-    return json.dumps(about | result.summary())
+def origin(version: int) -> dict[str, Any]:
+    return {"format_version": version, "software": f"spfti-torch {__version__}"}
 
 
 def read_provenance(text: str | None, name: str) -> dict[str, Any]:
-    """What `provenance` wrote, or nothing for a file of another program's."""
+    """What one of our files says of itself, or nothing for a file of another program's."""
     try:
         about = json.loads(text or "")
     except (ValueError, RecursionError):

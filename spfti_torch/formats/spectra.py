@@ -23,11 +23,12 @@ _GENERIC = ("", "intensity", "value", "normalized", "normalised", "counts", "spe
 
 @dataclass(frozen=True, eq=False)
 class Dye:
-    """An emission spectrum, sampled at wavenumbers in 1/nm."""
+    """An emission spectrum, sampled at wavenumbers in 1/nm. An `approximate` one is a sketch."""
 
     name: str
     wavenumbers: Array
     emission: Array
+    approximate: bool = False
 
 
 def as_nanometres(wavelengths: Array, name: str) -> Array:

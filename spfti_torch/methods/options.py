@@ -33,6 +33,7 @@ class Options:
     backend: str | None = None
     checkpoint: str | os.PathLike[str] | None = None
     dyes: Dyes | None = None
+    error_map: bool = False
     device: str = "cpu"
     progress: Progress | None = None
 

@@ -17,7 +17,10 @@ Run = Callable[..., Array]
 
 
 class Runtime(NamedTuple):
+    """`version` is the checkpoint's format, which fixes the graph's inputs and output."""
+
     run: Run
+    version: int
     settings: dict[str, Any]
 
 
@@ -36,7 +39,9 @@ def load_runtime(method: str, options: Options) -> Runtime:
     if backend == "onnx" and options.device != "cpu":
         raise InputError(f"backend onnx runs on the CPU; device {options.device} needs torch")
     run = _load(info, backend, options.device)
-    return Runtime(run, {"backend": backend, "weights_sha256": info.weights_sha256})
+    return Runtime(
+        run, info.format_version, {"backend": backend, "weights_sha256": info.weights_sha256}
+    )
 
 
 @lru_cache(maxsize=8)

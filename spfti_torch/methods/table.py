@@ -37,7 +37,7 @@ METHODS = {
     "minimum-energy": Method("minimum_energy"),
     "bpdn": Method("bpdn.method", _BPDN),
     "ista": Method("ista.method", ("backend", "checkpoint")),
-    "lowrank": Method("lowrank.method", ("backend", "checkpoint", "dyes")),
+    "lowrank": Method("lowrank.method", ("backend", "checkpoint", "dyes", "error_map")),
 }
 # Corrected readings hold a little of each other, which flatters a held-out check by about 1 dB.
 _FLATTERY = 1.25
@@ -73,7 +73,7 @@ def prepare(method: str, **options: Any) -> Solver:
         if checked.sigma is not None:  # Calibration may change it, so it joins the acquisition.
             acquisition = replace(acquisition, sigma=checked.sigma)
         calibrated = calibrate(acquisition, checked.calibrate == "auto", saved)
-        result = _vetted(solver(calibrated.acquisition), calibrated)
+        result = _vetted(solver(calibrated.acquisition), calibrated, acquisition.ratio)
         if "sigma_source" in result.diagnostics:
             if acquisition.sigma is None and calibrated.acquisition is not acquisition:
                 result.diagnostics["sigma_source"] = "calibration"
@@ -90,7 +90,7 @@ def prepare(method: str, **options: Any) -> Solver:
     return timed
 
 
-def _vetted(result: Reconstruction, calibrated: Calibrated) -> Reconstruction:
+def _vetted(result: Reconstruction, calibrated: Calibrated, ratio: float) -> Reconstruction:
     """Add what calibration found and what the cube itself gives away, and lower the estimate."""
     acquisition = calibrated.acquisition
     with one_blas_thread():
@@ -98,6 +98,7 @@ def _vetted(result: Reconstruction, calibrated: Calibrated) -> Reconstruction:
     figures: dict[str, Any] = (
         result.diagnostics
         | resolution(acquisition, result.cube)
+        | {"ratio": ratio, "estimated_snr": _snr(result, acquisition)}
         | {"calibration": calibrated.report}
     )
     if (estimate := figures.get("estimated_rsnr")) is not None:
@@ -109,8 +110,26 @@ def _vetted(result: Reconstruction, calibrated: Calibrated) -> Reconstruction:
             )
         share = max([share + calibrated.unexplained, *(doubt.error for doubt in doubts)])
         figures["estimated_rsnr"] = min(max(-10 * math.log10(share), 0.0), estimate)
+        result = _widened(result, 10 ** ((estimate - figures["estimated_rsnr"]) / 20))
     messages = (*calibrated.warnings, *(d.message for d in doubts if d.message), *result.warnings)
     return replace(result, diagnostics=figures, warnings=messages)
+
+
+def _snr(result: Reconstruction, acquisition: Acquisition) -> float | None:
+    """The SNR of a full scan in dB, with the cube in place of the truth."""
+    sigma = result.diagnostics.get("sigma", acquisition.sigma)
+    if sigma is None or not np.any(sigma):
+        return None
+    with np.errstate(all="ignore"), one_blas_thread():
+        signal = np.linalg.norm(result.cube) / acquisition.shape[1] / math.sqrt(acquisition.n_opd)
+        snr = float(20 * np.log10(signal / np.sqrt(np.mean(np.square(sigma)))))
+    return snr if math.isfinite(snr) else None
+
+
+def _widened(result: Reconstruction, factor: float) -> Reconstruction:
+    errors = {name: factor * error for name, error in result.abundance_errors.items()}
+    error_map = None if result.error_map is None else factor * result.error_map
+    return replace(result, abundance_errors=errors, error_map=error_map)
 
 
 def reconstruct(
@@ -138,8 +157,10 @@ def reconstruct(
         backend: Networks: `"onnx"` or `"torch"`. By default ONNX, unless `checkpoint` is a
             `.safetensors` file.
         checkpoint: Networks: a file to use in place of the shipped weights.
-        dyes: Low rank: known dyes, as names or files, as a mapping from names to spectra on
-            the band grid, or as a `(dyes, bands)` array.
+        dyes: Low rank: the dyes to map. `"auto"` finds them, and `"auto:N"` finds N. Known ones
+            are names or files, a mapping from names to spectra on the band grid, or a
+            `(dyes, bands)` array. A list may mix names, files, mappings and `"auto"`.
+        error_map: Low rank: if true, the result holds each voxel's standard error.
 
     Raises:
         InputError: The input is refused; the message names the cause.

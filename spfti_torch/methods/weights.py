@@ -13,10 +13,10 @@ from torch import nn
 from ..core.arrays import Array
 from ..core.errors import InputError
 from ..formats.atomic import write_bytes
-from ..formats.checkpoints import METADATA_KEY, CheckpointInfo, metadata, weights_digest
+from ..formats.checkpoints import METADATA_KEY, CheckpointInfo, metadata, version_of, weights_digest
 from .graph import Graph
 from .ista.layers import UnrolledIsta
-from .lowrank.prior import UnrolledPrior
+from .lowrank.prior import FirstPrior, UnrolledPrior
 from .runtime import Run
 
 _GRAPHS: dict[str, type[Graph]] = {"ista": UnrolledIsta, "lowrank": UnrolledPrior}
@@ -24,9 +24,11 @@ M = TypeVar("M", bound=nn.Module)
 
 
 def new_graph(method: str, architecture: Mapping[str, int]) -> Graph:
-    kind = _GRAPHS[method]
+    first = method == "lowrank" and version_of(method, architecture) == 1
+    kind = FirstPrior if first else _GRAPHS[method]
     if set(architecture) != set(kind.limits):
-        raise InputError(f"the network of {method} is set by exactly: {', '.join(kind.limits)}")
+        names = ", ".join(_GRAPHS[method].limits)
+        raise InputError(f"the network of {method} is set by exactly: {names}")
     return kind(**architecture)
 
 

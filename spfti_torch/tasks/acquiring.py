@@ -13,7 +13,7 @@ from ..core.errors import InputError, check_positive
 from ..core.geometry import check_shape
 from ..core.result import Reconstruction
 from ..methods.table import DEFAULT_METHOD, prepare
-from ..readings.conversion import convert
+from ..readings.conversion import Imported, convert
 from ..readings.merging import merged
 from ..readings.raw import Raw, Setup
 from ..sampling.plans import Plan, make_plan, plan_rows
@@ -86,20 +86,25 @@ def acquire(
 
 
 def _measured(measure: Callable[[Plan], ArrayLike], plan: Plan, setup: Setup) -> Acquisition:
-    readings, rows, masks = np.asarray(measure(plan)), len(plan.opd), plan.masks
+    return of_readings(measure(plan), plan, setup, "measure must return").acquisition
+
+
+def of_readings(given: ArrayLike, plan: Plan, setup: Setup, demand: str) -> Imported:
+    """`demand` opens the refusal of an array that does not fit the plan."""
+    readings, rows, masks = np.asarray(given), len(plan.opd), plan.masks
     if (
         readings.shape not in [(rows, masks), (rows,)][: 3 - masks]
         or readings.dtype.kind not in "iuf"
     ):
         raise InputError(
-            f"measure must return {masks} real number(s) for each of the plan's {rows:,} rows, "
+            f"{demand} {masks} real number(s) for each of the plan's {rows:,} rows, "
             f"not {readings.dtype} of shape {readings.shape}"
         )
     slots: dict[str, Any] = {
         name: getattr(plan, name) for name in ("opd", "row", "col", "probability")
     }
     raw = Raw(readings=readings.reshape(rows, masks).astype(np.float64), **slots)
-    return convert(raw, setup).acquisition
+    return convert(raw, setup)
 
 
 def simulate_two_passes(

@@ -1,15 +1,22 @@
-"""One file to one cube, as a task that a Dask worker can run."""
+"""Files to cubes, as tasks that a Dask worker can run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..calibration.report import sentences
-from ..core.errors import InputError, check_choice
-from ..formats.cube_output import CUBE_FORMATS, save_abundances, save_cube
+from ..core.errors import InputError, LimitError, check_choice
+from ..core.result import Reconstruction
+from ..formats.cube_output import CUBE_FORMATS, beside, format_of, save_cube
+from ..formats.stacks import MAX_VALUES
+from ..formats.stored import Shaping
+from ..formats.wording import dye_lines, headline
 from ..methods.table import prepare
 from ..readings.importing import load_files
 from ..readings.raw import Setup
+from .parallel import run_tasks
 
 
 class Report(NamedTuple):
@@ -20,50 +27,136 @@ class Report(NamedTuple):
     error: str | None = None
 
 
+class Outputs(NamedTuple):
+    cube: Path
+    error_map: Path | None = None
+    figure: Path | None = None
+
+    def contents(self, dyes: bool) -> list[tuple[Path, str]]:
+        """Each file but the figure, with what it holds."""
+        files = [(self.cube, "cube")]
+        if dyes:
+            files += [
+                (beside(self.cube, end), "dyes") for end in ("-abundances.npz", "-dyes.ome.tif")
+            ]
+        if self.error_map:
+            files += [(self.error_map, "errors")]
+            files += [(beside(self.error_map, "-dyes.ome.tif"), "dye-errors")] * dyes
+        return files
+
+
+_HOLDS = {
+    "dyes": "one map for each dye",
+    "errors": "the standard error of each voxel",
+    "dye-errors": "the standard error of each dye's map",
+}
+
+
 @dataclass(frozen=True)
 class Conversion:
-    """All but the two paths. `setup.sigma` is that of a raw reading, if the file is a table."""
+    """All but the paths. `setup.sigma` is that of a raw reading, if the file is a table."""
 
     method: str
     options: dict[str, Any]
     setup: Setup
     plan: Path | None
     wedge_table: Path | None = None
+    shaping: Shaping = field(default_factory=Shaping)
 
-    def __call__(self, paths: tuple[Path, Path]) -> Report:
+    def __call__(self, paths: tuple[Path, Outputs]) -> Report:
         try:
-            return self._run(*paths)
+            result, notes = self.solve(paths[0])
+            return Report(result.summary(), [*notes, *self.write(result, paths[1]), *_said(result)])
         except (InputError, OSError) as error:
             return Report({}, [], str(error))
 
-    def _run(self, source: Path, output: Path) -> Report:
+    def solve(self, source: Path, frames: int = 1) -> tuple[Reconstruction, list[str]]:
         acquisition, notes = load_files(source, self.setup, self.plan, self.wedge_table)
+        self.shaping.bands(acquisition.wavelengths_nm)
+        if frames * np.prod(acquisition.shape) > MAX_VALUES:
+            raise LimitError(
+                f"{frames} cubes of shape {acquisition.shape} are past the limit of "
+                f"{MAX_VALUES:,} voxels for one stack"
+            )
         result = prepare(self.method, **self.options)(acquisition)
-        save_cube(result, output)
         if (report := result.diagnostics["calibration"])["status"] != "ideal":
             notes += [f"calibration: {line}" for line in sentences(report)]
-        notes.append(f"wrote {output}: {self.method} in {result.seconds:.2f} s")
-        if result.abundances:
-            notes.append(f"wrote {save_abundances(result, output)}: one map for each dye")
-        if (estimate := result.diagnostics.get("estimated_rsnr")) is not None:
-            notes += [
-                f"rank {result.diagnostics['rank']}; held-out readings put the RSNR near "
-                f"{estimate:.0f} dB (misfit {result.diagnostics['misfit']:.2f}; noise gives 1)",
-                f"a dye with under {100 * 10 ** (-estimate / 10):.2g}% of the energy may be lost",
-                f"the estimate covers {result.diagnostics['estimate_covers']}",
-            ]
-        return Report(result.summary(), notes)
+        return result, notes
+
+    def write(self, results: Reconstruction | list[Reconstruction], outputs: Outputs) -> list[str]:
+        frames = results if isinstance(results, list) else [results]
+        first, seconds = frames[0], sum(frame.seconds for frame in frames)
+        notes = []
+        for path, content in outputs.contents(bool(first.abundances)):
+            save_cube(results, path, content=content, **vars(self.shaping))
+            notes.append(
+                f"wrote {path}: {_HOLDS.get(content, f'{self.method} in {seconds:.2f} s')}"
+            )
+        if outputs.figure:
+            from ..formats.picture import plot
+
+            plot(first, outputs.figure)
+            notes.append(f"wrote {outputs.figure}" + ": the first scan" * (len(frames) > 1))
+        if format_of(outputs.cube) == "ome-tiff":
+            if first.wavelengths_nm is not None and self.shaping.wavelengths_nm is None:
+                notes.append("--wavelengths LOW HIGH would keep only the channels in that range")
+            if first.cube.dtype != np.float32 and not self.shaping.float32:
+                notes.append("plain ImageJ cannot open this float64 TIFF; add --float32 for it")
+        return notes
+
+    def _frame(self, task: tuple[int, Path]) -> tuple[Reconstruction, list[str]]:
+        try:
+            return self.solve(task[1])
+        except InputError as error:
+            raise type(error)(f"{task[1]}: {error}") from None
+
+    def stack(self, sources: list[Path], outputs: Outputs, scheduler: str | None) -> list[Report]:
+        """The first scan's dyes serve all the others, so that a channel means one thing."""
+        try:
+            done = {0: self.solve(sources[0], len(sources))}
+        except InputError as error:
+            raise type(error)(f"{sources[0]}: {error}") from None
+        later = replace(self, options=self.options | {"dyes": done[0][0].spectra or None})
+        tasks = list(enumerate(sources))[1:]
+        done |= {task[0]: frame for task, frame in run_tasks(later._frame, tasks, scheduler)}
+        frames = [done[number] for number in range(len(sources))]
+        reports = [
+            Report(result.summary(), [f"{source}: {note}" for note in notes + _said(result)])
+            for source, (result, notes) in zip(sources, frames, strict=True)
+        ]
+        reports[-1].notes.extend(self.write([result for result, _ in frames], outputs))
+        return reports
 
 
-def cubes_in_folder(sources: list[Path], folder: Path, cube_format: str) -> list[Path]:
-    """Where each source's cube goes. Makes the folder."""
-    check_choice("format", cube_format, CUBE_FORMATS)
-    if folder.is_file() or any(folder.name.endswith(f.endings) for f in CUBE_FORMATS.values()):
-        raise InputError(f"with several files or --format, --output is a folder, not {folder}")
+def _said(result: Reconstruction) -> list[str]:
+    return headline(result) + dye_lines(result)
+
+
+def in_folder(sources: list[Path], folder: Path, ending: str, flag: str) -> list[Path]:
+    """Where each source's file goes. Makes the folder."""
+    endings = (".pdf", ".svg", *(end for entry in CUBE_FORMATS.values() for end in entry.endings))
+    if folder.is_file() or folder.name.endswith(endings):
+        raise InputError(f"with several files or --format, {flag} is a folder, not {folder}")
     seen: dict[str, Path] = {}
     for source in sources:
         if (name := source.stem.casefold()) in seen:
             raise InputError(f"{seen[name]} and {source} would be written to the same cube")
         seen[name] = source
     folder.mkdir(parents=True, exist_ok=True)
-    return [folder / f"{source.stem}{CUBE_FORMATS[cube_format].endings[0]}" for source in sources]
+    return [folder / f"{source.stem}{ending}" for source in sources]
+
+
+def outputs_in_folders(sources: list[Path], folders: Outputs, cube_format: str) -> list[Outputs]:
+    check_choice("format", cube_format, CUBE_FORMATS)
+    ending = CUBE_FORMATS[cube_format].endings[0]
+    parts = zip(
+        folders,
+        (ending, f"-errors{ending}", "-figure.png"),
+        ("--output", "--error-map", "--figure"),
+        strict=True,
+    )
+    columns: list[Any] = [
+        [None] * len(sources) if folder is None else in_folder(sources, folder, *rest)
+        for folder, *rest in parts
+    ]
+    return [Outputs(*row) for row in zip(*columns, strict=True)]

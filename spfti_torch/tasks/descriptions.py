@@ -98,11 +98,14 @@ def _cube(path: Path) -> Facts:
     return {
         "kind": "cube" if stack.array.ndim > 2 else "image",
         "shape": stack.array.shape,
-        "axes": stack.axes,
+        "axes": "tbyx" if "frames" in stack.about and stack.array.ndim == 4 else stack.axes,
         "dtype": stack.array.dtype.name,
         "values": _span(stack.array) if stack.array.size else None,
         "wavelengths_nm": None if stack.wavelengths_nm is None else _span(stack.wavelengths_nm),
-    } | stack.about
+    } | {
+        key: len(v) if key == "frames" and isinstance(v, list) else v
+        for key, v in stack.about.items()
+    }
 
 
 def _preview(path: Path) -> Facts:

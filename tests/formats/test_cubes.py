@@ -98,7 +98,7 @@ def test_the_preview_is_in_true_colour(tmp_path):
     for pixel, wavelength in enumerate((630, 530, 450)):
         cube[np.abs(nm - wavelength).argmin()].flat[pixel] = 1
     save_cube(Reconstruction(cube=cube, wavelengths_nm=nm), tmp_path / "c.png")
-    rgb = np.asarray(Image.open(tmp_path / "c.png")).reshape(4, 3)
+    rgb = np.asarray(Image.open(tmp_path / "c.png"))[::256, ::256].reshape(4, 3)
     assert rgb[:3].argmax(axis=1).tolist() == [0, 1, 2]
     assert not rgb[3].any()
 

@@ -41,9 +41,11 @@ def test_a_checkpoint(method, score, suffix):
     assert rsnr(np.load(STORED / "truth.npy"), result.cube) > score - 0.1
 
 
-def test_a_training_state(spfti, tmp_path):
+@pytest.mark.parametrize("recipe", ["run/recipe.yaml", "ista"])
+def test_a_training_state(spfti, tmp_path, recipe):
+    """A run goes on with the recipe that it began with, though the shipped one has changed."""
     shutil.copytree(STORED / "training", tmp_path / "run")
-    assert "step 2 of 4: resuming" in spfti("train", "run/recipe.yaml", "-o", "run").err
+    assert "resuming: 2 of 4 steps" in spfti("train", recipe, "-o", "run").err
     curve = np.loadtxt("run/validation.csv", delimiter=",", skiprows=1)
     assert curve[:, 0].tolist() == [2, 4]
     assert curve[-1, 2:] == pytest.approx([2.344, 3.344], abs=0.002)

@@ -61,7 +61,7 @@ def with_held_out_noise(slots, sigmas):
 
 
 def test_held_out_slots_do_not_shape_their_prediction_but_scale_the_error(slots):
-    network = load_runtime("lowrank", Options()).run
+    network = load_runtime("lowrank", Options())
     plain, spoiled = (
         estimate(with_held_out_noise(slots, n), "real", network, None) for n in (0, 3)
     )
@@ -74,11 +74,13 @@ def test_the_error_factor_is_the_ratio_of_the_true_error_to_the_expected(slots, 
     fitted, held = held_out.split(slots)
     subspace = fit_subspace(fitted, atoms(slots.bands, "real"))
     images = subspace.images(fitted)
-    expected = predicted_variance(held, subspace.spectra, images, held_out.PRIOR_SHARE)
+    expected = predicted_variance(held, subspace.spectra, images, 0.4)
     expected += subspace.leftover[held.level, held.frequency]
     errors = np.random.default_rng(0).standard_normal((50, len(held)))
     errors *= np.sqrt(factor * expected + 1 / held.weight)
-    found = [held_out.error_factor(held, slots, held.mean + e, subspace, images) for e in errors]
+    found = [
+        held_out.error_factor(held, slots, held.mean + e, subspace, images, 0.4) for e in errors
+    ]
     assert np.mean(found) == pytest.approx(factor, 0.15)
 
 

@@ -57,7 +57,8 @@ def test_a_damaged_or_missing_checkpoint_is_refused(acquisition, tmp_path, suffi
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "format_version 2 is unknown"),
+        ({"format_version": 3}, "format_version 3 is unknown"),
+        ({"format_version": 2}, "does not belong to format_version 2"),
         ({"architecture": {"layers": 10**6, "width": 16}}, "past the limit of 12"),
         ({"architecture": {"layers": 3, "width": 16}}, "do not fit"),
         ({"method": "lowrank"}, "is for method lowrank"),

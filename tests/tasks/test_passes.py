@@ -177,3 +177,11 @@ def test_extreme_scans_give_a_plan(shape, gain, snr, ratio):
     plan = plan_after(scan, ratio)
     assert len(plan.opd) == round(ratio * len(scan))
     assert scan.opd.min() <= plan.opd.min() <= plan.opd.max() <= scan.opd.max()
+
+
+def test_a_further_plan_does_not_depend_on_learned_weights(acquisition, monkeypatch):
+    def refuse(*_):
+        raise AssertionError("a seed must give the same plan after retraining")
+
+    monkeypatch.setattr("spfti_torch.methods.runtime._load", refuse)
+    assert len(plan_after(acquisition, 0.1).opd) > 3000

@@ -2,7 +2,7 @@
 
 The cube is `spectraᵀ · images`. The first pass fits both to all but the held-out slots (`fit`), and
 improves the images by the learned prior (`prior`). The held-out slots then scale the expected
-error. The second pass refits the spectra on all slots, and applies the prior again.
+error. The second pass refits the spectra on all slots, and the prior goes on from there.
 """
 
 from dataclasses import dataclass, replace
@@ -10,16 +10,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...core.arrays import Array
-from ..runtime import Run
+from ..runtime import Runtime
 from . import held_out
 from .blind_spots import coarse_error, tail_error
 from .bpdn_forecast import sparse_error
 from .fit import Subspace, fit_subspace, refit_spectra
 from .images import Images, Residuals, update_prior
-from .known_dyes import unexplained_share, with_dyes
+from .known_dyes import Known, unexplained_share, with_dyes, with_missing
+from .refining import USUAL_SHARE, Refined, refine
 from .slots import Slots
 from .spectra import atoms
-from .whitening import LEAST_SIDE, whiten
 
 # The most that a slot's mean square may exceed that of the measured ones.
 _MOST_GROWTH = 30.0
@@ -29,28 +29,28 @@ _MOST_GROWTH = 30.0
 class Estimate:
     """A folded grid as `(patterns, bands)`, with what the held-out slots said of its first pass.
 
-    The last two errors come on top of `error`, and no blend with BPDN lessens them.
+    Attributes:
+        error: The model's squared error, times the `factor` that the held-out slots show.
+        outside_error: The part of `error` that no component has.
+        coarse_error, tail_error: These come on top of `error`, and no blend lessens them.
+        blind_rank: How many components the data showed with no help from named dyes.
     """
 
     table: Array
     subspace: Subspace
     images: Images
+    last: Refined
     fitted: Slots
     held: Slots
     predicted: Array
+    factor: float
     error: float
+    outside_error: float
     bpdn_error: float
     unexplained: float
     coarse_error: float
     tail_error: float
-
-
-def run_pass(subspace: Subspace, slots: Slots, images: Images, network: Run) -> Array:
-    """The mean of `images` after the learned prior."""
-    if slots.side < LEAST_SIDE:
-        return images.mean
-    whitened = whiten(slots, images, subspace.prior, subspace.spectra.folded)
-    return whitened.corrected(images, network(**whitened.inputs))
+    blind_rank: int
 
 
 def remainder(slots: Slots, subspace: Subspace, fit: Array) -> Array:
@@ -59,10 +59,12 @@ def remainder(slots: Slots, subspace: Subspace, fit: Array) -> Array:
     return np.asarray((slots.mean - fit) * leftover / (leftover + 1 / slots.weight))
 
 
-def estimate(slots: Slots, interferogram: str, network: Run, dyes: Array | None) -> Estimate | None:
+def estimate(
+    slots: Slots, interferogram: str, network: Runtime | None, dyes: Known | None
+) -> Estimate | None:
     """None if there are too few slots to check a fit on, or if the fit breaks down.
 
-    `dyes` are folded spectra. They replace the blind ones if they explain all that those do.
+    Complete `dyes` replace the blind spectra if they explain all that those do.
     """
     fitted, held = held_out.split(slots)
     if len(held) < held_out.LEAST_HELD:
@@ -94,38 +96,45 @@ def _two_passes(
     fitted: Slots,
     held: Slots,
     interferogram: str,
-    network: Run,
-    dyes: Array | None,
+    network: Runtime | None,
+    dyes: Known | None,
 ) -> Estimate:
     basis = atoms(slots.bands, interferogram)
     subspace = fit_subspace(fitted, basis)
     images = subspace.images(fitted)
-    unexplained = 0.0 if dyes is None else unexplained_share(subspace, images, dyes, interferogram)
-    blind = dyes is None or unexplained > 0
-    if dyes is not None and not blind:
-        subspace = with_dyes(subspace, fitted, dyes)
-        images = subspace.images(fitted)
-    first = run_pass(subspace, fitted, images, network)
-    predicted = held.sample(first, subspace.spectra.folded)
+    unexplained, blind, blind_rank = 0.0, True, subspace.rank
+    if dyes is not None and dyes.complete:
+        unexplained = unexplained_share(subspace, images, fitted, dyes.folded, interferogram)
+        if not (blind := unexplained > 0):
+            subspace = with_dyes(subspace, fitted, dyes.folded)
+            images = subspace.images(fitted)
+    first = refine(subspace, fitted, images, network)
+    predicted = held.sample(first.mean, subspace.spectra.folded)
     missed = Residuals.of(fitted, subspace.spectra, images, subspace.leftover).missed_leftover()
     subspace = replace(subspace, leftover=subspace.leftover + missed)
-    factor = held_out.error_factor(held, slots, predicted, subspace, images)
+    factor = held_out.error_factor(held, slots, predicted, subspace, images, first.share)
 
     subspace = replace(subspace, prior=update_prior(fitted, images, subspace.prior))
     if blind:
-        covariance = held_out.PRIOR_SHARE * images.covariance
-        subspace = refit_spectra(subspace, basis, slots, first, covariance)
+        covariance = USUAL_SHARE * images.covariance
+        subspace = refit_spectra(subspace, basis, slots, first.mean, covariance)
+        blind_rank = subspace.rank
+        if dyes is not None:
+            subspace = with_missing(subspace, slots, dyes.folded)
     images = subspace.images(slots)
-    last = run_pass(subspace, slots, images, network)
-    table = last.T.astype(np.float32) @ subspace.spectra.folded.astype(np.float32)
+    last = refine(subspace, slots, images, network, first)
+    table = last.mean.T.astype(np.float32) @ subspace.spectra.folded.astype(np.float32)
     fit = table.take(slots.index)
     table.put(slots.index, fit + remainder(slots, subspace, fit))
-    error = factor * held_out.expected_error(slots, subspace, images)
-    bpdn_error = sparse_error(slots, interferogram, last, subspace.spectra.folded)
-    unseen = (
-        coarse_error(slots, subspace, images),
-        tail_error(slots, last, subspace.spectra.folded),
-    )
+    error, outside = held_out.expected_error(slots, subspace, images, last.share)
     return Estimate(
-        table, subspace, images, fitted, held, predicted, error, bpdn_error, unexplained, *unseen
+        *(table, subspace, images, last, fitted, held, predicted),
+        factor=factor,
+        error=factor * error,
+        outside_error=factor * outside,
+        bpdn_error=sparse_error(slots, interferogram, last.mean, last.folded),
+        unexplained=unexplained,
+        coarse_error=coarse_error(slots, subspace, images),
+        tail_error=tail_error(slots, last.mean, last.folded),
+        blind_rank=blind_rank,
     )

@@ -1,6 +1,5 @@
 """Checks on measurements that a fit has not seen."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +19,8 @@ LEAST_HELD = 8
 _LEAST_FILL = 0.003
 # Near either end a blend has little to gain, and an error in its share has much to lose.
 _LEAST_SHARE, _MOST_SHARE = 0.1, 0.7
-# Before the check, the learned prior is expected to leave this share of the Gaussian fit's error,
-# a belief that counts for as much as a few readings.
-PRIOR_SHARE, _PRIOR_READINGS = 0.5, 3.0
+# The model's own expectation of its error counts for as much as this many readings.
+_PRIOR_READINGS = 3.0
 
 
 def _cells(slots: Slots, some: Slots) -> tuple[Array, Array]:
@@ -55,13 +53,14 @@ def importance(held: Slots, slots: Slots) -> Array:
 
 
 def error_factor(
-    held: Slots, slots: Slots, predicted: Array, subspace: Subspace, images: Images
+    held: Slots, slots: Slots, predicted: Array, subspace: Subspace, images: Images, share: float
 ) -> float:
     """The held-out slots' squared error, less their noise, as a multiple of what the model expects.
 
-    Slots count by their importance, and less where noise hides their error.
+    Slots count by their importance, and less where noise hides their error. `share` is the part of
+    the images' covariance that the learned prior is expected to leave.
     """
-    expected = predicted_variance(held, subspace.spectra, images, PRIOR_SHARE)
+    expected = predicted_variance(held, subspace.spectra, images, share)
     expected = np.maximum(expected, 1e-30) + subspace.leftover[held.level, held.frequency]
     noise, stands_for = 1 / held.weight, importance(held, slots)
     excess, factor = (held.mean - predicted) ** 2 - noise, 1.0
@@ -74,15 +73,17 @@ def error_factor(
     return factor
 
 
-def expected_error(slots: Slots, subspace: Subspace, images: Images) -> float:
-    """The model's own squared error over the whole cube, within the subspace and outside it."""
+def expected_error(
+    slots: Slots, subspace: Subspace, images: Images, share: float
+) -> tuple[float, float]:
+    """The model's own squared error over the whole cube, and the part that no component has."""
     spectra = subspace.spectra
     inside = np.sum(images.covariance.sum(axis=2) * (spectra.folded @ spectra.folded.T))
     leftover = subspace.leftover[slots.level, slots.frequency]
     outside = slots.counts @ subspace.leftover.sum(axis=1)
     outside -= np.sum(leftover**2 / (leftover + 1 / slots.weight))
-    outside += np.sum(images.mean**2, axis=1) @ spectra.variance.sum(axis=1)
-    return float(PRIOR_SHARE * inside + outside)
+    of_spectra = np.sum(images.mean**2, axis=1) @ spectra.variance.sum(axis=1)
+    return float(share * inside + of_spectra + outside), float(outside)
 
 
 class Blend(NamedTuple):
@@ -109,8 +110,3 @@ def best_blend(held: Slots, slots: Slots, first: Array, second: Array) -> Blend:
         return float(max(weight @ (residual**2 - 1 / held.weight), unseen))
 
     return Blend(share, min(error(miss - share * step) / error(miss), 1.0))
-
-
-def decibels(energy: float, error: float) -> float:
-    """The RSNR of an estimate of this energy whose error is uncorrelated with it."""
-    return 10 * math.log10(1 + energy / max(error, 1e-30))

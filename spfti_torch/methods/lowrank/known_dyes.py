@@ -1,5 +1,8 @@
 """Known dyes: as the fit's spectra, and as a test of the blind fit."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
 from ...core.arrays import Array
@@ -12,19 +15,30 @@ from .spectra import Spectra
 _ROUNDS = 5
 # Light counts as unexplained past this multiple of what the blind spectra's own errors give.
 _SIGNIFICANT, _LEAST_SHARE = 6.0, 1e-4
+# A named dye gets a component of its own if this share of its length is outside the blind ones.
+_MISSING = 0.4
+
+
+class Known(NamedTuple):
+    """Folded spectra. If `complete`, they are exact and said to be all that the sample holds."""
+
+    folded: Array
+    complete: bool
 
 
 def unexplained_share(
-    subspace: Subspace, images: Images, folded: Array, interferogram: str
+    subspace: Subspace, images: Images, slots: Slots, folded: Array, interferogram: str
 ) -> float:
     """The share of the blind fit's energy that the dyes cannot make, or 0 if chance explains it."""
-    found, moment = subspace.spectra.folded, images.mean @ images.mean.T
+    # The blind spectra rest on the coarsest patterns, and are guesses where those were not read.
+    read = np.unique(slots.coarse(4).frequency)
+    found, moment = subspace.spectra.folded[:, read], images.mean @ images.mean.T
     # An offset under a pattern's fringes, such as its reference's noise, lands in band 0.
     offset = spectral_matrix(folded.shape[1], interferogram)[:, 0]
-    span = np.linalg.qr(np.vstack([folded, offset]).T)[0]
+    span = np.linalg.qr(np.vstack([folded, offset])[:, read].T)[0]
     outside = found - found @ span @ span.T
     energy, total = (np.sum(moment * (part @ part.T)) for part in (outside, found))
-    chance = np.diag(moment) @ subspace.spectra.variance.sum(axis=1)
+    chance = np.diag(moment) @ subspace.spectra.variance[:, read].sum(axis=1)
     return (
         float(energy / total) if energy > max(_SIGNIFICANT * chance, _LEAST_SHARE * total) else 0.0
     )
@@ -33,12 +47,36 @@ def unexplained_share(
 def with_dyes(blind: Subspace, slots: Slots, folded: Array) -> Subspace:
     """The model whose spectra span the dyes, and whose variances start from the blind ones."""
     span = np.linalg.qr(folded.T)[0].T
-    turn = span @ blind.spectra.folded.T
+    empty = np.empty(0)
+    spectra = Spectra(empty, span, 0 * span, empty, empty)
+    return _restarted(blind, slots, spectra, span @ blind.spectra.folded.T)
+
+
+def with_missing(blind: Subspace, slots: Slots, folded: Array) -> Subspace:
+    """The blind model, and a component for each dye that it lacks, which may be there but faint."""
+    old = blind.spectra
+    grown = old.folded
+    for dye in folded / np.linalg.norm(folded, axis=1, keepdims=True):
+        outside = dye - np.linalg.lstsq(grown.T, dye)[0] @ grown
+        if (length := np.linalg.norm(outside)) > _MISSING:
+            grown = np.vstack([grown, outside / length])
+    if len(grown) == blind.rank:
+        return blind
+    rows = [(0, len(grown) - blind.rank), (0, 0)]
+    # The added spectra are as long as the weakest blind one, so that their first variance suits.
+    grown[blind.rank :] *= np.linalg.norm(old.folded, axis=1).min()
+    spectra = replace(
+        old, folded=grown, variance=np.pad(old.variance, rows), doubt=np.pad(old.doubt, rows)
+    )
+    return _restarted(blind, slots, spectra, np.eye(len(grown), blind.rank))
+
+
+def _restarted(blind: Subspace, slots: Slots, spectra: Spectra, turn: Array) -> Subspace:
+    """`turn` takes the blind components' images to those of `spectra`."""
     prior = turn @ blind.prior @ turn.T
     # A dye that the blind fit missed needs some variance to grow from.
-    prior += (1e-3 * np.einsum("grr->g", prior)[:, None, None] + 1e-12) * np.eye(len(span))
-    empty = np.empty(0)
-    subspace = Subspace(Spectra(empty, span, 0 * span, empty, empty), prior, blind.leftover)
+    prior += (1e-3 * np.einsum("grr->g", prior)[:, None, None] + 1e-12) * np.eye(len(turn))
+    subspace = Subspace(spectra, prior, blind.leftover)
     for _ in range(_ROUNDS):
         subspace = refit_variances(subspace, slots, subspace.images(slots))
     return subspace

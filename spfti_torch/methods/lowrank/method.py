@@ -1,27 +1,24 @@
 """The method `lowrank`."""
 
+import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ...core.acquisition import Acquisition
-from ...core.arrays import Array
-from ...core.bases import spectral_matrix
-from ...core.folding import Folded
 from ...core.noise import find_noise, fold_by_precision
 from ...core.result import Reconstruction, rescaled
 from ...core.threads import one_blas_thread
-from ...dyes.spectra import dye_spectra
-from ...dyes.unmixing import abundances, check_distinct
+from ...dyes.request import read_request
 from ..options import Options
-from ..runtime import Run, Runtime, load_runtime
+from ..runtime import Runtime, load_runtime
 from ..table import Solver
 from . import held_out
 from .blind_spots import lacks_all_on
-from .estimate import Estimate, estimate
-from .fallback import Mixture, is_featureless, mix
-from .slots import Slots, to_cube
+from .dye_maps import DyeMaps, in_the_dark, map_dyes
+from .fallback import Mixture, is_featureless
+from .solution import Solution, solve
 
 _POOR_RSNR, _LEAST_MISFIT, _READINGS_TO_JUDGE_SIGMA = 10.0, 0.5, 3000
 # A scan that reaches this share of the longest path difference resolves every band.
@@ -37,62 +34,53 @@ def prepare(options: Options) -> Solver:
     return partial(_reconstruct, load_runtime("lowrank", options), options)
 
 
-class Solution(NamedTuple):
-    """`cube` is in the folded data's units."""
-
-    cube: Array
-    slots: Slots
-    estimate: Estimate | None
-    mixture: Mixture
-
-
-def solve(folded: Folded, network: Run, dyes: Array | None, options: Options) -> Solution:
-    """The low-rank estimate, blended with ISTA and BPDN unless it is clearly the better."""
-    slots, interferogram = Slots.of(folded), folded.interferogram
-    known = None if dyes is None else dyes @ spectral_matrix(slots.bands, interferogram).T
-    with one_blas_thread():
-        blind_to_checks = dyes is None and is_featureless(slots)
-        found = None if blind_to_checks else estimate(slots, interferogram, network, known)
-        mixture = mix(found, slots, folded, options)
-        return Solution(to_cube(mixture.table, interferogram), slots, found, mixture)
-
-
 def _reconstruct(runtime: Runtime, options: Options, acquisition: Acquisition) -> Reconstruction:
-    noise, dyes = find_noise(acquisition), {}
-    if options.dyes is not None:
-        grid = acquisition.interferogram, acquisition.opd_step_nm, acquisition.band_wavelengths_nm
-        check_distinct(dyes := dye_spectra(options.dyes, acquisition.shape[0], *grid))
+    request = None if options.dyes is None else read_request(options.dyes, acquisition)
+    noise = find_noise(acquisition)
     folded, scale = fold_by_precision(acquisition, noise)
     mixture = Mixture(cube := np.zeros(acquisition.shape, np.float32))
-    figures = _UNCHECKED
-    warnings = list(noise.warnings)
+    figures, errors, warnings = _UNCHECKED, None, list(noise.warnings)
+    dyes = DyeMaps() if request is None else in_the_dark(request, acquisition)
     if scale > 0:
-        solution = solve(folded, runtime.run, np.array([*dyes.values()]) if dyes else None, options)
-        cube, mixture, figures = solution.cube, solution.mixture, _figures(solution, acquisition)
+        solution = solve(folded, runtime, request, options)
+        cube, mixture, errors = solution.cube, solution.mixture, solution.errors
+        figures = _figures(solution, acquisition)
         warnings += _doubts(solution, figures, acquisition)
-        if dyes:
-            figures |= {"unexplained_light": getattr(solution.estimate, "unexplained", 0.0)}
+        if request is not None:
+            with one_blas_thread():
+                dyes = map_dyes(solution, request, acquisition, scale)
+    error_map = None
+    if options.error_map:
+        error_map = rescaled(cube * np.nan if errors is None else errors.of_voxels(), scale)
+        if errors is None:
+            warnings.append("the error map is all NaN, as there is no checked fit to take it from.")
+        elif runtime.version == 1:
+            warnings.append(
+                "these weights are of version 1 and do not say where their error lies, so the "
+                "error map is too small in bright places and too large in dim ones."
+            )
     shares = {f"{method}_share": float(share) for method, share in mixture.shares.items()}
-    maps = abundances(cube, dyes) if dyes else {}
+    names = {"dyes": [*dyes.maps]} if dyes.maps else {}
     return Reconstruction(
         cube=rescaled(cube, scale),
         seconds=-mixture.loading,
-        diagnostics=figures | shares | noise.diagnostics,
-        warnings=tuple(warnings),
-        settings=runtime.settings | mixture.settings | ({"dyes": list(dyes)} if dyes else {}),
-        abundances={name: rescaled(image, scale) for name, image in maps.items()},
+        diagnostics=figures | dyes.diagnostics | shares | noise.diagnostics,
+        warnings=(*warnings, *dyes.warnings),
+        settings=runtime.settings | mixture.settings | names,
+        abundances=dyes.maps,
+        spectra=dyes.spectra,
+        abundance_errors=dyes.errors,
+        error_map=error_map,
     )
 
 
 def _figures(solution: Solution, acquisition: Acquisition) -> dict[str, Any]:
-    if (found := solution.estimate) is None:
+    if (found := solution.estimate) is None or solution.relative_error is None:
         return dict(_UNCHECKED)
-    error = found.error * solution.mixture.remaining + found.coarse_error + found.tail_error
-    energy = float(np.einsum("bij,bij->b", solution.cube, solution.cube).sum())
     return {
         "rank": found.subspace.rank,
         "misfit": held_out.misfit(found.held, found.predicted),
-        "estimated_rsnr": held_out.decibels(energy, error),
+        "estimated_rsnr": abs(10 * math.log10(solution.relative_error)),
         "estimate_covers": _coverage(acquisition),
     }
 
@@ -135,12 +123,5 @@ def _doubts(solution: Solution, figures: dict[str, Any], acquisition: Acquisitio
         doubts.append(
             "the coarsest patterns lack readings that matter, so the cube may be worse than "
             "estimated. Measure them, all-on above all, at every OPD sample near ZPD."
-        )
-    if unexplained := found.unexplained:
-        assumed = " The acquisition has no opd_step_nm, so the reference step was assumed."
-        doubts.append(
-            f"the data hold light that the given dyes do not explain ({unexplained:.2%} of the "
-            "energy). The cube keeps it, but the abundance maps share it among those dyes."
-            + (assumed if acquisition.opd_step_nm is None else "")
         )
     return doubts

@@ -1,8 +1,9 @@
 """The method `lowrank` as a torch module.
 
-The fit runs in NumPy, and what it finds counts as constant: the spectra, the variances, and any
-part of the cube that falls back on ISTA or BPDN. The last pass is then run again in torch, from the
-readings through the images and the learned prior to the cube, so that gradients flow.
+The fit runs in NumPy, and what it finds counts as constant: the spectra, the variances, the first
+pass's correction, and any part of the cube that falls back on ISTA or BPDN. The last pass is then
+run again in torch, from the readings through the images and the learned prior to the cube, so that
+gradients flow.
 """
 
 from dataclasses import replace
@@ -18,20 +19,22 @@ from ...core.noise import find_noise, fold_by_precision
 from ...operators import Hadamard, Kronecker, Sensing
 from ..graph_input import fold_tensors
 from ..options import Options
+from ..runtime import Runtime
 from ..weights import torch_function
 from .estimate import Estimate
-from .method import solve
-from .prior import UnrolledPrior
+from .prior import FirstPrior, UnrolledPrior
+from .refining import with_guess
 from .slots import Slots
+from .solution import solve
 from .whitening import FIRMNESS, LEAST_SIDE, on_grid, whiten
 
 
 class LowRank(nn.Module):
     """Call it as `network(sensing, readings, sigma)`. See `spfti_torch.networks.load`."""
 
-    def __init__(self, graph: UnrolledPrior) -> None:
+    def __init__(self, graph: FirstPrior | UnrolledPrior) -> None:
         super().__init__()
-        self.graph = graph
+        self.graph, self._version = graph, 1 if isinstance(graph, FirstPrior) else 2
 
     def forward(self, sensing: Sensing, readings: Tensor, sigma: Tensor | float) -> Tensor:
         grids, cubes = fold_tensors(sensing, readings, sigma), []
@@ -47,7 +50,8 @@ class LowRank(nn.Module):
         folded, scale = fold_by_precision(scan, find_noise(scan))
         if scale == 0:
             return 0 * mean
-        solution = solve(folded, torch_function(self.graph), None, Options())
+        runtime = Runtime(torch_function(self.graph), self._version, {})
+        solution = solve(folded, runtime, None, Options())
         cube = mean.new_tensor(solution.cube)
         if solution.estimate is None:
             return cube + 0 * mean
@@ -76,13 +80,15 @@ class LowRank(nn.Module):
         last = grid(images.mean) + change
         if slots.side >= LEAST_SIDE:
             whitened = whiten(slots, images, subspace.prior, spectra)
-            feed = {name: mean.new_tensor(array) for name, array in whitened.inputs.items()}
+            inputs = with_guess(self._version, whitened.inputs, found.last.guess)
+            feed = {name: mean.new_tensor(array) for name, array in inputs.items()}
             white = mixing(np.linalg.inv(whitened.colour))(change)
             pull = (white - (feed["gain"] * white).sum(2)) / mean.new_tensor(FIRMNESS).view(
                 2, 1, 1, 1
             )
             feed |= {"start": feed["start"] + hadamard(white), "pull": feed["pull"] + pull}
-            last = last + mixing(whitened.colour)(hadamard(self.graph(**feed)))
+            correction = self.graph(**feed) if self._version == 1 else self.graph(**feed)[:, 0]
+            last = last + mixing(whitened.colour)(hadamard(correction))
         fitted = mixing(spectra).adjoint(last)
         fitted = fitted + at_slots(leftover / (leftover + 1 / slots.weight)) * (mean - fitted)
         return hadamard.forward(mixing(spectral_matrix(slots.bands, interferogram)).adjoint(fitted))

@@ -49,6 +49,7 @@ class Spectra:
         folded, variance: Mean and variance of the folded interferograms, `(rank, bands)`.
         envelope: The wavelets' factors of the prior variance.
         freedom: How many coefficients of each spectrum the data determine.
+        doubt: The variance of `coefficients`, or 0 for spectra that are known.
     """
 
     coefficients: Array
@@ -56,12 +57,19 @@ class Spectra:
     variance: Array
     envelope: Array
     freedom: Array
+    doubt: Array | float = 0.0
 
     @property
     def second_moment(self) -> Array:
         moment = self.folded[:, None] * self.folded
         moment[np.diag_indices(len(moment))] += self.variance
         return np.asarray(moment)
+
+
+def band_variance(spectra: Spectra) -> Array:
+    """The variance of each spectrum in each band."""
+    doubt = np.broadcast_to(spectra.doubt, spectra.folded.shape)
+    return np.asarray(doubt @ wavelet_matrix(doubt.shape[1], _WAVELET) ** 2)
 
 
 def first_envelope(bands: int) -> Array:
@@ -105,6 +113,7 @@ def fit_spectra(
         variance @ basis.squared,
         np.maximum(envelope * growth, np.minimum(least, envelope.max())),
         determined.sum(axis=1),
+        variance,
     )
 
 

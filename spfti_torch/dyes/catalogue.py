@@ -1,0 +1,95 @@
+"""Dyes by name: the paper's three, measured, and common ones drawn from five figures each."""
+
+import csv
+import difflib
+import re
+from functools import cache
+from importlib.resources import files
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..formats.spectra import Dye, read_dyes
+from .shapes import figures_of, line
+
+CREDIT = (
+    "Approximate spectra are drawn from each dye's peak and widths, read from the curves of FPbase "
+    "(T. Lambert and its contributors) and SpekCheck (Micron Oxford). Measured ones are from "
+    "Moshtaghpour, Bioucas-Dias and Jacques. For an exact spectrum, give --dyes a file: export one "
+    "from fpbase.org/spectra or the maker's spectra viewer, or best measure it on your instrument."
+)
+# Where a curve ended before the tenth, it is put this many times as far out as the half.
+_USUAL_REACH = {"red": 2.6, "blue": 1.8}
+_PREFIXES = {
+    r"alexa(fluor|flour)?|af(?=\d)": "alexa",
+    r"janelia(fluor|flour)?": "jf",
+    "iflour": "ifluor",
+    "syber": "sybr",
+    "cyanine": "cy",
+}
+_ALIASES = {"fluorescein": "fitc", "pe": "rphycoerythrin", "rpe": "rphycoerythrin"}
+_SAMPLES = 300
+
+
+def _key(name: str) -> str:
+    key = re.sub(r"[\W_™]", "", name).casefold()
+    for pattern, prefix in _PREFIXES.items():
+        key = re.sub(f"^(?:{pattern})", prefix, key)
+    return _ALIASES.get(key, key)
+
+
+@cache
+def figures() -> dict[str, Array]:
+    """Each approximate dye's wavelengths in nm, ascending: tenth, half, peak, half, tenth."""
+    text = (files("spfti_torch.data") / "dye_figures.csv").read_text("utf-8")
+    rows = list(csv.reader(text.splitlines()))[1:]
+    return {row[0]: np.array([float(row[n] or "nan") for n in (2, 3, 1, 4, 5)]) for row in rows}
+
+
+def _drawn(name: str, nm: Array) -> Dye:
+    away = np.abs(1 / nm - 1 / nm[2])
+    sides = {"red": away[3:], "blue": away[1::-1]}
+    shape = [1 / nm[2]]
+    for side, (half, tenth) in sides.items():
+        shape += [np.log(half), np.log(np.nan_to_num(tenth / half, nan=_USUAL_REACH[side]))]
+    ends = 3.5 * np.exp([shape[1] + shape[2], shape[3] + shape[4]])
+    wavenumbers = shape[0] + np.linspace(-ends[0], ends[1], _SAMPLES)
+    wavenumbers = wavenumbers[wavenumbers > 0]
+    return Dye(name, wavenumbers, line(np.array(shape), wavenumbers), approximate=True)
+
+
+@cache
+def catalogue() -> dict[str, Dye]:
+    """By a key that ignores case, spaces and the usual ways of shortening a name."""
+    with (files("spfti_torch.data") / "paper_spectra.csv").open("rb") as stream:
+        dyes = read_dyes(stream, "paper_spectra.csv")
+    dyes += [_drawn(name, nm) for name, nm in figures().items()]
+    return {_key(dye.name): dye for dye in dyes}
+
+
+def peak_and_halves(dye: Dye) -> Array:
+    """In nm: the peak, and where the line is at half its height, ascending."""
+    if dye.approximate:
+        return figures()[dye.name][[2, 1, 3]]
+    peak, red, _, blue, _ = figures_of(dye.emission)
+    places = peak + np.array([0, np.exp(blue), -np.exp(red)])
+    return np.asarray(1 / np.interp(places, np.arange(len(dye.emission)), dye.wavenumbers))
+
+
+def near_names(text: str) -> list[str]:
+    """Entries whose names hold `text`, or else look like it."""
+    key, entries = _key(text[:80]), catalogue()
+    keys = [name for name in entries if key and key in name]
+    return [entries[k].name for k in keys or difflib.get_close_matches(key, entries, 3, 0.65)]
+
+
+def named_dye(name: str) -> Dye:
+    if (dye := catalogue().get(_key(name[:200]))) is None:
+        near = near_names(name)[:4]
+        guess = f" Did you mean {' or '.join(near)}?" if near else ""
+        raise InputError(
+            f"dyes: {name:.80} is no file or known dye.{guess} `spfti dyes` lists the known ones; "
+            "for any other, give its spectrum as a file."
+        )
+    return dye

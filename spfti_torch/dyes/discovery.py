@@ -1,0 +1,143 @@
+"""The dyes of a cube: separate its components blindly, match the named ones, and count the rest."""
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from ..core.arrays import Array
+from .request import MOST_FOUND, Request
+from .separation import Separated, degrees, separate, unit
+
+# A found spectrum is taken for a named dye within this many degrees.
+_MATCH = 30.0
+# A dye whose spectrum shifts across the field gives two components that are alike in both spectrum
+# and map. Two are one dye if their spectra are within this angle, and the product of the two
+# angles' sines is below this. A higher figure would merge real dyes that are close.
+_ALIKE, _LEAST_DISTINCT = 35.0, 0.32
+# A component that is this far from any emission line, and fainter than the cube's error, is noise.
+_NO_LINE = 20.0
+# A measured sample has grain of its own, whose strongest components are up to this share of it.
+_ABOVE_GRAIN = 0.5
+_MOST_PIXELS = 2**14
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """A dye's `spectrum`, of unit length.
+
+    Attributes:
+        name: The name that it was asked for by, if any.
+        source: `given`, `catalogue`, `refined` (from the catalogue's) or `found`.
+        line: The emission line that was fitted to it, or else the spectrum.
+        seen: Whether the cube has a component of its own for it.
+        parts: How many components that could not be told apart it stands for.
+    """
+
+    name: str | None
+    source: str
+    spectrum: Array
+    line: Array
+    seen: bool = True
+    parts: int = 1
+
+
+def as_given(request: Request, name: str) -> Component:
+    spectrum = unit(request.known[name])
+    source = "catalogue" if name in request.sketches else "given"
+    return Component(name, source, spectrum, spectrum, seen=False)
+
+
+def discover(
+    cube: Array, request: Request, rank: int, error: float, grain: float
+) -> tuple[list[Component], int]:
+    """The named dyes in their order, then all others from the shortest wavelength to the longest.
+
+    With them comes the number of the cube's components that stand out from its grain.
+
+    Args:
+        rank: How many stand out from the readings' noise.
+        error, grain: The cube's squared error, and what the sample holds beyond `rank` components,
+            as shares of its energy.
+    """
+    pixels = cube.reshape(len(cube), -1)
+    pixels = pixels[:, :: pixels.shape[1] // _MOST_PIXELS | 1].astype(np.float64)
+    energy, axes = np.linalg.eigh(pixels @ pixels.T)
+    total, energy, axes = float(energy.sum()), energy[::-1], axes.T[::-1]
+    while rank > 1 and energy[rank - 1] < _ABOVE_GRAIN * grain * total:
+        rank, grain = rank - 1, grain + energy[rank - 1] / total
+    found, scores = _matched(
+        axes[: min(rank, max(MOST_FOUND, len(request.known)))], pixels, request
+    )
+    wanted = sum(dye.name is not None for dye in found) + (request.unknown or 0)
+    if wanted > len(found):
+        found, scores = _matched(axes[:wanted], pixels, request)
+    found = _counted(found, scores, request.unknown or None, error * total)
+    named = {dye.name: dye for dye in found}
+    others = sorted((d for d in found if d.name is None), key=lambda d: -np.argmax(d.spectrum))
+    return [named.get(name) or as_given(request, name) for name in request.known] + others, rank
+
+
+def _matched(basis: Array, pixels: Array, request: Request) -> tuple[list[Component], Array]:
+    """One component for each row of `basis`, with their maps."""
+    scores, none = basis @ pixels, np.empty((0, len(pixels)))
+    result, names = separate(basis, scores, none, none), []
+    if request.known:
+        angles = degrees(np.array([*request.known.values()]), result.spectra)
+        rows, cols = linear_sum_assignment(np.minimum(angles, _MATCH))
+        names = [[*request.known][row] for row in rows[angles[rows, cols] < _MATCH]]
+        names.sort(key=lambda name: name in request.sketches)
+    if names:
+        exact = sum(name not in request.sketches for name in names)
+        known = np.array([request.known[name] for name in names])
+        result = separate(basis, scores, known[:exact], known[exact:])
+    maps = np.linalg.pinv(basis @ result.spectra.T, 1e-6) @ scores
+    return _components(result, names, request), maps
+
+
+def _components(result: Separated, names: list[str], request: Request) -> list[Component]:
+    sources = ["refined" if name in request.sketches else "given" for name in names]
+    rest = len(result.spectra) - len(names)
+    fields = [*names, *[None] * rest], sources + ["found"] * rest, *result
+    return [Component(*each) for each in zip(*fields, strict=True)]
+
+
+def _counted(
+    dyes: list[Component], maps: Array, unknown: int | None, error: float
+) -> list[Component]:
+    """Drop noise and merge what is one dye, or go on until `unknown` unnamed ones are left."""
+    while len(dyes) > 1 and (free := [n for n, dye in enumerate(dyes) if dye.name is None]):
+        if unknown is not None and len(free) <= unknown:
+            break
+        light = np.sum(maps**2, axis=1)
+        faintest = min(free, key=lambda n: light[n])
+        pairs = [pair for pair in combinations(range(len(dyes)), 2) if pair[1] in free]
+        distinct, keep, gone = min((_distinction(dyes, maps, *pair), *pair) for pair in pairs)
+        off_line = degrees(dyes[faintest].spectrum, dyes[faintest].line) > _NO_LINE
+        if distinct < _LEAST_DISTINCT:
+            dyes[keep], maps[keep] = _merged(dyes[keep], dyes[gone], maps[[keep, gone]])
+        elif unknown is not None or (off_line and light[faintest] < error):
+            gone = faintest
+        else:
+            break
+        dyes, maps = dyes[:gone] + dyes[gone + 1 :], np.delete(maps, gone, axis=0)
+    return dyes
+
+
+def _distinction(dyes: list[Component], maps: Array, first: int, second: int) -> float:
+    """The product of the sines of the spectra's angle, and of the maps' angle."""
+    apart = float(degrees(dyes[first].spectrum, dyes[second].spectrum))
+    if apart > _ALIKE:
+        return 1.0
+    return float(np.sin(np.radians(apart)) * np.sin(np.radians(degrees(maps[first], maps[second]))))
+
+
+def _merged(first: Component, second: Component, maps: Array) -> tuple[Component, Array]:
+    """The spectrum is the mean of the two, weighted by their light. A given one stays."""
+    first, image = replace(first, parts=first.parts + second.parts), maps.sum(axis=0)
+    if first.source == "given":
+        return first, image
+    shares = maps @ image
+    spectrum = unit(np.maximum(shares @ [first.spectrum, second.spectrum], 0))
+    return replace(first, spectrum=spectrum, line=unit(shares @ [first.line, second.line])), image

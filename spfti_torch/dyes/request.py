@@ -1,0 +1,72 @@
+"""What the option `dyes` asks for: known dyes, and how many to find."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core.acquisition import Acquisition
+from ..core.arrays import Array
+from ..core.errors import InputError, LimitError
+from .spectra import MAX_DYES, Dyes, dye_spectra, entries_of, find_dyes, is_auto
+from .unmixing import check_distinct
+
+# More than this many cannot be separated blindly in reasonable time, or with any confidence.
+MOST_FOUND = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """`known` holds spectra on the band grid. Those named in `sketches` are approximate.
+
+    `unknown` is how many more dyes there are, or None if that is to be found out.
+    """
+
+    known: dict[str, Array]
+    sketches: frozenset[str]
+    unknown: int | None
+
+    @property
+    def is_exact(self) -> bool:
+        return self.unknown == 0 and not self.sketches
+
+
+def unknown_count(word: str) -> int | None:
+    """The N of `auto:N`, or None for `auto`."""
+    if not (count := re.sub(r"(?i)^auto", "", word.strip())):
+        return None
+    if not re.fullmatch(r"\s*:\s*[0-9]{1,6}", count) or not int(count.split(":")[1]):
+        raise InputError(f"dyes: {word:.40} must be auto, or auto:N with N from 1 to {MOST_FOUND}")
+    if (number := int(count.split(":")[1])) > MOST_FOUND:
+        raise LimitError(f"dyes: {word:.40} is past the limit of {MOST_FOUND} dyes to find")
+    return number
+
+
+def read_request(dyes: Dyes, scan: Acquisition) -> Request:
+    entries: list[Any] = [dyes] if isinstance(dyes, Mapping | np.ndarray) else entries_of(dyes)
+    counts = [unknown_count(str(entry)) for entry in entries if is_auto(entry)]
+    if len(counts) > 1:
+        raise InputError("dyes: auto is given twice")
+    if not entries:
+        raise InputError("dyes is empty")
+    grid = scan.shape[0], scan.interferogram, scan.opd_step_nm, scan.band_wavelengths_nm
+    known: dict[str, Array] = {}
+    sketches: set[str] = set()
+    for entry in (entry for entry in entries if not is_auto(entry)):
+        if isinstance(entry, str | os.PathLike):
+            entry = find_dyes(entry)
+        elif not (isinstance(entry, Mapping) or entry is dyes):
+            entry = [entry]
+        spectra = dye_spectra(entry, *grid)
+        if isinstance(entry, list):
+            sketches |= {dye.name for dye in entry if dye.approximate}
+        for name in spectra.keys() & known.keys():
+            raise InputError(f"dyes: {name} is given twice")
+        if len(known := known | spectra) > MAX_DYES:
+            raise LimitError(f"dyes is past the limit of {MAX_DYES} entries")
+    if known:
+        check_distinct(known)
+    return Request(known, frozenset(sketches), counts[0] if counts else 0)

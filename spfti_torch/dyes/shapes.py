@@ -1,0 +1,48 @@
+"""The shape of an emission line, from five figures.
+
+The figures are the place of the peak, and for each side the logarithms of the distance to half the
+height and of how many times farther the tenth lies. Places are in any unit that is even in
+wavenumber, such as bands. So the first side is the red one, where fluorescence has its tail.
+"""
+
+import numpy as np
+
+from ..core.arrays import Array
+
+# The top is a Gaussian's. This sets how soon the slope that reaches the tenth takes over.
+_BEND = 5.0
+# Beyond the tenth, a tail fades over this share of the tenth's distance.
+_FADE = 0.8
+
+
+def line(figures: Array, places: Array) -> Array:
+    """`(..., 5)` figures as `(..., places)` heights, with a peak of 1."""
+    peak, red_half, red_reach, blue_half, blue_reach = np.moveaxis(figures[..., None], -2, 0)
+    red = places < peak
+    distance = np.abs(places - peak) * np.where(red, np.exp(-red_half), np.exp(-blue_half))
+    reaches = np.exp(np.maximum([red_reach, blue_reach], 0.1))
+    powers = np.log(np.log2(10) / reaches**2) / np.log((1 + _BEND * reaches**2) / (1 + _BEND))
+    reach, power = np.where(red, *reaches), np.where(red, *powers)
+    halvings = distance**2 * ((1 + _BEND * distance**2) / (1 + _BEND)) ** power
+    beyond = np.maximum(distance / reach - 1, 0) / _FADE
+    return np.asarray(np.exp2(-np.minimum(halvings + beyond**2, 60)))
+
+
+def figures_of(spectrum: Array) -> Array:
+    """The figures of a sampled line, in samples. A side that ends early is taken to fall there."""
+    top, height = int(np.argmax(spectrum)), float(np.max(spectrum))
+    peak, figures = top + _vertex(spectrum, top), []
+    for side, offset in ((spectrum[top::-1], peak - top), (spectrum[top:], top - peak)):
+        falling = np.minimum.accumulate(np.append(side, 0) / height)
+        half, tenth = np.interp([-0.5, -0.1], -falling, np.arange(len(falling))) + offset
+        half = max(half, 0.3)
+        figures += [np.log(half), np.log(max(tenth / half, 1.2))]
+    return np.array([peak, *figures])
+
+
+def _vertex(spectrum: Array, top: int) -> float:
+    """How far the peak of a parabola through the three top samples is from the middle one."""
+    if not 0 < top < len(spectrum) - 1:
+        return 0.0
+    before, at, after = spectrum[top - 1 : top + 2]
+    return float((after - before) / (2 * (2 * at - before - after) or 1))

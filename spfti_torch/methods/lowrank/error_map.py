@@ -1,0 +1,78 @@
+"""Where in the cube the error lies. Its variance at a voxel is the sum of three parts.
+
+- The images' error, which the learned prior states for each pixel.
+- The spectra's error, times the images.
+- What the components leave out, spread over the voxels as the light is.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ...core.arrays import Array
+from ...core.bases import hadamard_2d, spectral_matrix
+from .estimate import Estimate
+from .spectra import band_variance
+from .whitening import on_grid
+
+# The held-out slots' verdict on the whole error is noisy, so the images' part follows it by this
+# power only.
+_HEED = 0.5
+# What is left out grows with this power of the light. Photon noise has 1, and a wrong gain 2.
+_GROWTH = 1.3
+# The light is averaged over this many bands, and has this share of its mean everywhere.
+_NEAR_BANDS, _EVERYWHERE = 3, 0.05
+# What is left out is not Gaussian, so its intervals need less than its variance.
+_OUTSIDE = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorModel:
+    """`remaining` is the share of the estimate's error that a blend with other methods left."""
+
+    found: Estimate
+    cube: Array
+    interferogram: str
+    remaining: float
+
+    def of_voxels(self) -> Array:
+        """Standard errors, in the cube's shape."""
+        return self._along(None)
+
+    def of_maps(self, unmixing: Array) -> Array:
+        """Standard errors of `unmixing @ cube`, for `(maps, bands)`."""
+        return self._along(unmixing)
+
+    def _along(self, rows: Array | None) -> Array:
+        def seen(spectra: Array, power: int = 1) -> Array:
+            return np.asarray(spectra.T if rows is None else rows**power @ spectra.T, np.float32)
+
+        def over_pixels(weights: Array, images: Array) -> Array:
+            return np.asarray(np.tensordot(weights, images, 1))
+
+        last, (bands, side, _) = self.found.last, self.cube.shape
+        scale = self.remaining * self.found.factor**_HEED
+        spectra = seen(last.doubt_spectra @ spectral_matrix(bands, self.interferogram) * scale**0.5)
+        spread = band_variance(self.found.subspace.spectra)
+        variance = over_pixels(seen(scale * spread, 2), hadamard_2d(on_grid(last.mean, side)) ** 2)
+        variance += over_pixels(spectra**2, last.doubt[:, 0] ** 2)
+        for factor in last.doubt.swapaxes(0, 1)[1:]:
+            variance += over_pixels(spectra, factor) ** 2
+        outside = self._outside
+        variance += outside if rows is None else over_pixels(rows.astype(np.float32) ** 2, outside)
+        return np.asarray(np.sqrt(variance, out=variance))
+
+    @cached_property
+    def _outside(self) -> Array:
+        light = uniform_filter1d(np.abs(self.cube, dtype=np.float32), _NEAR_BANDS, axis=0)
+        light = np.maximum(light, 0, out=light)
+        light += _EVERYWHERE * light.mean() + 1e-20
+        light **= _GROWTH
+        found = self.found
+        total = (
+            _OUTSIDE * self.remaining * found.outside_error + found.coarse_error + found.tail_error
+        )
+        light *= total / light.sum(dtype=np.float64)
+        return np.asarray(light)

@@ -1,0 +1,74 @@
+"""One round of the learned prior on a Gaussian belief about the images."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...core.bases import hadamard_2d
+from ..runtime import Runtime
+from .fit import Subspace
+from .images import Images
+from .slots import Slots
+from .whitening import LEAST_SIDE, on_grid, whiten
+
+# A network of version 1 does not say what share of the Gaussian fit's error it leaves.
+USUAL_SHARE = 0.5
+
+
+class Refined(NamedTuple):
+    """The images' Hadamard coefficients `mean`, as `(components, patterns)`, and their error.
+
+    Attributes:
+        folded: The spectra that `mean` goes with.
+        doubt: The network's features of that name, in the components of `doubt_spectra`. If it has
+            none, or did not run, they are one number for all pixels.
+        share: The share of the Gaussian fit's squared error that `doubt` expects to be left.
+        guess: The correction that the network went on from, if any.
+    """
+
+    mean: Array
+    folded: Array
+    doubt: Array
+    doubt_spectra: Array
+    share: float
+    guess: Array | None
+
+
+def with_guess(version: int, inputs: dict[str, Array], guess: Array | None) -> dict[str, Array]:
+    """All inputs of a graph of this version."""
+    if version == 1:
+        return inputs
+    return inputs | {
+        "guess": np.zeros_like(inputs["start"]) if guess is None else guess,
+        "warm": np.full(1, guess is not None, np.float32),
+    }
+
+
+def refine(
+    subspace: Subspace,
+    slots: Slots,
+    images: Images,
+    network: Runtime | None,
+    earlier: Refined | None = None,
+) -> Refined:
+    """It goes on from `earlier`, whose spectra may differ."""
+    folded, guess = subspace.spectra.folded, None
+    if network is None or slots.side < LEAST_SIDE:
+        root = np.linalg.cholesky(images.covariance.mean(axis=2))
+        even = np.ones((len(folded), 1, 1, 1), np.float32)
+        return Refined(images.mean, folded, even, root.T @ folded, 1.0, None)
+    whitened = whiten(slots, images, subspace.prior, folded)
+    spectra = whitened.colour.T @ folded
+    if earlier is not None and network.version > 1:
+        change = np.linalg.lstsq(folded.T, earlier.folded.T, 1e-6)[0] @ earlier.mean - images.mean
+        guess = hadamard_2d(on_grid(np.linalg.solve(whitened.colour, change), slots.side))
+    output = network.run(**with_guess(network.version, whitened.inputs, guess))
+    if network.version == 1:
+        even = np.full((len(folded), 1, 1, 1), USUAL_SHARE**0.5, np.float32)
+        return Refined(whitened.corrected(images, output), folded, even, spectra, USUAL_SHARE, None)
+    doubt, gram = output[:, 1:], spectra @ spectra.T
+    factors = doubt[:, 1:].reshape(len(doubt), -1)
+    left = np.diag(gram) @ np.sum(doubt[:, 0] ** 2, (1, 2)) + np.sum(gram * (factors @ factors.T))
+    share = float(left / (np.trace(gram) * slots.side**2))
+    return Refined(whitened.corrected(images, output[:, 0]), folded, doubt, spectra, share, guess)

@@ -1,0 +1,57 @@
+"""The cube of `lowrank` from folded data, with all that is known of its error."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...core.bases import spectral_matrix
+from ...core.folding import Folded
+from ...core.threads import one_blas_thread
+from ...dyes.request import Request
+from ..options import Options
+from ..runtime import Runtime
+from .error_map import ErrorModel
+from .estimate import Estimate, estimate
+from .fallback import Mixture, is_featureless, mix
+from .known_dyes import Known
+from .slots import Slots, to_cube
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`cube` is in the folded data's units. With no checked `estimate`, its error is unknown."""
+
+    cube: Array
+    slots: Slots
+    estimate: Estimate | None
+    mixture: Mixture
+    errors: ErrorModel | None
+
+    @cached_property
+    def energy(self) -> float:
+        return float(np.einsum("bij,bij->b", self.cube, self.cube).sum()) or 1e-30
+
+    @cached_property
+    def relative_error(self) -> float | None:
+        """The squared error as a share of the true energy, if the cube is uncorrelated with it."""
+        if (found := self.estimate) is None:
+            return None
+        error = found.error * self.mixture.remaining + found.coarse_error + found.tail_error
+        return max(error / (error + self.energy), 1e-30)
+
+
+def solve(folded: Folded, network: Runtime, request: Request | None, options: Options) -> Solution:
+    """The low-rank estimate, blended with ISTA and BPDN unless it is clearly the better."""
+    slots, interferogram, known = Slots.of(folded), folded.interferogram, None
+    if request is not None and request.known:
+        spectra = np.array([*request.known.values()])
+        known = Known(spectra @ spectral_matrix(slots.bands, interferogram).T, request.is_exact)
+    with one_blas_thread():
+        blind_to_checks = not (known and known.complete) and is_featureless(slots)
+        found = None if blind_to_checks else estimate(slots, interferogram, network, known)
+        mixture = mix(found, slots, folded, options)
+        cube = to_cube(mixture.table, interferogram)
+    errors = None if found is None else ErrorModel(found, cube, interferogram, mixture.remaining)
+    return Solution(cube, slots, found, mixture, errors)

@@ -1,0 +1,176 @@
+"""What `spfti plan`, `import` and `info` do, as functions for scripts and notebooks."""
+
+import logging
+import os
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ..core.acquisition import Acquisition
+from ..core.errors import InputError
+from ..core.geometry import band_wavelengths
+from ..core.result import Reconstruction
+from ..dyes.spectra import Dyes, spectra_of
+from ..formats import cube_input, plans, result_input
+from ..formats.masks import Masks, save_masks
+from ..readings.importing import load_measurements
+from ..readings.raw import Setup
+from ..readings.wedge import load_wedge_table
+from ..sampling import plans as sampling
+from ..sampling.densities import ratio_warnings
+from ..sampling.plans import Plan
+from .acquiring import of_readings
+
+_log = logging.getLogger("spfti_torch")
+
+
+@contextmanager
+def _in_python_words() -> Iterator[None]:
+    """A refusal names arguments, where the command line's names flags."""
+
+    def argument(flag: re.Match[str]) -> str:
+        return {"wavelengths": "wavelengths_nm"}.get(flag[1], flag[1].replace("-", "_"))
+
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(re.sub(r"(?<= )--([a-z][a-z-]+)", argument, f" {error}")[1:]) from None
+
+
+def make_plan(
+    side: int,
+    *,
+    wavelengths_nm: tuple[float, float] | None = None,
+    resolution_nm: float | None = None,
+    opd_step_nm: float | None = None,
+    opd_count: int | None = None,
+    ratio: float = 0.1,
+    density: str = "paper",
+    dyes: Dyes | None = None,
+    patterns: str = "hadamard",
+    detector: str = "balanced",
+    order: str = "paley",
+    seed: int = 0,
+) -> Plan:
+    """The schedule of a scan. It is the one that `spfti plan` makes from the same settings.
+
+    Give `wavelengths_nm` and `resolution_nm`, or `opd_step_nm` and `opd_count`.
+
+    Args:
+        density, dyes, patterns, detector: As in `simulate`. `"designed"` suits fluorescence best.
+        order: How the instrument numbers its patterns: `"paley"`, `"sylvester"` or `"sequency"`.
+
+    >>> make_plan(16, wavelengths_nm=(420, 700), resolution_nm=20, density="designed").bands
+    64
+    """
+    if dyes is not None and density != "designed":
+        raise InputError(f"dyes applies to density designed, not {density}")
+    with _in_python_words():
+        step, count, span = sampling.grid_for(opd_step_nm, opd_count, wavelengths_nm, resolution_nm)
+    settings: dict[str, Any] = {"patterns": patterns, "detector": detector, "order": order}
+    settings["spectra"] = spectra_of(dyes, sampling.bands_for(count), "real", step)
+    settings["wavelengths_nm"] = span if density == "designed" else None
+    plan = sampling.make_plan(
+        side, count, opd_step_nm=step, ratio=ratio, seed=seed, density=density, **settings
+    )
+    for message in (*ratio_warnings([ratio]), *sampling.aliasing_warnings(step, span[0])):
+        warnings.warn(message, stacklevel=2)
+    return plan
+
+
+def save_plan(
+    plan: Plan, path: str | os.PathLike[str], masks: str | os.PathLike[str] | None = None
+) -> None:
+    """Write a plan as a table, and its masks as images into the folder `masks` if that is given.
+
+    >>> save_plan(make_plan(4, opd_step_nm=81.4, opd_count=16), "plan.csv")
+    >>> Path("plan.csv").read_text().splitlines()[1]
+    '# side: 4'
+    """
+    if not isinstance(plan, Plan):
+        raise InputError(f"save_plan takes a Plan and then a path, not {type(plan).__name__}")
+    plans.check_plan_path(path)
+    if masks is not None:
+        save_masks(Path(masks), Masks(plan))
+    plans.save_plan(path, plan)
+
+
+def load_readings(
+    readings: str | os.PathLike[str] | ArrayLike,
+    plan: Plan | str | os.PathLike[str] | None = None,
+    **settings: Any,
+) -> Acquisition:
+    """An instrument's raw readings as an acquisition, as `spfti import` makes it.
+
+    What was assumed of the table goes to the logger `spfti_torch`, at the level INFO.
+
+    Args:
+        readings: A table's file, or an array with one reading for each row of the plan.
+        plan: The plan that the readings follow, or its file.
+        settings: The flags of `spfti import`, with `_` for `-`: `bands`, `side`, `patterns`,
+            `detector`, `interferogram`, `opd_step_nm`, `sigma`, `dark`, `zpd`, `order`,
+            `index_base`, `decimal`, `wavelength_table` and `wedge_step_mm`.
+
+    >>> plan = make_plan(4, opd_step_nm=81.4, opd_count=16)
+    >>> load_readings(1.0 * (plan.opd == 0), plan, sigma=0.1).shape
+    (8, 4, 4)
+    """
+    wedge = settings.pop("wavelength_table", None)
+    for name in settings.keys() - Setup.__annotations__.keys():
+        raise InputError(f"{name} is not a setting of load_readings")
+    zpd = settings.get("zpd")
+    setup = Setup.among(settings | {"zpd": None if zpd is None else str(zpd)})
+    with _in_python_words():
+        schedule = plan if plan is None or isinstance(plan, Plan) else plans.load_plan(plan)
+        if isinstance(readings, str | os.PathLike):
+            table = load_wedge_table(wedge) if wedge else None
+            acquisition, notes = load_measurements(readings, setup, schedule, wedge=table)
+        elif schedule is None or wedge:
+            raise InputError("an array of readings needs its plan, and takes no wavelength_table")
+        else:
+            acquisition, notes = of_readings(readings, schedule, setup.following(schedule), "give")
+    for note in notes:
+        _log.info(note)
+    return acquisition
+
+
+def load_cube(
+    path: str | os.PathLike[str],
+    *,
+    bands: int | None = None,
+    side: int | None = None,
+    opd_step_nm: float | None = None,
+    axes: str | None = None,
+    variable: str | None = None,
+    frame: int | None = None,
+) -> Reconstruction:
+    """A cube's file as `(bands, rows, cols)`, with its wavelengths and, if it is ours, its origin.
+
+    Args:
+        bands, side, opd_step_nm: With any of these, the cube is brought onto an instrument's grid
+            as `spfti simulate` does it. With none, it stays as it is stored.
+        axes: The order of the bands, rows and columns in the file, such as `"yxb"`.
+        variable: The array to take, if the file holds several.
+        frame: The scan to take from a time stack, counted from 0.
+
+    >>> from spfti_torch import save_cube, synthetic_cube
+    >>> save_cube(Reconstruction(cube=synthetic_cube(8, 4), method="mine"), "cube.h5")
+    >>> load_cube("cube.h5").method
+    'mine'
+    """
+    with _in_python_words():
+        if (bands, side, opd_step_nm) == (None, None, None):
+            return result_input.load_result(Path(path), axes, variable, frame)
+        if frame is not None:
+            raise InputError("frame does not go with bands, side or opd_step_nm")
+        grid: dict[str, Any] = {"bands": bands, "side": side, "opd_step_nm": opd_step_nm}
+        cube, step, notes = cube_input.load_cube(Path(path), axes=axes, variable=variable, **grid)
+    for note in notes:
+        _log.info(note)
+    centres = None if step is None else band_wavelengths(len(cube), "real", step)
+    return Reconstruction(cube=cube, wavelengths_nm=centres)
