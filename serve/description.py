@@ -43,7 +43,7 @@ def reconstruct_operation() -> dict[str, Any]:
         "multipart/form-data": {"schema": form},
     }
     cube = {
-        "description": "The cube, as (bands, side, side).",
+        "description": "The cube as (bands, side, side), or what `content` asks for.",
         "content": {entry.media_type: {"schema": _FILE} for entry in CUBE_FORMATS.values()},
         "headers": {
             DIAGNOSTICS_HEADER: {

@@ -10,9 +10,10 @@ from spfti_torch.calibration.report import sentences
 from spfti_torch.core.errors import InputError, check_positive
 from spfti_torch.core.geometry import MAX_ROWS
 from spfti_torch.core.result import Reconstruction
-from spfti_torch.dyes.spectra import named_dye
+from spfti_torch.dyes.catalogue import named_dye
+from spfti_torch.dyes.spectra import AUTO, Auto
 from spfti_torch.formats.checkpoints import NETWORKS
-from spfti_torch.formats.cube_output import CUBE_FORMATS, encode_cube
+from spfti_torch.formats.cube_output import encode_cube, formats_for
 from spfti_torch.formats.plans import load_plan
 from spfti_torch.formats.spectra import read_dyes
 from spfti_torch.methods.options import Options
@@ -65,12 +66,15 @@ def _options(job: Job, settings: Settings, form: Form, check: Check) -> tuple[st
     if settings.max_seconds is not None:
         check_positive("max_seconds", settings.max_seconds)
         seconds = min(seconds, settings.max_seconds)
-    dyes = [named_dye(name) for name in settings.dyes]
+    dyes = [Auto(name) if AUTO.match(name) else named_dye(name) for name in settings.dyes]
     dyes += [
         dye for file in form.files.get("dyes", []) for dye in read_dyes(file.stream, file.name)
     ]
     # Sigma is applied when the file is read, since a table's is that of a raw reading.
     options |= {"sigma": None, "dyes": dyes or None, "max_seconds": seconds}
+    options["error_map"] = settings.error_map or settings.content == "errors" or None
+    if (settings.content or "").startswith("dye") and not dyes:
+        raise InputError(f"content {settings.content} needs dyes: their names, their files or auto")
     saved = form.one("calibration")
     options["calibration"] = saved and load_calibration(saved.stream, saved.name)
     options["progress"] = lambda *_: check()
@@ -96,9 +100,8 @@ def solve(job: Job, check: Check) -> tuple[Settings, Imported, Reconstruction]:
             wedge and load_wedge_table(wedge.stream, wedge.name),
         )
     check()
+    settings.shaping().bands(imported.acquisition.wavelengths_nm)
     result = prepare(method, **options)(imported.acquisition)
-    if (report := result.diagnostics["calibration"])["status"] != "ideal":
-        imported.notes.extend(f"calibration: {line}" for line in sentences(report))
     return settings, imported, result
 
 
@@ -108,10 +111,14 @@ def log_of(result: Reconstruction) -> dict[str, Any]:
 
 def reconstruct(job: Job, check: Check) -> Reply:
     settings, imported, result = solve(job, check)
-    name = settings.format or "npy"
+    if (report := result.diagnostics["calibration"])["status"] != "ideal":
+        imported.notes.extend(f"calibration: {line}" for line in sentences(report))
+    formats = formats_for(content := settings.content or "cube")
+    name = settings.format or next(iter(formats))
     headers = {
         # JSON escapes all that a header may not hold.
         DIAGNOSTICS_HEADER: json.dumps(result.summary() | {"notes": imported.notes}),
-        "Content-Disposition": f'attachment; filename="cube{CUBE_FORMATS[name].suffix}"',
+        "Content-Disposition": f'attachment; filename="{content}{formats[name].suffix}"',
     }
-    return Reply(encode_cube(result, name), CUBE_FORMATS[name].media_type, headers, log_of(result))
+    body = encode_cube(result, name, settings.shaping(), content)
+    return Reply(body, formats[name].media_type, headers, log_of(result))

@@ -7,10 +7,13 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from spfti_torch.core.errors import InputError, check_choice
 from spfti_torch.core.geometry import DETECTORS, INTERFEROGRAMS, PATTERNS
 from spfti_torch.core.orders import ORDERS
-from spfti_torch.formats.cube_output import CUBE_FORMATS
+from spfti_torch.formats.cube_output import CUBE_FORMATS, DYE_FORMATS, formats_for
 from spfti_torch.formats.numerals import DECIMALS
+from spfti_torch.formats.stored import CONTENTS, Shaping
 from spfti_torch.methods.options import CALIBRATIONS, WEIGHTINGS
 from spfti_torch.methods.table import METHODS
+
+_FORMATS = [*CUBE_FORMATS | DYE_FORMATS]
 
 
 def _field(text: str, title: str | None = None, choices: Any = None) -> Any:
@@ -26,7 +29,13 @@ class Settings(BaseModel):
 
     method: str | None = _field("By default the model's, or lowrank.", choices=METHODS)
     model: str | None = _field("A name from /v1/models, in place of the shipped network.")
-    format: str | None = _field("Of the reply; npy by default.", choices=CUBE_FORMATS)
+    content: str | None = _field("What the reply holds; the cube by default.", choices=CONTENTS)
+    format: str | None = _field("By default npy, and npz for dyes.", choices=_FORMATS)
+    wavelengths: str | None = _field(
+        "LOW,HIGH: keep this range of nm, ascending.", "Keep nm (low,high)"
+    )
+    pixel_size_um: float | None = _field("A pixel's size in the sample.", "Pixel size (µm)")
+    float32: bool | None = _field("Write single precision, as plain ImageJ needs.")
     sigma: float | None = _field("The noise of a reading, in place of the file's.", "Noise σ")
     calibrate: str | None = _field(
         "Find and mend the instrument's defects.", "Calibrate", CALIBRATIONS
@@ -38,7 +47,8 @@ class Settings(BaseModel):
     nonnegative: bool | None = _field("bpdn: no voxel below 0.", "Nonnegative")
     max_iterations: int | None = _field("bpdn: stop after this many.")
     max_seconds: float | None = _field("Stop a BPDN solve sooner than the service's limit.")
-    dyes: list[str] = Field([], description="lowrank: a known dye's name. Repeatable.")
+    dyes: list[str] = Field([], description="lowrank: a dye's name, auto or auto:N. Repeatable.")
+    error_map: bool | None = _field("lowrank: add the standard errors to an hdf5 or mat reply.")
     bands: int | None = _field("Table: the cube's bands.", "Bands")
     side: int | None = _field("Table: the cube's side.", "Side")
     patterns: str | None = _field("Table: what the masks were.", "Patterns", PATTERNS)
@@ -67,7 +77,23 @@ class Settings(BaseModel):
         except ValidationError as error:
             fault = error.errors()[0]
             raise InputError(f"{fault['loc'][0]}: {fault['msg']}") from None
-        for name, choices in (("method", METHODS), ("format", CUBE_FORMATS)):
+        for name, choices in (("method", METHODS), ("content", CONTENTS)):
             if name in values:
                 check_choice(name, values[name], choices)
+        if "format" in values:
+            check_choice("format", values["format"], formats_for(settings.content or "cube"))
+        settings.shaping()
         return settings
+
+    def shaping(self) -> Shaping:
+        ends: Any = None
+        if self.wavelengths is not None:
+            try:
+                ends = tuple(map(float, self.wavelengths.replace(",", " ").split()))
+            except ValueError:
+                raise InputError(
+                    f"wavelengths must be LOW,HIGH, not {self.wavelengths!r:.40}"
+                ) from None
+        return Shaping(
+            wavelengths_nm=ends, pixel_size_um=self.pixel_size_um, float32=bool(self.float32)
+        )

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from spfti_torch.calibration.report import sentences
 from spfti_torch.core.acquisition import Acquisition
 from spfti_torch.core.arrays import Array
 from spfti_torch.core.geometry import REFERENCE_OPD_STEP_NM
 from spfti_torch.core.result import Reconstruction
-from spfti_torch.dyes.spectra import PAPER_DYES
+from spfti_torch.dyes.catalogue import catalogue as known_dyes
 from spfti_torch.formats.acquisitions import encode_acquisition
-from spfti_torch.formats.colour import true_colour
+from spfti_torch.formats.colour import composite, dye_colours, true_colour
 from spfti_torch.formats.cube_output import CUBE_FORMATS
 from spfti_torch.formats.provenance import wavelength_list
+from spfti_torch.formats.wording import describe_dye
 from spfti_torch.methods.table import METHODS
 from spfti_torch.readings.raw import Setup
 
@@ -25,8 +27,15 @@ from .limits import Limits
 from .settings import Settings
 from .worker import Check
 
-# Each example's title and ratio.
-EXAMPLES = {"cells-10": ("cells, 10% of the light", 0.1), "cells-2": ("cells, 2%", 0.02)}
+# Each example's title, and its arguments of `simulate`.
+EXAMPLES: dict[str, tuple[str, dict[str, Any]]] = {
+    "cells-10": ("cells, 10% of the light", {"ratio": 0.1}),
+    "cells-2": ("cells, 2%", {"ratio": 0.02}),
+    "real-instrument": (
+        "a real instrument's defects, simulated, 5%",
+        {"ratio": 0.05, "density": "designed", "defects": "typical"},
+    ),
+}
 _MOST_CELLS = 128
 
 
@@ -47,7 +56,7 @@ def page_setup(limits: Limits, catalogue: Catalogue) -> dict[str, Any]:
     return {
         "methods": list(reversed(METHODS)),
         "models": [{"name": model.name, "method": model.method} for model in models],
-        "dyes": PAPER_DYES,
+        "dyes": sorted((dye.name for dye in known_dyes().values()), key=str.casefold),
         "fields": controls,
         "only_for": users,
         "formats": {name: entry.suffix for name, entry in CUBE_FORMATS.items()},
@@ -76,18 +85,31 @@ def _sampling(acquisition: Acquisition) -> dict[str, Any]:
     }
 
 
+def _dyes(result: Reconstruction) -> list[dict[str, Any]]:
+    words = {dye["name"]: describe_dye(dye) for dye in result.diagnostics.get("dyes", ())}
+    return [
+        {"name": name, "colour": colour, "spectrum": shape.tolist(), "words": words.get(name, "")}
+        for (name, shape), colour in zip(
+            result.spectra.items(), dye_colours(result).tolist(), strict=True
+        )
+    ]
+
+
 def _view(result: Reconstruction, about: dict[str, Any], **more: bytes) -> Reply:
     """As form data, which a browser takes apart by itself."""
     about |= {
         "shape": result.cube.shape,
         "wavelengths_nm": wavelength_list(result.wavelengths_nm),
-        "dyes": list(result.abundances),
+        "dyes": _dyes(result),
     }
     parts = {
         "about": json.dumps(about).encode(),
         "cube": _npy(result.cube),
         "colour": true_colour(result.cube, result.wavelengths_nm).tobytes(),
         "abundances": _npy(np.array(list(result.abundances.values()))),
+        "abundance_errors": _npy(np.array(list(result.abundance_errors.values()))),
+        "composite": composite(result).tobytes(),
+        "errors": _npy(np.empty(0) if result.error_map is None else result.error_map),
     }
     boundary, pieces = secrets.token_hex(16), []
     for name, content in (parts | more).items():
@@ -101,7 +123,8 @@ def _view(result: Reconstruction, about: dict[str, Any], **more: bytes) -> Reply
 def view(job: Job, check: Check) -> Reply:
     _, imported, result = solve(job, check)
     summary = result.summary() | {"notes": imported.notes}
-    return _view(result, {"summary": summary, "sampling": _sampling(imported.acquisition)})
+    about = {"summary": summary, "sampling": _sampling(imported.acquisition)}
+    return _view(result, about | {"calibration": sentences(result.diagnostics["calibration"])})
 
 
 def example(name: str, check: Check) -> Reply:
@@ -109,7 +132,7 @@ def example(name: str, check: Check) -> Reply:
     from spfti_torch.simulation.instrument import simulate
 
     cube, stream = example_cube(256, 64), io.BytesIO()
-    acquisition = simulate(cube, ratio=EXAMPLES[name][1], opd_step_nm=REFERENCE_OPD_STEP_NM)
+    acquisition = simulate(cube, opd_step_nm=REFERENCE_OPD_STEP_NM, **EXAMPLES[name][1])
     encode_acquisition(stream, acquisition)
     truth = Reconstruction(cube=cube, wavelengths_nm=acquisition.wavelengths_nm)
     return _view(truth, {}, acquisition=stream.getvalue())

@@ -77,6 +77,9 @@ export async function readView(response) {
     cube: npyValues(await bytes("cube")),
     colour: new Uint8Array(await bytes("colour")),
     maps: npyValues(await bytes("abundances")),
+    mapErrors: npyValues(await bytes("abundance_errors")),
+    composite: new Uint8Array(await bytes("composite")),
+    errors: npyValues(await bytes("errors")),
     acquisition: parts.get("acquisition"),
   };
 }

@@ -1,7 +1,7 @@
 // One method's result: its progress, images, figures, warnings and download.
 
 import { byId, element, figure } from "./dom.js";
-import { paintColour, paintValues } from "./paint.js";
+import { paintColour } from "./paint.js";
 
 const FIGURES = {
   rank: ["Rank", String],
@@ -78,11 +78,6 @@ export class Card {
     this.find(".images").setAttribute("aria-label", `${this.title}: arrow keys move the pixel`);
     this.find(".colour-caption").textContent = view.wavelengths_nm ? "True colour" : "False colour";
     paintColour(this.find("canvas.colour"), side, view.colour);
-    view.dyes.forEach((name, index) => {
-      const canvas = element("canvas");
-      paintValues(canvas, side, view.maps.subarray(index * side ** 2, (index + 1) * side ** 2));
-      this.find(".abundances").append(element("figure", {}, canvas, element("figcaption", {}, name)));
-    });
     const { summary } = view;
     if (!summary) return;
     this.find(".time").textContent = `${summary.seconds.toFixed(2)} s`;
@@ -91,32 +86,10 @@ export class Card {
       .map(([name, [label, write]]) => [label, write(summary[name])]);
     if (truth) rows.unshift(["RSNR against truth", `${rsnr(truth.cube, view.cube).toFixed(1)} dB`]);
     rows.push(["With transfer", `${this.roundTrip.toFixed(2)} s`]);
+    if (summary.warnings.length) rows.push(["Warnings (see above)", String(summary.warnings.length)]);
     for (const [label, value] of rows) {
       this.find("dl").append(element("dt", {}, label), element("dd", {}, value));
     }
-    for (const warning of summary.warnings) this.say("warning", `Warning: ${warning}`);
     for (const note of summary.notes ?? []) this.say("note", note);
-  }
-
-  /** `formats` maps names to extensions; `encode(name)` resolves to the file's content. */
-  offer(formats, stem, encode) {
-    const [choice, button] = this.find(".download").children;
-    choice.setAttribute("aria-label", `Format of the ${this.title} cube`);
-    button.setAttribute("aria-label", `Download the ${this.title} cube`);
-    choice.append(...Object.keys(formats).map((name) => element("option", {}, name)));
-    this.find(".download").hidden = false;
-    button.onclick = async () => {
-      if (button.ariaBusy) return;
-      const format = choice.value;
-      Object.assign(button, { ariaBusy: "true", textContent: "Writing…" });
-      try {
-        const href = URL.createObjectURL(await encode(format));
-        element("a", { href, download: `${stem}-${this.title}${formats[format]}` }).click();
-        setTimeout(() => URL.revokeObjectURL(href), 60_000);
-      } catch (error) {
-        this.say("error", error.message);
-      }
-      Object.assign(button, { ariaBusy: null, textContent: "Download" });
-    };
   }
 }

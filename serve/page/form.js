@@ -35,25 +35,54 @@ export function build(offered) {
     choices.set(label.firstChild, offer);
     byId("methods").append(label);
   }
-  byId("dyes").append(...setup.dyes.map((value) => checkbox(value, "", { name: "dyes", value })));
+  byId("catalogue").append(...setup.dyes.map((value) => element("option", { value })));
   for (const entry of setup.fields) byId(entry.group).querySelector(".fields").append(field(entry));
+}
+
+const isTable = (file) => !file.name.toLowerCase().endsWith(".npz");
+const control = (name) => byId("request").elements[name];
+
+/** Whether the file is a table whose size is not known yet. If so, the controls for it open. */
+export function lacksSize(file) {
+  const known = byId("plan").files.length || ["bands", "side"].every((n) => control(n).value.trim());
+  if (!isTable(file) || known) return false;
+  byId("table").open = true;
+  return true;
+}
+
+/** The service names the command line's flags. This names the page's controls in their place. */
+export function inOwnWords(message) {
+  const labels = new Map(setup?.fields.map(({ name, label }) => [name, label]));
+  labels.set("plan", "Plan").set("dyes", "Dyes that you know of");
+  return message
+    .replace("`spfti dyes` lists", "The field's suggestions list")
+    .replace("add auto to the dyes", "tick “Find the dyes”")
+    .replace(/ \(spfti check\)/, "")
+    .replace(/(?<=^|[\s(])(?:([Pp])ass )?--([a-z][a-z-]+)/g, (_, pass, flag) => {
+      const label = labels.get(flag.replaceAll("-", "_")) ?? flag.replaceAll("-", " ");
+      return `${{ p: "set ", P: "Set " }[pass] ?? ""}“${label}”`;
+    });
 }
 
 /** One request for each ticked method: its title, and the settings and files that apply to it. */
 export function requests(file) {
   const entered = [...new FormData(byId("request"))].filter(([, value]) => value.trim());
+  // A count in the text field, such as auto:3, takes the place of the ticked box.
+  if (byId("auto").checked && /(^|,)\s*auto\s*(:|,|$)/i.test(byId("names").value)) {
+    entered.splice(entered.findIndex(([name]) => name === "dyes"), 1);
+  }
   for (const spectra of byId("spectra").files) entered.push(["dyes", spectra]);
   for (const plan of byId("plan").files) entered.push(["plan", plan]);
   for (const saved of byId("calibration").files) entered.push(["calibration", saved]);
-  const isTable = !file.name.toLowerCase().endsWith(".npz");
   const tableOnly = ["plan", ...setup.fields.filter((f) => f.group === "table").map((f) => f.name)];
   return [...choices].filter(([box]) => box.checked).map(([, { title, method, model }]) => {
     const body = new FormData();
     body.append("method", method);
+    if (setup.only_for.error_map.includes(method)) body.append("error_map", "true");
     if (model) body.append("model", model);
     for (const [name, value] of entered) {
       const applies = setup.only_for[name]?.includes(method) ?? true;
-      if (applies && (isTable || !tableOnly.includes(name))) body.append(name, value);
+      if (applies && (isTable(file) || !tableOnly.includes(name))) body.append(name, value);
     }
     body.append("file", file);
     return { title, body };

@@ -3,11 +3,20 @@
 import { ask, readView, useToken } from "./api.js";
 import { Card } from "./card.js";
 import { byId, element } from "./dom.js";
+import { offerFiles } from "./download.js";
+import * as dyes from "./dyes.js";
 import * as form from "./form.js";
+import * as notices from "./notices.js";
 import * as viewer from "./viewer.js";
 
 const COLOURS = ["#4fd6ae", "#6fb1ff", "#ffab5e", "#d595e8", "#f0e060", "#ff8093", "#9fd96a"];
 const TRUTH_COLOUR = "#e8edf3";
+// Each further download's ending and query.
+const EXTRAS = {
+  "dye maps, OME-TIFF": ["-dyes.ome.tif", "content=dyes&format=ome-tiff"],
+  "maps and spectra, npz": ["-abundances.npz", "content=dyes"],
+  "error map, OME-TIFF": ["-errors.ome.tif", "content=errors&format=ome-tiff&float32=true"],
+};
 
 let setup, source;
 let running = new AbortController();
@@ -15,6 +24,7 @@ let running = new AbortController();
 function complain(message) {
   byId("error").textContent = message;
   byId("error").hidden = !message;
+  if (message) byId("error").scrollIntoView({ block: "nearest" });
 }
 
 /** Runs `work(signal)` in place of whatever is under way. Aborting frees the service's worker. */
@@ -28,7 +38,7 @@ async function begin(work) {
     outcome = await work(signal);
   } catch (error) {
     if (signal.aborted) outcome = "Cancelled";
-    else complain(error.message);
+    else complain(form.inOwnWords(error.message));
   }
   if (signal !== running.signal) return;
   byId("status").textContent = outcome;
@@ -36,16 +46,32 @@ async function begin(work) {
   byId("cancel").hidden = true;
 }
 
+/** The service keeps nothing between requests, so most files are computed afresh. */
+function offer(card, body, stem) {
+  const fail = (message) => card.say("error", form.inOwnWords(message));
+  const fetched = async (query) => (await ask("POST", `v1/reconstruct?${query}`, { body })).blob();
+  const cubes = Object.entries(setup.formats).map(([format, ending]) => [format, stem + ending]);
+  offerFiles(card.find(".download"), `the ${card.title} cube`, Object.fromEntries(cubes), (format) =>
+    (format === "npy" && !body.has("wavelengths") ? card.view.npy
+      : fetched(`format=${format}${format === "ome-tiff" ? "&float32=true" : ""}`)), fail);
+  if (!dyes.show(card.title, card.view)) return;
+  const extras = Object.entries(EXTRAS).filter(([, [, query]]) =>
+    card.view.dyes.length || !query.includes("dye"));
+  const files = Object.fromEntries(extras.map(([name, [ending]]) => [name, stem + ending]));
+  offerFiles(byId("answer").querySelector(".download"), "the dye maps or errors", files,
+    (name) => fetched(EXTRAS[name][1]), fail);
+}
+
 async function fill(card, body, { file, truth }, signal) {
   const report = (stage, share) => card.report(stage, share);
   const view = await card.timed(async () =>
     readView(await ask("POST", "page/view", { body, signal, report })));
   signal.throwIfAborted();
+  view.summary.notes = view.summary.notes.map(form.inOwnWords);
   card.show(view, truth);
-  // The service keeps nothing between requests, so any other format is computed afresh.
-  card.offer(setup.formats, file.name.replace(/\.[^.]*$/, ""), async (format) =>
-    format === "npy" ? view.npy
-      : (await ask("POST", `v1/reconstruct?format=${format}`, { body })).blob());
+  notices.addWarnings(card.title, view.summary.warnings.map(form.inOwnWords));
+  notices.showCalibration(view.calibration);
+  offer(card, body, `${file.name.replace(/\.[^.]*$/, "")}-${card.title}`);
   viewer.describe(view);
   viewer.include(card);
 }
@@ -56,10 +82,16 @@ async function reconstruct(signal) {
   const current = source;
   const { file, truth } = current;
   viewer.clear();
+  notices.clear();
   byId("name").textContent = file.name;
   if (file.size > setup.max_body_bytes) {
     const limit = setup.max_body_bytes.toLocaleString("en");
     throw new Error(`${file.name} is past the service's limit of ${limit} bytes.`);
+  }
+  if (form.lacksSize(file)) {
+    throw new Error(`${file.name} is no acquisition (.npz), so it is taken as a table of readings. `
+      + "Under “For a table of readings”, choose the “Plan” that it follows, or fill in “Bands” and "
+      + "“Side”. Then press “Reconstruct”.");
   }
   const requests = form.requests(file);
   if (!requests.length) throw new Error("Tick at least one method.");
@@ -71,15 +103,19 @@ async function reconstruct(signal) {
     viewer.include(card);
   }
   const cards = requests.map(({ title }, at) => new Card(title, COLOURS[at % COLOURS.length]));
-  byId("name").scrollIntoView({ block: "nearest" });
+  const toTop = () => document.querySelector("main").scrollIntoView();
+  toTop();
   const failures = [];
   for (const [at, card] of cards.entries()) {
     if (!signal.aborted) byId("status").textContent = `${card.title}: ${at + 1} of ${cards.length}`;
     try {
+      const before = notices.warningCount();
       await fill(card, requests[at].body, current, signal);
+      if (at === 0 || notices.warningCount() > before) toTop();
     } catch (error) {
       failures.push(error.message);
-      card.say(signal.aborted ? "note" : "error", signal.aborted ? "Cancelled" : error.message);
+      card.say(signal.aborted ? "note" : "error", signal.aborted ? "Cancelled"
+        : form.inOwnWords(error.message));
     }
   }
   signal.throwIfAborted();
@@ -89,7 +125,9 @@ async function reconstruct(signal) {
     if (!file.name.toLowerCase().endsWith(".npz")) byId("table").open = true;
     throw new Error(`${file.name}: ${failures[0]}`);
   }
-  return failures.length ? `Done, but ${failures.length} of ${cards.length} failed` : "Done";
+  const count = notices.warningCount();
+  return ["Done", failures.length && `but ${failures.length} of ${cards.length} failed`,
+    count && `with ${count} warning${count > 1 ? "s" : ""}`].filter(Boolean).join(", ");
 }
 
 function choose(file) {

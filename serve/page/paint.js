@@ -18,7 +18,7 @@ function paint(canvas, side, colourAt) {
   canvas.getContext("2d").putImageData(image, 0, 0);
 }
 
-export const largest = (values) => values.reduce((most, value) => Math.max(most, value), 0);
+export const largest = (values) => values.reduce((most, value) => (value > most ? value : most), 0);
 
 export function paintColour(canvas, side, rgb) {
   paint(canvas, side, (pixel) => rgb.subarray(3 * pixel, 3 * pixel + 3));
@@ -27,6 +27,11 @@ export function paintColour(canvas, side, rgb) {
 export function paintValues(canvas, side, values, top = largest(values)) {
   const step = (value) => (value > 0 ? Math.min(Math.round((255 * value) / top), 255) : 0);
   paint(canvas, side, (pixel) => PALETTE[step(values[pixel])]);
+}
+
+export function paintTinted(canvas, side, values, rgb) {
+  const top = largest(values) || 1;
+  paint(canvas, side, (pixel) => rgb.map((full) => (full * values[pixel]) / top));
 }
 
 export function paintBars(canvas, values) {

@@ -1,6 +1,7 @@
 // What the cards share: the band on show, the pixel under the cursor, and its spectra.
 
 import { byId, element, figure } from "./dom.js";
+import * as dyes from "./dyes.js";
 import { largest, paintBars, paintValues } from "./paint.js";
 import { drawSpectrum } from "./spectrum.js";
 
@@ -65,6 +66,7 @@ function showBand(at) {
     paintValues(card.find("canvas.band"), scene.side, planes[index], top);
     card.find(".band-caption").textContent = label;
   });
+  dyes.showBand(band, label);
   showPixel();
 }
 
@@ -100,11 +102,12 @@ export function include(card) {
   showBand(band);
 }
 
-export function describe({ shape: [bands, side], sampling, wavelengths_nm: wavelengths }) {
+export function describe({ shape: [bands, side], sampling, summary, wavelengths_nm: wavelengths }) {
   byId("facts").textContent = [
     `${bands} bands × ${side} × ${side}`,
-    `${sampling.readings.toLocaleString("en")} ${sampling.interferogram} readings`,
+    `${sampling.readings.toLocaleString("en")} ${sampling.interferogram === "real" ? "" : "complex "}readings`,
     `${figure(100 * sampling.ratio)}% of a full scan`,
+    ...(summary.estimated_snr == null ? [] : [`SNR about ${summary.estimated_snr.toFixed(0)} dB`]),
     ...(wavelengths ? [] : ["no OPD step, so no wavelengths"]),
   ].join(" · ");
   const counts = sampling.patterns.flat().map(Math.log1p);
@@ -115,6 +118,7 @@ export function describe({ shape: [bands, side], sampling, wavelengths_nm: wavel
 
 export function clear() {
   cards = [];
+  dyes.clear();
   byId("cards").replaceChildren();
   byId("cards").classList.remove("pinned");
   byId("facts").textContent = "";

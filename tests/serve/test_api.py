@@ -195,3 +195,23 @@ def test_the_description_covers_the_routes(service):
     operation = paths["/v1/reconstruct"]["post"]
     assert operation["parameters"][0]["schema"]["enum"] == list(METHODS)
     assert len(operation["requestBody"]["content"]) == 2
+
+
+def test_dyes_and_errors_are_those_of_the_library(service, body, acquisition):
+    result = reconstruct(acquisition, dyes="auto", error_map=True)
+    (service.folder / "auto").write_text("A setting is never a path.")
+    reply = post(service, "dyes=auto&content=dyes", content=body)
+    found = json.loads(reply.headers["Spfti-Diagnostics"])["dyes"]
+    assert [dye["name"] for dye in found] == cube_of(reply)["dyes"].tolist() == [*result.spectra]
+    assert cube_of(reply)["spectra"] == pytest.approx(
+        np.array([*result.spectra.values()]), abs=1e-3
+    )
+    errors = cube_of(post(service, "content=errors", content=body))
+    assert errors == pytest.approx(result.error_map, 0.01)
+    for query, message in (
+        ("content=dyes", "needs dyes"),
+        ("dyes=auto&content=dyes&format=png", "format must be"),
+        ("wavelengths=400,700", "no OPD step"),
+        ("wavelengths=red", "LOW,HIGH"),
+    ):
+        assert message in post(service, query, content=body).json()["detail"]

@@ -1,0 +1,25 @@
+// A choice of files with a button.
+
+import { element } from "./dom.js";
+
+/** `files` maps each choice to its file's name; `encode(choice)` resolves to the content. */
+export function offerFiles(holder, what, files, encode, fail) {
+  const [choice, button] = holder.children;
+  choice.setAttribute("aria-label", `Format of ${what}`);
+  button.setAttribute("aria-label", `Download ${what}`);
+  choice.replaceChildren(...Object.keys(files).map((name) => element("option", {}, name)));
+  holder.hidden = false;
+  button.onclick = async () => {
+    if (button.ariaBusy) return;
+    const chosen = choice.value;
+    Object.assign(button, { ariaBusy: "true", textContent: "Writing…" });
+    try {
+      const href = URL.createObjectURL(await encode(chosen));
+      element("a", { href, download: files[chosen] }).click();
+      setTimeout(() => URL.revokeObjectURL(href), 60_000);
+    } catch (error) {
+      fail(error.message);
+    }
+    Object.assign(button, { ariaBusy: null, textContent: "Download" });
+  };
+}
