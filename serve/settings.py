@@ -61,6 +61,7 @@ class Settings(BaseModel):
     wedge_step_mm: float | None = _field("With a wavelength table: the wedge's step.")
     index_base: int | None = _field("Table: row and col count from 0 or 1.", "Index base")
     decimal: str | None = _field("Table: the decimal mark.", "Decimal mark", DECIMALS)
+    column: str | None = _field("Table: the readings' column, by name or number.", "Column")
 
     @classmethod
     def parse(cls, pairs: list[tuple[str, str]]) -> Self:

@@ -39,6 +39,7 @@ def command(
     wedge_step_mm: options.WedgeStep = None,
     index_base: options.IndexBase = None,
     decimal: options.Decimal = None,
+    column: options.Column = None,
 ) -> None:
     """Say what is wrong with the instrument, and draw it."""
     given = locals()

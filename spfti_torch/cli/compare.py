@@ -74,6 +74,7 @@ def command(
     from ..comparison.sweep import TARGETS, run_experiment
     from ..comparison.tables import measures_table
     from ..formats.cube_input import load_cube
+    from ..simulation.bench import as_light
     from ..simulation.cubes import example_cube
     from ..simulation.instrument import Bench
 
@@ -108,6 +109,9 @@ def command(
             wavelengths_nm=wavelengths,
             fit=fit,
         )
+        if photons is not None:
+            lit, notes = as_light(loaded.cube)
+            loaded = loaded._replace(cube=lit, notes=loaded.notes + notes)
         say(*(f"{path}: {note}" for note in loaded.notes))
         truths[name := str(path) if path.stem in truths else path.stem] = loaded.cube
         steps[name] = loaded.opd_step_nm

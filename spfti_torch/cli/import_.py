@@ -11,7 +11,9 @@ from .console import say, warn
 
 
 def command(
-    source: Annotated[Path, Argument(metavar="TABLE", help="Readings as text, .npy or .mat.")],
+    source: Annotated[
+        Path, Argument(metavar="TABLE", help="Readings as text, .xlsx, .lvm, .npy or .mat.")
+    ],
     output: Annotated[Path, Option("--output", "-o", help="The acquisition to write (.npz).")],
     plan: options.PlanFile = None,
     after: Annotated[
@@ -31,6 +33,7 @@ def command(
     wedge_step_mm: options.WedgeStep = None,
     index_base: options.IndexBase = None,
     decimal: options.Decimal = None,
+    column: options.Column = None,
 ) -> None:
     """Store a table of raw readings as an acquisition."""
     given = locals()

@@ -44,12 +44,15 @@ RawDetector = Annotated[str | None, Option(help="Raw: balanced | single-port")]
 Photons = Annotated[float | None, Option(help="Raw: the count of all-on at OPD 0.")]
 IndexBase = Annotated[int | None, _table("row and col count from 0 (default) or 1.")]
 Decimal = Annotated[str | None, _table("point | comma, where the numbers leave it open.")]
+Column = Annotated[
+    str | None, _table("the readings' column, by name or by number from 1; A,B for split masks.")
+]
 Sigma = Annotated[
     float | None, Option(help="The noise of a reading, in place of the file's or an estimate.")
 ]
 
 Axes = Annotated[str | None, Option(help="Cube file: byx (bands first), yxb (bands last), ...")]
-Variable = Annotated[str | None, Option(help="Cube file: the array to take.")]
+Variable = Annotated[str | None, Option(help="Cube file: the array, or the image from 1, to take.")]
 Wavelengths = Annotated[
     tuple[float, float] | None,
     Option(metavar="FIRST LAST", help="Cube file: its evenly spaced wavelengths, in nm."),

@@ -80,6 +80,7 @@ def command(
     wedge_step_mm: options.WedgeStep = None,
     index_base: options.IndexBase = None,
     decimal: options.Decimal = None,
+    column: options.Column = None,
     cube_format: Annotated[
         str | None, Option("--format", help=f"Into a folder: {' | '.join(CUBE_FORMATS)}")
     ] = None,

@@ -61,7 +61,7 @@ def command(
 ) -> None:
     """Measure a cube with a simulated instrument."""
     from ..dyes.spectra import spectra_of
-    from ..simulation.bench import simulate_raw
+    from ..simulation.bench import as_light, simulate_raw
     from ..simulation.instrument import Bench, simulate
     from ..tasks.simulating import made_cube, save_raw, save_truth
 
@@ -112,6 +112,9 @@ def command(
             wavelengths_nm=wavelengths,
             fit=fit,
         )
+    if photons is not None:
+        lit, notes = as_light(scene.cube)
+        scene = scene._replace(cube=lit, notes=scene.notes + notes)
     snr = (20.0 if photons is None else math.inf) if snr is None else snr
     draw: dict[str, Any] = {"ratio": 0.1 if ratio is None else ratio, "density": density or "paper"}
     step, known = scene.opd_step_nm, None

@@ -5,14 +5,17 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import islice
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import InputError, LimitError
-from .matlab import check_tags
+from .exports import is_workbook
+from .matlab import Field, check_tags, struct_fields
 from .npz import WIDEST_ITEM, open_npz, read_header, read_npy, reading
+from .spectral_axis import NAME
 
 _MOST_ENTRIES, _LONGEST_TEXT = 10_000, 2**16
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -20,8 +23,12 @@ _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
 
 class Entry(NamedTuple):
+    """HDF5 may give a `unit`, and for each of the `dimensions` a label and its scale's key."""
+
     shape: tuple[int, ...]
     load: Callable[[], Array]
+    unit: str | None = None
+    dimensions: tuple[tuple[str, str | None], ...] = ()
 
     @property
     def size(self) -> int:
@@ -46,6 +53,8 @@ def container_kind(stream: IO[bytes]) -> str | None:
     stream.seek(0)
     if head.startswith(b"MATLAB") and b"\0" in head:
         return "MATLAB 7.3" if head[512:] == _HDF5 else "MATLAB"
+    if head.startswith(b"PK") and is_workbook(stream):
+        return None
     starts = {b"\x93NUMPY": ".npy", b"PK\x03\x04": ".npz", _HDF5: "HDF5"}
     return next((kind for start, kind in starts.items() if head.startswith(start)), None)
 
@@ -90,6 +99,9 @@ def _matlab(stream: IO[bytes], found: Container) -> Container:
         stream.seek(0)
         return np.asarray(loadmat(stream, variable_names=[key])[key])
 
+    def load_field(field: Field) -> Array:
+        return np.asarray(loadmat(field.as_file(stream))["v"])
+
     check_tags(stream)
     try:
         variables = whosmat(stream, chars_as_strings=False)
@@ -100,6 +112,9 @@ def _matlab(stream: IO[bytes], found: Container) -> Container:
             found.arrays[key] = Entry(shape, partial(load, key))
         elif kind == "char" and math.prod(shape) <= _LONGEST_TEXT:
             found.texts[key] = "".join(load(key).ravel())
+    if any(kind == "struct" for *_, kind in variables):
+        for field in islice(struct_fields(stream), _MOST_ENTRIES):
+            found.arrays[field.key] = Entry(field.shape, partial(load_field, field))
     return found
 
 
@@ -118,11 +133,41 @@ def _hdf5(file: Any, found: Container) -> Container:
         # Visiting follows no link to another file, and neither may a dataset's storage.
         own = isinstance(item, h5py.Dataset) and not item.is_virtual and not item.external
         if own and item.shape is not None and item.dtype.kind in "biufc" and key[0] != "#":
-            found.arrays[key] = Entry(item.shape[::order], partial(load, item))
+            scales = _dimensions(item) if item.ndim == 3 and order == 1 else ()
+            found.arrays[key] = Entry(item.shape[::order], partial(load, item), _unit(item), scales)
+        found.arrays.update(_spectral_attributes(item, f"{key}/"))
         return len(found.arrays) >= _MOST_ENTRIES or None
 
     file.visititems(visit)
+    found.arrays.update(_spectral_attributes(file, ""))
     for key in ("axes", "spfti"):
         if isinstance(text := file.attrs.get(key), str):
             found.texts[key] = text
     return found
+
+
+def _unit(item: Any, prefix: str = "") -> str | None:
+    keys = (key for key in item.attrs if key.lower() in (f"{prefix}unit", f"{prefix}units"))
+    for text in (np.ravel(item.attrs[key])[:1].tolist() for key in keys):
+        if text and isinstance(text[0], str | bytes):
+            return text[0].decode(errors="replace") if isinstance(text[0], bytes) else text[0]
+    return None
+
+
+def _dimensions(dataset: Any) -> tuple[tuple[str, str | None], ...]:
+    return tuple(
+        (axis.label, (axis[0].name or "").strip("/") if len(axis) else None)
+        for axis in dataset.dims
+    )
+
+
+def _spectral_attributes(item: Any, path: str) -> dict[str, Entry]:
+    """Wavelengths that are stored as an attribute, as if they were an array below its owner."""
+    entries = {}
+    for key in (key for key in item.attrs if NAME.match(key)):
+        if (values := np.asarray(item.attrs[key])).dtype.kind in "iuf" and values.size > 1:
+            unit = _unit(item, f"{key.lower().removesuffix('s')}_") or _unit(
+                item, f"{key.lower()}_"
+            )
+            entries[path + key] = Entry(values.shape, values.copy, unit)
+    return entries

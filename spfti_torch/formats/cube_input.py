@@ -10,7 +10,8 @@ from ..core.arrays import Array
 from ..core.errors import InputError, check_positive
 from ..core.geometry import MAX_VOXELS, band_wavenumbers, check_shape, opd_count, reference_opd_step
 from ..core.resampling import band_weights, to_side
-from .stacks import Stack, read_stack
+from .stack import Stack
+from .stacks import read_stack
 
 DEFAULT_BANDS = 256
 _ORDERS = ("byx", "yxb", "ybx", "bxy", "xyb", "xby")
@@ -53,7 +54,7 @@ def bands_first(stack: Stack, path: Path, axes: str | None) -> tuple[Array, list
     if axes not in (None, *_ORDERS):
         raise InputError(f"axes must order b, y and x, as in byx or yxb, not {axes!r:.20}")
     order, notes = (axes, []) if axes else _axes(stack, path)
-    return stack.array.transpose([order.index(letter) for letter in "byx"]), notes
+    return stack.array.transpose([order.index(letter) for letter in "byx"]), [*stack.notes, *notes]
 
 
 def _default_side(images: Array, bands: int) -> int:

@@ -78,7 +78,9 @@ def _hdf5(stream: IO[bytes], stored: Stored) -> None:
 def _matlab(stream: IO[bytes], stored: Stored) -> None:
     from scipy.io import savemat
 
-    savemat(stream, _arrays(stored) | _texts(stored))
+    texts = _texts(stored)
+    texts["axis_order"] = texts.pop("axes")  # A variable `axes` would shadow MATLAB's function.
+    savemat(stream, _arrays(stored) | texts)
 
 
 def _png(stream: IO[bytes], stored: Stored) -> None:

@@ -14,13 +14,17 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import InputError, LimitError
 from .numerals import decimal_mark, is_number, to_number
-from .units import nanometres, split_length
+from .spectral_axis import declared_unit, is_spectral_unit
 
 IsHeader = Callable[[list[str]], bool]
 # None is any run of blanks, and a line end stands for a table of one column.
 _DELIMITERS = ("\t", ";", ",", "|", None, "\n")
 _COMMENTS = ("#", "%", "//")
-_SAMPLE_LINES, _MOST_COLUMNS, _LONGEST_LINE = 1000, 4096, 100_000
+_SAMPLE_LINES, _MOST_COLUMNS, _LONGEST_LINE = 1000, 2**16 + 1, 2**21
+_SAMPLE_CHARACTERS = 300_000
+_MISSING = ("", "na", "n/a", "#n/a", "null", "none", "-", "--", "—", "–")
+_UNIT = re.compile(r"[(\[].*|counts?|cps|a\.?u\.?|%|m?v|\w*amps?|[µun]?a|pixels?|", re.I)
+_CLOSING = re.compile(r"\D*\b(end|eof)(\b|_)\D*", re.I)
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -53,15 +57,39 @@ def _is_content(line: str) -> bool:
     )
 
 
+def _is_spoilt(cells: list[str]) -> bool:
+    """Whether it is a row of numbers whose first one is mistyped, rather than a title."""
+    first, rest = cells[0], [cell for cell in cells[1:] if cell]
+    like_one = 2 * sum(map(str.isdigit, first)) > len(first) or first.casefold() in _MISSING
+    return bool(rest) and all(map(is_number, rest)) and (like_one or first.startswith("#"))
+
+
+def _are_units(cells: list[str]) -> bool:
+    return all(
+        is_spectral_unit(cell) or _UNIT.fullmatch(cell.split("/")[0].strip()) for cell in cells
+    )
+
+
 class TextTable:
-    """`names` is the header, if there is one, and `preamble` all the lines above the numbers."""
+    """`names` is the header, if there is one, and `preamble` all the lines above the numbers.
+
+    A closing line that says "end" is passed over. With `any_footer`, so is any closing text.
+    """
 
     def __init__(
-        self, text: str, name: str, is_header: IsHeader, decimal: str | None, one_column: bool
+        self,
+        text: str,
+        name: str,
+        is_header: IsHeader,
+        decimal: str | None,
+        one_column: bool,
+        any_footer: bool = False,
     ) -> None:
         self.name, self._decimal = name, decimal
         self._lines = text.replace("\u2212", "-").split("\n")
         sample = list(islice(self._content(0), _SAMPLE_LINES))
+        ends = np.cumsum([len(line) for _, line in sample])
+        sample = sample[: max(int(np.searchsorted(ends, _SAMPLE_CHARACTERS)), 8)]
         self._delimiter = self._find_delimiter([line for _, line in sample], one_column)
         counts = {at: _numeric(_split(line, self._delimiter)) for at, line in sample}
         if not any(counts.values()):
@@ -69,6 +97,10 @@ class TextTable:
         # A title may be a lone number, but then it is narrower than the table.
         least = min(Counter(filter(None, counts.values())).most_common(1)[0][0], 2)
         self._first = next(at for at, count in counts.items() if count >= least)
+        cells = _split(self._lines[self._first], self._delimiter)
+        if len(cells) > 4 and not is_number(cells[0]) and is_header(cells[:1]):
+            # It is a header whose other columns are named by numbers.
+            self._first = next((at for at in counts if at > self._first), self._first)
         self.names, header_at = self._find_header(is_header)
         self._header = self._lines[header_at] if self.names else None
         if self.names:  # A first row that is spoilt must be refused, not taken for a title.
@@ -76,20 +108,39 @@ class TextTable:
                 cells = _split(line, self._delimiter)
                 if header_at < at < self._first and is_number(cells[0]):
                     self._first = at
+        for at, line in reversed(
+            [row for row in sample if header_at - (not self.names) < row[0] < self._first]
+        ):
+            if not _is_spoilt(_split(line, self._delimiter)):
+                break
+            self._first = at
+        self._drop_footer(any_footer)
+        sample = [(at, line) for at, line in sample if at < len(self._lines)]
         self.titles = self._titles([line for at, line in sample if header_at < at < self._first])
         self.preamble = self._lines[: self._first]
         rows = [_split(line, self._delimiter) for at, line in sample if at >= self._first]
+        self._rows_seen = rows
         filled = [max(n for n, cell in enumerate(["x", *row]) if cell) for row in rows]
         self.width = len(self.names) if self.names else Counter(filled).most_common(1)[0][0]
         if self.width > _MOST_COLUMNS:
             raise LimitError(f"{name} is past the limit of {_MOST_COLUMNS} columns")
 
+    def _drop_footer(self, any_footer: bool) -> None:
+        while len(self._lines) > self._first + 1:
+            line = self._lines[-1]
+            if _is_content(line) and not _CLOSING.fullmatch(line[:200]):
+                cells = _split(line, self._delimiter)
+                first = next((cell for cell in cells if cell), "")
+                if not any_footer or is_number(first) or _is_spoilt(cells):
+                    return
+            self._lines.pop()
+
     def _titles(self, below_header: list[str]) -> list[str]:
-        """The names, each with its unit of length if a row of units follows the header."""
+        """The names, each with its unit of length or energy, if a row of units follows."""
         titles = list(self.names or ())
         for line in below_header:
             for place, unit in enumerate(_split(line, self._delimiter)[: len(titles)]):
-                if nanometres(unit) and split_length(titles[place])[1] is None:
+                if is_spectral_unit(unit) and declared_unit(titles[place]) in (None, "cm-1", "eV"):
                     titles[place] += f" ({unit.strip('()[]')})"
         return titles
 
@@ -130,8 +181,17 @@ class TextTable:
                 wide = len(_split(self._lines[self._first].rstrip(",;| \t"), self._delimiter))
                 fits = len(cells) >= wide if delimiter == self._delimiter else len(cells) == wide
                 if is_header(cells) and (fits or (len(cells) > 1 and delimiter == self._delimiter)):
-                    return cells, at
+                    return self._above_units(cells, at, delimiter)
         return None, 0
+
+    def _above_units(
+        self, cells: list[str], at: int, delimiter: str | None
+    ) -> tuple[list[str], int]:
+        """A row of units is the header only if no names stand above it."""
+        above = _split(self._lines[at - 1].strip(" ").lstrip("#%/ "), delimiter) if at else []
+        names = [cell for cell in above if cell]
+        fits = len(names) >= len(cells) and not any(map(is_number, names))
+        return (names, at - 1) if fits and _are_units(cells) else (cells, at)
 
     @cached_property
     def _mark(self) -> str:
@@ -143,11 +203,17 @@ class TextTable:
         cells = (cell for row in rows for cell in row if is_number(cell))
         return decimal_mark(cells, self._delimiter, self.name)
 
+    def is_text(self, column: int) -> bool:
+        """Whether its first rows hold words and no number, as a column of remarks does."""
+        cells = [row[column] for row in self._rows_seen if column < len(row)]
+        words = any(cell.casefold() not in _MISSING for cell in cells)
+        return words and not any(map(is_number, cells))
+
     def place(self, row: int) -> str:
         return f"{self.name}, line {next(islice(self._rows(), row, None))[0] + 1}"
 
     def numbers(self, columns: Sequence[int], most_rows: int, blanks: bool = False) -> Array:
-        """`(rows, columns)`. A blank cell is refused, or is NaN if `blanks` are allowed."""
+        """`(rows, columns)`. A blank or `NA` cell is refused, or is NaN if `blanks` are allowed."""
         header = self._header  # The same as `_rows`, and several times faster.
         lines = [
             line
@@ -172,7 +238,8 @@ class TextTable:
         if any(first[self.width :]) or max(columns) >= len(first):
             raise ValueError
         # All columns are parsed, so that a row with too many is noticed.
-        kinds = [(str(n), "f8" if n in columns else "U1") for n in range(len(first))]
+        wanted = set(columns)
+        kinds = [(str(n), "f8" if n in wanted else "U1") for n in range(len(first))]
         with warnings.catch_warnings(action="ignore"):
             table = np.loadtxt(lines, kinds, None, delimiter, quotechar='"', ndmin=1)
         if any((table[str(n)] != "").any() for n in range(self.width, len(first))):
@@ -189,8 +256,9 @@ class TextTable:
         numbers: list[complex] = []
         for column in columns:
             cell = cells[column] if column < len(cells) else ""
+            missing = blanks and cell.casefold() in _MISSING
             try:
-                numbers.append(np.nan if blanks and not cell else to_number(cell, self._mark))
+                numbers.append(np.nan if missing else to_number(cell, self._mark))
             except ValueError:
                 label = self.names[column] if self.names else f"column {column + 1}"
                 fault = f"is {cell!r:.40}, which is not a number" if cell else "is empty"

@@ -1,19 +1,36 @@
-"""A check of a MATLAB 5 file's tags. SciPy trusts them, and crashes on a damaged one."""
+"""The tags of a MATLAB 5 file. SciPy trusts them, and crashes on a damaged one.
 
+It also loads a struct whole, whatever its size. So a struct's fields are found here, and each goes
+to SciPy as a file of its own.
+"""
+
+import io
+import math
 import struct
 import zlib
-from typing import IO
+from collections.abc import Iterator
+from typing import IO, NamedTuple
 
-_HEADER_BYTES, _HEAD_BYTES = 128, 4096
-_COMPRESSED, _COMPLEX = 15, 0x800
+from ..core.errors import LimitError
+
+_HEADER_BYTES, _HEAD_BYTES, _PIECE = 128, 4096, 2**20
+_MATRIX, _COMPRESSED, _COMPLEX, _STRUCT = 14, 15, 0x800, 2
 _DATA_TYPES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18)
+_NUMBERS = range(6, 16)
 # Text, and the classes of numbers: what is ever loaded.
-_LOADED_CLASSES = (4, *range(6, 16))
+_LOADED_CLASSES = (4, *_NUMBERS)
+# A compressed struct must be unpacked, piece by piece, to find its fields.
+_MOST_STRUCT_BYTES, _DEEPEST, _MOST_FIELDS = 2**31 + 2**24, 8, 1000
+
+
+def _order(stream: IO[bytes]) -> str:
+    stream.seek(0)
+    return "<" if stream.read(_HEADER_BYTES).endswith(b"IM") else ">"
 
 
 def check_tags(stream: IO[bytes]) -> None:
     """Raises `ValueError`, `struct.error` or `zlib.error`, and leaves the stream at its start."""
-    order = "<" if stream.read(_HEADER_BYTES).endswith(b"IM") else ">"
+    order = _order(stream)
     while tag := stream.read(8):
         kind, size = struct.unpack(f"{order}II", tag)
         end, head = stream.tell() + size, tag + stream.read(min(size, _HEAD_BYTES))
@@ -31,3 +48,102 @@ def check_tags(stream: IO[bytes]) -> None:
                 raise ValueError("a variable's tags contradict each other")
         stream.seek(end)
     stream.seek(0)
+
+
+class _Variable:
+    """Reads forwards through the variable at `start`, and unpacks it if need be."""
+
+    def __init__(self, stream: IO[bytes], start: int) -> None:
+        self.order, self.at, self._stream = _order(stream), 0, stream
+        stream.seek(start)
+        kind, size = struct.unpack(f"{self.order}II", stream.read(8))
+        self.next = start + 8 + size
+        self._unpacker = zlib.decompressobj() if kind == _COMPRESSED else None
+        stream.seek(start + 8 * (kind == _COMPRESSED))
+
+    def read(self, size: int) -> bytes:
+        content = bytearray()
+        while len(content) < size:
+            if self._unpacker is None:
+                source = piece = self._stream.read(size - len(content))
+            else:
+                source = self._unpacker.unconsumed_tail or self._stream.read(_PIECE)
+                piece = self._unpacker.decompress(source, size - len(content))
+            if not (source or piece):
+                raise ValueError("a struct ends early")
+            content += piece
+        self.at += size
+        return bytes(content)
+
+    def skip_to(self, place: int) -> None:
+        if place < self.at:
+            raise ValueError("a struct's tags contradict each other")
+        while self.at < place:
+            self.read(min(place - self.at, _PIECE))
+
+    def element(self) -> bytes:
+        tag = self.read(8)
+        kind, size = struct.unpack(f"{self.order}II", tag)
+        if kind >> 16:
+            return tag[4 : 4 + (kind >> 16)]
+        if size > _PIECE:
+            raise ValueError("a name or a shape is too long")
+        return self.read(-(-size // 8) * 8)[:size]
+
+
+class Field(NamedTuple):
+    """Numbers in a struct. `start` is its variable's place, and `data` their own within that."""
+
+    key: str
+    shape: tuple[int, ...]
+    flags: bytes
+    start: int
+    data: range
+
+    def as_file(self, stream: IO[bytes]) -> IO[bytes]:
+        """A file that holds it as the variable `v`."""
+        if len(self.data) > 16 * math.prod(self.shape) + 32:
+            raise ValueError("a field is larger than its shape")
+        variable = _Variable(stream, self.start)
+        variable.skip_to(self.data.start)
+        data, order, count = variable.read(len(self.data)), variable.order, len(self.shape)
+        head = struct.pack(f"{order}II8sII", 6, 8, self.flags, 5, 4 * count)
+        head += struct.pack(f"{order}{count}i{count % 2 * 4}xI4s", *self.shape, 2**16 + 1, b"v")
+        stream.seek(0)
+        tag = struct.pack(f"{order}II", _MATRIX, len(head) + len(data))
+        check_tags(file := io.BytesIO(b"".join([stream.read(_HEADER_BYTES), tag, head, data])))
+        return file
+
+
+def struct_fields(stream: IO[bytes]) -> Iterator[Field]:
+    """Keys are paths such as `scan/data`. Arrays of structs are passed over."""
+    start, size = _HEADER_BYTES, stream.seek(0, io.SEEK_END)
+    while start < size:
+        variable = _Variable(stream, start)
+        yield from [*_walk(variable, start, [])]
+        start = variable.next
+
+
+def _walk(variable: _Variable, start: int, path: list[str]) -> Iterator[Field]:
+    order = variable.order
+    _, total = struct.unpack(f"{order}II", variable.read(8))
+    end = variable.at + total
+    if total and (
+        kind := struct.unpack_from(f"{order}I", flags := variable.element())[0] & 0xFF
+    ) in (
+        _STRUCT,
+        *_NUMBERS,
+    ):
+        shape = tuple(n for (n,) in struct.iter_unpack(f"{order}i", variable.element()))
+        name = variable.element().decode("latin-1")
+        if kind in _NUMBERS and path:
+            yield Field("/".join(path), shape, flags, start, range(variable.at, end))
+        elif kind == _STRUCT and math.prod(shape) == 1 and len(path) < _DEEPEST:
+            if total > _MOST_STRUCT_BYTES:
+                raise LimitError(f"the struct {name:.60} is past the limit of 2 GiB")
+            (width,), names = struct.unpack(f"{order}i", variable.element()), variable.element()
+            for at in range(0, len(names), width)[:_MOST_FIELDS]:
+                field = names[at : at + width].partition(b"\0")[0].decode("latin-1")
+                yield from _walk(variable, start, [*(path or [name]), field])
+    if path:
+        variable.skip_to(end)

@@ -11,14 +11,16 @@ from ..core.result import Reconstruction
 from .containers import open_container
 from .cube_input import bands_first
 from .npz import opened
-from .stacks import MAX_VALUES, read_stack
+from .stack import MAX_VALUES
+from .stacks import read_stack
 
 _BY_DYE = ("abundances", "abundance_errors", "spectra")
 
 
 def load_result(
     path: Path, axes: str | None, variable: str | None, frame: int | None
-) -> Reconstruction:
+) -> tuple[Reconstruction, list[str]]:
+    """With it come notes on what was assumed."""
     stack = read_stack(path, variable)
     about = {k: v for k, v in stack.about.items() if k not in ("format_version", "software")}
     frames, at = about.pop("frames", None), () if frame is None else (frame,)
@@ -37,7 +39,7 @@ def load_result(
         about |= frames[frame] if count else {}
     if stack.about and stack.array.ndim == 2:
         stack = stack._replace(array=stack.array[None], axes="byx")
-    cube, centres = bands_first(stack, path, axes)[0], stack.wavelengths_nm
+    (cube, notes), centres = bands_first(stack, path, axes), stack.wavelengths_nm
     if centres is not None and len(centres) != len(cube):
         raise InputError(f"{path} has {len(cube)} bands but {len(centres)} wavelengths")
     fields: dict[str, Any] = {
@@ -49,7 +51,7 @@ def load_result(
     cube = cube.astype(np.result_type(cube, np.float32), copy=False)
     return Reconstruction(
         cube=cube, wavelengths_nm=centres, diagnostics=about, warnings=warnings, **fields
-    )
+    ), notes
 
 
 def _further(path: Path, dyes: list[str], at: tuple[int, ...]) -> dict[str, Any]:

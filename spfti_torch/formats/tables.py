@@ -1,8 +1,8 @@
-"""The one reader of tables: readings, plans and dye spectra, as text, .npy or .mat."""
+"""The one reader of tables: readings, plans and dye spectra, as text, .xlsx, .npy or .mat."""
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import IO
 
@@ -13,6 +13,7 @@ from ..core.errors import InputError, LimitError
 from ..core.geometry import MAX_ROWS
 from .containers import container_kind, open_container
 from .delimited import IsHeader, TextTable
+from .exports import is_labview, is_workbook, labview_text, workbook_text
 from .npz import Source, opened
 from .text import decode
 
@@ -28,6 +29,7 @@ class ArrayTable:
     names: list[str] | None
     columns: list[Array]
     preamble: list[str] = field(default_factory=list)
+    origin: Callable[[int], str] | None = None
 
     @property
     def width(self) -> int:
@@ -37,8 +39,11 @@ class ArrayTable:
     def titles(self) -> list[str]:
         return self.names or []
 
+    def is_text(self, column: int) -> bool:
+        return self.columns[column].dtype.kind not in "biufc"
+
     def place(self, row: int) -> str:
-        return f"{self.name}, row {row + 1}"
+        return self.origin(row) if self.origin else f"{self.name}, row {row + 1}"
 
     def numbers(self, columns: Sequence[int], most_rows: int, blanks: bool = False) -> Array:
         chosen = [self.columns[n] for n in columns]
@@ -76,17 +81,26 @@ def read_table(
         is_header: Whether these cells name the columns that the caller wants.
         one_column: A lone comma in each line is a decimal comma.
     """
+    if (text := text_of(source, name, most_rows, most_bytes)) is not None:
+        return TextTable(text, name, is_header, decimal, one_column)
+    with opened(source) as stream:
+        return _stored_table(stream, name, is_header, most_rows)
+
+
+def text_of(source: Source, name: str, most_rows: int, most_bytes: int) -> str | None:
+    """The file as a text table, or None if it holds arrays."""
     with opened(source) as stream:
         if container_kind(stream):
-            return _stored_table(stream, name, is_header, most_rows)
+            return None
         if stream.seek(0, os.SEEK_END) > most_bytes:
             raise LimitError(f"{name} is past the limit of {most_bytes:,} bytes")
-        stream.seek(0)
+        if is_workbook(stream):
+            return workbook_text(stream, name, most_rows, most_bytes)
         text = decode(stream.read(), name)
     # Twice, since some programs leave an empty line after each row.
     if text.count("\n") > 2 * most_rows + 10_000:
         raise LimitError(f"{name} is past the limit of {most_rows:,} rows")
-    return TextTable(text, name, is_header, decimal, one_column)
+    return labview_text(text) if is_labview(text) else text
 
 
 def _stored_table(stream: IO[bytes], name: str, is_header: IsHeader, most_rows: int) -> ArrayTable:
@@ -94,11 +108,12 @@ def _stored_table(stream: IO[bytes], name: str, is_header: IsHeader, most_rows: 
         found = {key: entry for key, entry in container.arrays.items() if entry.size > 1}
         found = found or container.arrays
         vectors = [key for key, entry in found.items() if entry.size in (*entry.shape, 1)]
-        if len(found) > 1 and is_header(vectors):
+        names = [key.rpartition("/")[2] for key in vectors]  # They may be a struct's fields.
+        if len(found) > 1 and is_header(names):
             if len(vectors) > _MOST_COLUMNS:
                 raise LimitError(f"{name} is past the limit of {_MOST_COLUMNS} variables")
             columns = [found[key].read(f"{name}: {key}", most_rows).ravel() for key in vectors]
-            return ArrayTable(name, vectors, columns)
+            return ArrayTable(name, names, columns)
         if len(found) != 1:
             raise InputError(
                 f"{name} must hold one matrix, or one vector for each column by name; it has "

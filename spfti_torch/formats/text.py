@@ -1,6 +1,7 @@
 """Text files in the encodings that people save them in."""
 
 import codecs
+import re
 
 from ..core.errors import InputError
 
@@ -11,11 +12,16 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_UTF32 = (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)
+# Instruments pad their fields with zero bytes. Any others are damage, where rows may be missing.
+_PADDING = re.compile(r"(?<!\0)\0++(?=[ \t]*(?:[\n;]|\Z))|^[^\n\d\0+.-][^\n\0]*+\0[^\n]*", re.M)
 
 
 def decode(content: bytes, name: str) -> str:
     """UTF-8, UTF-16 or UTF-32, else a Windows code page. Every line end becomes `\\n`."""
-    head = content[:4096]
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old or a locked Excel file; save it as .xlsx or .csv")
+    head = re.sub(b"\0{3,}", b"", content[:4096]) if content[:4] not in _UTF32 else content[:4]
     encoding = next((known for mark, known in _MARKS if head.startswith(mark)), None)
     if encoding is None and head.count(0) > len(head) // 3:  # UTF-16 with no mark.
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -26,8 +32,10 @@ def decode(content: bytes, name: str) -> str:
             raise InputError(f"{name} is cut off or damaged: it is not whole {encoding}") from None
         # Code pages agree on digits and separators, so a wrong guess can only misspell a name.
         text = content.decode("cp1252", errors="replace")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text and not re.search("[\x01-\x08\x0e-\x19]", text):
+        text = _PADDING.sub(lambda found: found[0].replace("\0", ""), text)
     if "\0" in text:
         raise InputError(f"{name} is not a text file, or is damaged: it holds zero bytes")
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # Files that were joined keep their marks, and DOS programs end theirs with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a")

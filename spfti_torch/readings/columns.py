@@ -9,10 +9,11 @@ from ..core.arrays import Array, Indices
 from ..core.errors import InputError
 from ..core.geometry import opd_count
 from ..core.orders import to_paley
+from ..formats.numerals import is_number
 from ..formats.tables import Table, named_columns, plain, read_columns, require
 from ..formats.units import split_length
 from ..sampling.plans import Plan
-from . import positions
+from . import layouts, positions
 from .raw import Raw, Setup
 from .wedge import WedgeTable
 
@@ -27,13 +28,16 @@ _EXTRAS = {
     **dict.fromkeys(("time", "times", "timems", "timestamp"), "time"),
     **dict.fromkeys(("monitor", "monitorv"), "monitor"),
 }
+_SIGNALS = ("xvalue", "voltage", "signal", "current", "counts", "intensity")
 # Every density makes index 0 likely, so among this many rows its absence is no accident.
 _ROWS_TO_JUDGE = 8
 _FARTHEST_POSITION = 2**30
 
 
-def is_header(cells: list[str]) -> bool:
-    return any(plain(cell) in _SPELLINGS or positions.names_position(cell) for cell in cells)
+def is_header(cells: list[str], column: str | None = None) -> bool:
+    known = {*_SPELLINGS, *_EXTRAS, *_SIGNALS, *map(plain, (column or "").split(","))} - {""}
+    named = (cell for cell in cells if not is_number(cell))
+    return any(plain(cell) in known or positions.names_position(cell) for cell in named)
 
 
 class TableOfReadings:
@@ -47,8 +51,10 @@ class TableOfReadings:
         wedge: WedgeTable | None,
         most_rows: int,
     ) -> None:
-        self.table, self.setup, self.plan, self.most_rows = table, setup, plan, most_rows
         self.notes: list[str] = []
+        if setup.column is None and setup.patterns != "split":
+            table = layouts.lengthened(table, setup.shape[1], most_rows, self.notes) or table
+        self.table, self.setup, self.plan, self.most_rows = table, setup, plan, most_rows
         self.values = ["positive", "negative"] if setup.patterns == "split" else ["value"]
         indexed = any(
             _SPELLINGS.get(plain(title)) == "opd" and split_length(title)[1] is None
@@ -83,9 +89,20 @@ class TableOfReadings:
 
     def _places(self) -> dict[str, int]:
         table, values, planned = self.table, self.values, self.plan is not None
-        if planned and table.width == 1:
+        chosen: dict[str, int] = {}
+        if self.setup.column is not None:
+            found = layouts.picked(table, self.setup.column, len(values))
+            chosen = dict(zip(values if len(found) > 1 else ["value"], found, strict=True))
+        elif planned and table.width == 1 and not named_columns(table, _EXTRAS):
             return {"value": 0}
         if table.names is None:
+            if chosen:
+                return chosen if planned else dict(zip(_INDICES, range(3), strict=True)) | chosen
+            if planned and table.width not in (len(values), len(values) + len(_INDICES)):
+                self.notes.append(
+                    "took the second column as the readings, and the first as a clock"
+                )
+                return {"value": layouts.only_signal(table, (), self.most_rows)}
             keys = values if planned and table.width == len(values) else [*_INDICES, *values]
             if table.width != len(keys):
                 raise InputError(
@@ -94,11 +111,19 @@ class TableOfReadings:
                 )
             return {key: place for place, key in enumerate(keys)}
         apart = () if self.recorded is None else (self.recorded.place,)
-        places = named_columns(table, _SPELLINGS, apart)
+        taken = {*chosen, *(values if chosen else ())}
+        spellings = {word: key for word, key in _SPELLINGS.items() if key not in taken}
+        places = named_columns(table, spellings, (*apart, *chosen.values())) | chosen
         if not places.keys() & {"row", "col"}:
             places |= named_columns(table, _PATTERN)
         places |= {k: at for k, at in named_columns(table, _EXTRAS).items() if k == "monitor"}
         places |= dict(zip(["position"], apart, strict=False))
+        if not places.keys() & {"value", "positive", "negative"}:
+            known = (*places.values(), *named_columns(table, _EXTRAS).values())
+            places["value"] = place = layouts.only_signal(table, known, self.most_rows)
+            self.notes.append(f"took the column {table.names[place]:.40} as the readings")
+        if planned and places.keys() <= {"value", "monitor"}:  # Split masks then take turns.
+            values = ["value"]
         needed = [*values]
         has_patterns = bool(places.keys() & {"row", "col", "pattern"})
         if "position" not in places and (has_patterns or not planned):

@@ -1,6 +1,7 @@
 """Tables of readings, alone or with their plan."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -60,9 +61,9 @@ def load_measurements(
         table = read_table(
             stream,
             name,
-            is_header,
+            partial(is_header, column=setup.column),
             decimal=setup.decimal,
-            one_column=plan is not None and setup.patterns != "split",
+            one_column=plan is not None and setup.patterns != "split" and not setup.column,
             most_rows=rows,
         )
     reader = TableOfReadings(table, setup, plan, wedge, rows)

@@ -66,6 +66,7 @@ class Setup:
     zpd: str | None = None
     index_base: int | None = None
     decimal: str | None = None
+    column: str | None = None
     order: str | None = None
     wedge_step_mm: float | None = None
 

@@ -1,5 +1,7 @@
 """A real instrument's raw readings: masks, a single port, photon noise and defects."""
 
+import warnings
+
 import numpy as np
 
 from ..core.arrays import Array
@@ -11,6 +13,23 @@ from .defects import SPIKE_SIGMAS, Defects
 from .ideal import noise_sigma, noiseless_values
 
 _MOST_PHOTONS = 1e15
+# Up to this share of a cube's energy may be negative, as after subtracting a background.
+_SLIGHTLY_NEGATIVE = 0.05
+
+
+def as_light(cube: Array) -> tuple[Array, list[str]]:
+    """The cube with no voxel below 0, as photon noise needs it, and a note if that changed it."""
+    if cube.min() >= 0:
+        return cube, []
+    clipped = np.maximum(cube, 0)
+    unit = cube / np.abs(cube).max()
+    share = float(np.sum(np.minimum(unit, 0) ** 2, dtype=float) / np.sum(unit**2, dtype=float))
+    if share > _SLIGHTLY_NEGATIVE:
+        raise InputError(
+            f"photons needs a cube of light, but {share:.0%} of this one's energy is negative"
+        )
+    count, least = np.count_nonzero(cube < 0), cube.min()
+    return clipped, [f"set {count:,} negative voxel(s), down to {least:.2g}, to 0 for photon noise"]
 
 
 def simulate_raw(
@@ -37,6 +56,10 @@ def simulate_raw(
     """
     cube = check_cube(cube)
     check_integer("seed", seed, 0)
+    if photons is not None:
+        cube, notes = as_light(cube)
+        for note in notes:
+            warnings.warn(note, stacklevel=3)
     if cube.shape != (plan.bands, plan.side, plan.side):
         raise InputError(
             f"the cube has shape {cube.shape}, but the plan has {plan.bands} bands "
@@ -57,10 +80,9 @@ def simulate_raw(
     light = plan.side * np.einsum("pk,mw,kwn->pmn", halves, halves, values)
     if photons is not None:
         check_positive("photons", photons)
-        if photons > _MOST_PHOTONS or cube.min() < 0 or not cube.any():
+        if photons > _MOST_PHOTONS or not cube.any():
             raise InputError(
-                f"photons must be at most {_MOST_PHOTONS:g}, and needs a cube that holds light "
-                "and no negative values"
+                f"photons must be at most {_MOST_PHOTONS:g}, and needs a cube that holds light"
             )
         per_photon = plan.side * values[0, 0, len(zero) // 2] / photons
         light = rng.poisson(np.maximum(light, 0) / per_photon) * per_photon

@@ -10,7 +10,7 @@ from ..calibration.report import sentences
 from ..core.errors import InputError, LimitError, check_choice
 from ..core.result import Reconstruction
 from ..formats.cube_output import CUBE_FORMATS, beside, format_of, save_cube
-from ..formats.stacks import MAX_VALUES
+from ..formats.stack import MAX_VALUES
 from ..formats.stored import Shaping
 from ..formats.wording import dye_lines, headline
 from ..methods.table import prepare

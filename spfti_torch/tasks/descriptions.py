@@ -1,5 +1,6 @@
 """What a file is, as facts for `spfti info`."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,9 @@ from ..core.geometry import MAX_ROWS
 from ..core.noise import find_noise
 from ..formats import acquisitions, plans
 from ..formats.checkpoints import GRAPH, WEIGHTS, describe
+from ..formats.contained import cube_names
 from ..formats.containers import container_kind, open_container
+from ..formats.envi import DATA_SUFFIXES, header_of
 from ..formats.npz import open_npz, opened, reading
 from ..formats.provenance import read_provenance
 from ..formats.spectra import read_dyes
@@ -21,7 +24,7 @@ from ..formats.stacks import SUFFIXES, read_stack
 from ..formats.tables import plain, read_table
 
 Facts = dict[str, Any]
-_READING_COLUMNS = {"opd", "value", "positive"}
+_READING_COLUMNS = {"opd", "value", "positive", "xvalue", "voltage"}
 
 
 def describe_file(path: Path) -> Facts:
@@ -34,24 +37,29 @@ def describe_file(path: Path) -> Facts:
         return _calibration(path)
     if suffix == ".png":
         return _preview(path)
-    shapes = _array_shapes(path)
+    if suffix == ".img" or (suffix in DATA_SUFFIXES and header_of(path)):
+        return _cube(path)
+    shapes, cubes = _array_shapes(path)
     if suffix == ".npz" and "abundances" in shapes:
         with open_npz(path) as archive:
             dyes = archive.read("dyes", 2**20).tolist()
         return {"kind": "abundance maps", "dyes": dyes, "shape": shapes["abundances"]}
-    if "cube" in shapes or any(len(shape) > 2 for shape in shapes.values()):
+    if "cube" in shapes or cubes:
         return _cube(path)
     if suffix == ".npz":
         return _acquisition(acquisitions.load_acquisition(path))
-    return _cube(path) if suffix in (*SUFFIXES, ".img") and not shapes else _table(path)
+    return _cube(path) if suffix in SUFFIXES and not shapes else _table(path)
 
 
-def _array_shapes(path: Path) -> dict[str, tuple[int, ...]]:
+def _array_shapes(path: Path) -> tuple[dict[str, tuple[int, ...]], list[str]]:
+    """With them come the names of the cubes among them."""
     with opened(path) as stream:
         if container_kind(stream) is None:
-            return {}
+            return {}, []
         with open_container(stream, str(path)) as container:
-            return {key: entry.shape for key, entry in container.arrays.items()}
+            return {key: entry.shape for key, entry in container.arrays.items()}, cube_names(
+                container.arrays
+            )
 
 
 def _span(values: Any) -> str:
@@ -99,6 +107,7 @@ def _cube(path: Path) -> Facts:
         "kind": "cube" if stack.array.ndim > 2 else "image",
         "shape": stack.array.shape,
         "axes": "tbyx" if "frames" in stack.about and stack.array.ndim == 4 else stack.axes,
+        **({"notes": list(stack.notes)} if stack.notes else {}),
         "dtype": stack.array.dtype.name,
         "values": _span(stack.array) if stack.array.size else None,
         "wavelengths_nm": None if stack.wavelengths_nm is None else _span(stack.wavelengths_nm),
@@ -117,6 +126,8 @@ def _preview(path: Path) -> Facts:
 
 
 def _table(path: Path) -> Facts:
+    if path.suffix.lower() in (".jdx", ".dx", ".jcm"):
+        return _spectra(path)
     table = read_table(path, str(path), lambda cells: bool(_READING_COLUMNS & {*map(plain, cells)}))
     if plans.plan_settings(table):
         plan = plans.load_plan(path)
@@ -129,15 +140,13 @@ def _table(path: Path) -> Facts:
             "references": int(plan.reference.sum()),
         } | {name: getattr(plan, name) for name in names}
     if table.names is None:
-        try:
-            dyes = read_dyes(path, str(path))
-        except InputError:
-            pass
-        else:
-            peaks = {
-                dye.name: round(1 / float(dye.wavenumbers[dye.emission.argmax()]), 1)
-                for dye in dyes
-            }
-            return {"kind": "dye spectra", "emission_peaks_nm": peaks}
+        with suppress(InputError):
+            return _spectra(path)
     rows = len(table.numbers([0], MAX_ROWS))
     return {"kind": "table", "columns": table.names or table.width, "rows": rows}
+
+
+def _spectra(path: Path) -> Facts:
+    dyes = read_dyes(path, str(path))
+    peaks = {dye.name: round(1 / float(dye.wavenumbers[dye.emission.argmax()]), 1) for dye in dyes}
+    return {"kind": "dye spectra", "emission_peaks_nm": peaks}

@@ -114,7 +114,7 @@ def load_readings(
         plan: The plan that the readings follow, or its file.
         settings: The flags of `spfti import`, with `_` for `-`: `bands`, `side`, `patterns`,
             `detector`, `interferogram`, `opd_step_nm`, `sigma`, `dark`, `zpd`, `order`,
-            `index_base`, `decimal`, `wavelength_table` and `wedge_step_mm`.
+            `index_base`, `decimal`, `column`, `wavelength_table` and `wedge_step_mm`.
 
     >>> plan = make_plan(4, opd_step_nm=81.4, opd_count=16)
     >>> load_readings(1.0 * (plan.opd == 0), plan, sigma=0.1).shape
@@ -123,8 +123,8 @@ def load_readings(
     wedge = settings.pop("wavelength_table", None)
     for name in settings.keys() - Setup.__annotations__.keys():
         raise InputError(f"{name} is not a setting of load_readings")
-    zpd = settings.get("zpd")
-    setup = Setup.among(settings | {"zpd": None if zpd is None else str(zpd)})
+    words = {key: str(settings[key]) for key in ("zpd", "column") if settings.get(key) is not None}
+    setup = Setup.among(settings | words)
     with _in_python_words():
         schedule = plan if plan is None or isinstance(plan, Plan) else plans.load_plan(plan)
         if isinstance(readings, str | os.PathLike):
@@ -163,14 +163,18 @@ def load_cube(
     >>> load_cube("cube.h5").method
     'mine'
     """
+    grid: dict[str, Any] = {"bands": bands, "side": side, "opd_step_nm": opd_step_nm}
     with _in_python_words():
-        if (bands, side, opd_step_nm) == (None, None, None):
-            return result_input.load_result(Path(path), axes, variable, frame)
-        if frame is not None:
+        if all(value is None for value in grid.values()):
+            result, notes = result_input.load_result(Path(path), axes, variable, frame)
+        elif frame is not None:
             raise InputError("frame does not go with bands, side or opd_step_nm")
-        grid: dict[str, Any] = {"bands": bands, "side": side, "opd_step_nm": opd_step_nm}
-        cube, step, notes = cube_input.load_cube(Path(path), axes=axes, variable=variable, **grid)
+        else:
+            cube, step, notes = cube_input.load_cube(
+                Path(path), axes=axes, variable=variable, **grid
+            )
+            centres = None if step is None else band_wavelengths(len(cube), "real", step)
+            result = Reconstruction(cube=cube, wavelengths_nm=centres)
     for note in notes:
         _log.info(note)
-    centres = None if step is None else band_wavelengths(len(cube), "real", step)
-    return Reconstruction(cube=cube, wavelengths_nm=centres)
+    return result

@@ -60,7 +60,7 @@ def test_a_table_may_hold_several_dyes():
         ("nm,Excitation\n500,1\n510,1", "a.csv", "only excitation"),
         ("500,1\n510,1", "ATTO_excitation.txt", "only excitation"),
         ("500,1,1\n510,1,0", "a.csv", "no header"),
-        ("nm,em\n5e4,1\n6e4,1", "a.csv", "neither nm"),
+        ("nm,em\n5e4,1\n6e4,1", "a.csv", "is no wavelength"),
         ("nm,em\n500,1", "a.csv", "two or more"),
     ],
 )

@@ -106,7 +106,7 @@ def test_stored_arrays_give_the_same_readings(kind):
         (CLEAN.replace("-3,", "7,"), "line 3: opd is 7.*--zpd"),
         (CLEAN.replace("2,3,0", "2,4,0"), "line 4: row is 4"),
         (CLEAN.replace("col,", "row,"), "two columns for row"),
-        (CLEAN.replace("value", "volts"), "no column value"),
+        (CLEAN.replace("value", "volts,amps"), "no column value"),
         ("1.5\n2.5\n", "--plan"),
         ("opd,row,col,positive,negative\n0,0,0,1,2", "--patterns split"),
         (f"{HEADER}\n0,0,0,1+2j", "--interferogram complex"),

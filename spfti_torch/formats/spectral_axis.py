@@ -1,0 +1,63 @@
+"""A spectral axis in any of the units that instruments declare, as wavelengths in nm."""
+
+import re
+import unicodedata
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.errors import InputError
+from .units import nanometres
+
+# A wavelength in nm is this constant over the value.
+_RECIPROCAL = {
+    **dict.fromkeys(("cm-1", "1/cm", "/cm", "cm1", "wavenumber", "wavenumbers", "kayser"), 1e7),
+    **{"ev": 1239.841984, "mev": 1239841.984, "energy": 1239.841984},
+    **{"thz": 299792.458, "ghz": 299792458.0, "mhz": 299792458e3, "hz": 299792458e9},
+}
+_PLAUSIBLE_NM = (100, 20_000)
+# The whole name of such an axis, without its unit.
+NAME = re.compile(
+    r"(?:(?:em|emission|ex|excitation|band|cent(?:er|re)|photon)[\W_]*)?"
+    r"(?:wave(?:[\W_]*(?:length|number))?s?|lambdas?|λ|wl|wvl|wn|energy|energies)",
+    re.I,
+)
+
+
+def _word(unit: str) -> str:
+    word = unicodedata.normalize("NFKC", unit).replace("−", "-").casefold()
+    return re.sub(r"[\s^*{}()\[\]]", "", word)
+
+
+def is_spectral_unit(unit: str) -> bool:
+    return bool(nanometres(unit)) or _word(unit) in _RECIPROCAL
+
+
+def declared_unit(title: str) -> str | None:
+    """The unit in a column's or an array's name, as in `Wavelength (Å)` or `energy_eV`."""
+    bracketed = re.findall(r"[(\[](?:in )?([^)\]]*)", title)
+    last = re.findall(r"[\s_/,](?=((?:1/)?[^\s_/,]+)$)", title.strip())
+    for unit in (*bracketed, *last, title):
+        if is_spectral_unit(unit := "Å" if unit == "A" else unit):
+            return unit
+    name = re.search(r"wave[\W_]*number|\bwn\b|energ", title, re.I)
+    return name and ("eV" if name[0].lower() == "energ" else "cm-1")
+
+
+def as_nanometres(values: Array, name: str, unit: str | None = None) -> Array:
+    """With no unit, or a length that cannot be right, it is the one that the numbers suggest."""
+    if values.dtype.kind not in "iuf" or not (values > 0).all():
+        raise InputError(f"{name}: wavelengths must be numbers above 0")
+    values, middle = values.astype(np.float64), np.median(values)
+    if constant := _RECIPROCAL.get(_word(unit or "")):
+        candidates = [constant / values]
+    else:
+        # Headers often say nm over micrometres, or the reverse.
+        factors = (nanometres(unit or "") or 1, 1, 1e3, 1e9)
+        candidates = [values * factor for factor in factors]
+    for nm in candidates:
+        if _PLAUSIBLE_NM[0] <= np.median(nm) <= _PLAUSIBLE_NM[1]:
+            return np.asarray(nm)
+    if unit:
+        raise InputError(f"{name}: {middle:g} {unit:.20} is no wavelength from 100 nm to 20 µm")
+    raise InputError(f"{name}: wavelengths around {middle:g} are neither nm, µm nor m")

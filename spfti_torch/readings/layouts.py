@@ -1,0 +1,86 @@
+"""Tables whose readings are not in a column called `value`."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+
+from ..core.errors import InputError, LimitError
+from ..formats.tables import ArrayTable, Table, plain
+from .positions import names_position
+
+_PATTERN = re.compile(r"(?:p|pat|pattern|h|mask)?[\s_#]*(\d{1,7})", re.I)
+_ROW_AND_COL = re.compile(r"r(?:ow)?[\s_]*(\d{1,4})[\s_,]*c(?:ol)?[\s_]*(\d{1,4})", re.I)
+_BOOKKEEPING = re.compile(r"|xvalue|comments?|index|n|no|sample(number|index)?|unnamed\d*|t|date")
+_LEAST_PATTERNS = 4
+
+
+def lengthened(table: Table, side: int, most_rows: int, notes: list[str]) -> Table | None:
+    """One row for each reading, if the table has the OPD and a column for each pattern."""
+    if table.names is None:
+        if table.width != side**2 + 1 or table.width <= 5:  # Five are those of split patterns.
+            return None
+        names, places, numbers = ["opd", "pattern"], [*range(table.width)], np.c_[: side**2]
+    else:
+        form = _ROW_AND_COL if any(map(_ROW_AND_COL.fullmatch, table.names)) else _PATTERN
+        found = {n: match for n, name in enumerate(table.names) if (match := form.fullmatch(name))}
+        others = [n for n in range(table.width) if n not in found]
+        if len(found) < _LEAST_PATTERNS or not others:
+            return None
+        titles = table.titles
+        axis = next(
+            (n for n in others if "opd" in plain(titles[n]) or names_position(titles[n])), others[0]
+        )
+        names = [titles[axis] or "opd", *(["pattern"] if form is _PATTERN else ["row", "col"])]
+        places, numbers = [axis, *found], np.array([m.groups() for m in found.values()], int)
+    try:
+        cells = table.numbers(places, max(most_rows // len(numbers), 1), blanks=True)
+    except LimitError:
+        raise LimitError(f"{table.name} is past the limit of {most_rows:,} readings") from None
+    row, column = np.nonzero(~np.isnan(cells[:, 1:]))
+    empty = cells[:, 1:].size - len(row)
+    notes.append(
+        f"took {len(numbers)} columns as one pattern each"
+        + f", and {empty:,} cells with no number as not measured" * bool(empty)
+    )
+    columns = [cells[row, 0], *numbers[column].T, cells[row, column + 1]]
+    return ArrayTable(table.name, [*names, "value"], columns, origin=lambda n: table.place(row[n]))
+
+
+def picked(table: Table, column: str, count: int) -> list[int]:
+    """The places that `--column` names: by their headers, or by number from 1."""
+    names = table.names or []
+    wanted = [column] if count == 1 or column in names else column.split(",")
+    if len(wanted) > count:
+        raise InputError(f"--column names {len(wanted)} columns, where {count} are needed")
+    places = []
+    for word in map(str.strip, wanted):
+        exact = [n for n, name in enumerate(names) if name == word]
+        found = exact or [n for n, name in enumerate(names) if plain(name) == plain(word)]
+        if not exact and re.fullmatch("[0-9]{1,6}", word):
+            found = [int(word) - 1] * (1 <= int(word) <= table.width)
+        if len(found) != 1:
+            raise InputError(f"--column {word:.40} is not one column of {_listed(table)}")
+        places += found
+    return places
+
+
+def _listed(table: Table) -> str:
+    names = ", ".join(dict.fromkeys(filter(None, table.names or ())))
+    return f"{table.name}, which has {names or f'{table.width} columns':.200}"
+
+
+def only_signal(table: Table, known: Collection[int], most_rows: int) -> int:
+    """The one column that is neither `known` nor a clock or a counter."""
+    if table.names is None:
+        clock = table.width == 2 and np.all(np.diff(table.numbers([0], most_rows)[:, 0].real) > 0)
+        rest = [1] if clock else []
+    else:
+        named = ((n, plain(name)) for n, name in enumerate(table.names) if n not in known)
+        rest = [n for n, name in named if not (_BOOKKEEPING.fullmatch(name) or table.is_text(n))]
+    if len(rest) != 1:
+        raise InputError(
+            f"there is no column value in {_listed(table)}; pass --column with the name or the "
+            "number of the one that holds the readings"
+        )
+    return rest[0]

@@ -1,0 +1,136 @@
+"""The same readings, saved as acquisition programs do it."""
+
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pytest
+from scipy.io import savemat
+
+from spfti_torch import InputError, load_readings, make_plan, reconstruct, rsnr, synthetic_cube
+from spfti_torch.simulation.bench import simulate_raw
+from spfti_torch.simulation.ideal import noiseless_values
+
+CUBE = synthetic_cube(16, 4, seed=2)
+PLAN = make_plan(4, opd_step_nm=160, opd_count=32, ratio=0.5)
+VALUES = noiseless_values(CUBE, "real", PLAN.opd, PLAN.row, PLAN.col).round(4)
+TIME, SLOTS = 0.002 * np.arange(len(VALUES)), (PLAN.opd, PLAN.row, PLAN.col)
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def rows(*columns, between=","):
+    return "".join(between.join(f"{v:.9g}" for v in row) + "\n" for row in np.transpose(columns))
+
+
+def read(text, plan=PLAN, **settings):
+    Path("r.txt").write_text(text)
+    return load_readings("r.txt", plan, **settings)
+
+
+def lvm(names, *columns, mark=".", segments=1):
+    text = (
+        f"LabVIEW Measurement\t\nSeparator\tTab\nDecimal_Separator\t{mark}\n***End_of_Header***\n"
+    )
+    for part in np.array_split(np.array(columns), segments, axis=1):
+        text += "\t\nChannels\t4\t\nSamples\t9\t9\t9\t9\n***End_of_Header***\t\n"
+        text += f"X_Value\t{names}\tComment\n"
+        text += rows(*part, between="\t").replace(".", mark)
+    return text
+
+
+@pytest.mark.parametrize(
+    ("text", "settings"),
+    [
+        ("Time (s),Voltage (V)\n" + rows(TIME, VALUES), {}),
+        ("Time,Dev1/ai0\n" + rows(TIME, VALUES) + "END OF DATA\n", {}),
+        (rows(TIME, VALUES), {}),
+        ("Time,PMT,Remarks\n" + rows(TIME, VALUES).replace("\n", ",ok\n"), {}),
+        (
+            "t;CH1;CH2\n" + rows(TIME, -VALUES, VALUES, between=";"),
+            {"column": "ch2", "decimal": "point"},
+        ),
+        (rows(TIME, VALUES, -VALUES), {"column": 2}),
+        ("opd,row,col,value,filtered\n" + rows(*SLOTS, -VALUES, VALUES), {"column": "filtered"}),
+        ("opd,row,col,PMT\n" + rows(*SLOTS, VALUES), {"plan": None, "bands": 16, "side": 4}),
+        (lvm("Voltage", TIME, VALUES), {}),
+        (lvm("Untitled", TIME, VALUES, mark=",", segments=3), {}),
+        (lvm("opd\trow\tcol\tvalue", TIME, *SLOTS, VALUES), {"plan": None, "bands": 16, "side": 4}),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_each_form_gives_the_readings(text, settings):
+    scan = read(text, **settings)
+    np.testing.assert_equal([scan.opd, scan.row, scan.col, scan.value], [*SLOTS, VALUES])
+
+
+def test_a_workbook_and_a_struct():
+    book = openpyxl.Workbook()
+    for row in (["Scan 12"], [], ["OPD", "Row", "Col", "Value"], *np.c_[*SLOTS, VALUES].tolist()):
+        book.active.append(row)
+    book.save("r.xlsx")
+    savemat(
+        "r.mat", {"s": dict(zip(("opd", "row", "col", "value"), (*SLOTS, VALUES), strict=True))}
+    )
+    for name in ("r.xlsx", "r.mat"):
+        assert np.array_equal(load_readings(name, bands=16, side=4).value, VALUES)
+
+
+def test_split_masks_in_two_columns_or_taking_turns_beside_a_clock():
+    plan = make_plan(4, opd_step_nm=160, opd_count=32, ratio=0.5, patterns="split")
+    both = simulate_raw(CUBE, plan).readings
+    expected, clock = load_readings(both, plan).value, np.arange(both.size) / 2
+    two = read("time,B,A\n" + rows(clock[::2], *both.T[::-1]), plan, column="A,B")
+    one = read("time,Voltage\n" + rows(clock, both.ravel()), plan)
+    assert two.value == pytest.approx(expected, abs=1e-5) == one.value
+
+
+@pytest.mark.parametrize(
+    ("header", "settings"),
+    [
+        (["opd", *(f"p{n}" for n in range(16))], {}),
+        (["opd", *map(str, range(16))], {}),
+        (["opd", *(f"Pattern {n}" for n in range(1, 17))], {"index_base": 1}),
+        (["opd", *(f"row{n // 4}_col{n % 4}" for n in range(16))], {}),
+        ([], {}),
+    ],
+)
+def test_a_column_for_each_pattern(header, settings):
+    opd, pattern = np.mgrid[-16:16, :16]
+    table = noiseless_values(CUBE, "real", opd.ravel(), *np.divmod(pattern.ravel(), 4))
+    text = ",".join(header) + "\n" + rows(opd[:, 0], *table.reshape(32, 16).T)
+    scan = read(text, None, bands=16, side=4, sigma=1e-6, **settings)
+    assert rsnr(CUBE, reconstruct(scan, "minimum-energy", calibrate="off").cube) > 100
+
+
+@pytest.mark.parametrize(
+    ("text", "settings", "message"),
+    [
+        (
+            "Time,CH1,CH2\n" + rows(TIME, VALUES, VALUES),
+            {},
+            "which has Time, CH1, CH2; pass column",
+        ),
+        (rows(VALUES, VALUES), {}, "pass column"),
+        ("Time (s)\n" + rows(TIME), {}, "no column value"),
+        (rows(TIME, VALUES), {"column": 3}, "is not one column"),
+        ("Time,Voltage\n0.00O,1\n" + rows(TIME, VALUES), {}, "but the plan has"),
+        ("opd,row,col,value\n-1b,0,0,1\n" + rows(*SLOTS, VALUES), {}, "line 2"),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_what_is_doubtful_is_refused(text, settings, message):
+    with pytest.raises(InputError, match=message):
+        read(text, **settings)
+
+
+def test_the_shared_files(data):
+    folder = data / "files" / "readings"
+    clean = load_readings(folder / "clean.csv", bands=32, side=8).value
+    for name in ("readings.xlsx", "channels.lvm", "voltage.lvm", "time_voltage.csv"):
+        assert np.array_equal(load_readings(folder / name, folder / "plan.csv").value, clean), name
+    wide = load_readings(folder / "wide.csv", bands=32, side=8, sigma=1e-3)
+    assert rsnr(np.load(folder / "cube.npy"), reconstruct(wide, "minimum-energy").cube) > 50
