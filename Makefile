@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint benchmarks floors
 
 demo: .venv/installed
 	$(BIN)/spfti demo
@@ -29,3 +29,12 @@ benchmarks: .venv/installed-for-tests
 .venv/installed-for-tests: .venv/installed
 	$(INSTALL) --editable '.[test]'
 	touch $@
+
+# The tests, with every dependency at its lower bound. TORCH picks another torch than the lowest.
+TORCH ?= torch==2.9.0
+floors:
+	$(PYTHON) -m venv --clear .venv-floors
+	$(PYTHON) tests/floors.py > .venv-floors/floors.txt
+	.venv-floors/bin/pip install --quiet --constraint .venv-floors/floors.txt $(TORCH)
+	.venv-floors/bin/pip install --quiet --constraint .venv-floors/floors.txt $(TORCH) --editable '.[test]'
+	.venv-floors/bin/pytest --numprocesses 2

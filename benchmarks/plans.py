@@ -62,6 +62,19 @@ def real() -> None:
     show("The same at ratio 0.02, one draw", ["Instrument", *[*GROUPS][:2]], rows)
 
 
+def fallback() -> None:
+    """Where a low-rank model fits worst, the default must still be as good as the others."""
+    solvers, rows = [prepare(method) for method in ("lowrank", "ista", "bpdn")], []
+    for name, plan in itertools.product(("five_dyes", "drifting_line"), PLANS[1:]):
+        cube, leads = benchmark_cube(name), []
+        for ratio, snr in itertools.product((0.001, 0.01, 0.1), (10, 40)):
+            scan = measured(cube, plan, ratio, 0, Bench(), snr)
+            own, *others = (rsnr(cube, solve(scan).cube) for solve in solvers)
+            leads.append((own - max(others), f"ratio {ratio:g}, {snr} dB"))
+        rows.append([name, plan, "{:+.2f} ({})".format(*min(leads))])
+    show("The least lead over ISTA and BPDN, in dB", ["Cube", "Plan", "Lead"], rows)
+
+
 def dim_dye() -> None:
     """The model card's fourth dye, and a line that is one band wide, in 1% of ht29's pixels."""
     cube, three, solve, rows = (
@@ -98,5 +111,6 @@ def speed() -> None:
 def main() -> None:
     ideal()
     real()
+    fallback()
     dim_dye()
     speed()

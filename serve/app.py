@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
-from tempfile import NamedTemporaryFile
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from fastapi import Depends, FastAPI, Request, Response
@@ -21,7 +21,8 @@ from spfti_torch.core.errors import InputError, LimitError, check_choice
 from . import jobs, views
 from .admission import RETRY_SECONDS, Admission
 from .catalogue import Catalogue, Listing
-from .description import reconstruct_operation
+from .description import reconstruct_operation, refusals
+from .gate import Names, Prefix
 from .limits import Limits
 from .monitoring import HUNG_UP, Metrics, Monitor
 from .pool import Pool
@@ -80,11 +81,12 @@ class _Service:
         query = request.query_params.multi_items()
         Settings.parse(query)
         # On disk, so that a full queue of large uploads costs no memory.
-        with NamedTemporaryFile(prefix="spfti-") as body:
-            async for piece in request.stream():
-                body.write(piece)
-            body.flush()
-            upload = Upload(query, request.headers.get("content-type", ""), Path(body.name))
+        with TemporaryDirectory(prefix="spfti-", ignore_cleanup_errors=True) as folder:
+            # It is closed before the worker opens it, as Windows demands.
+            with (path := Path(folder, "body")).open("wb") as body:
+                async for piece in request.stream():
+                    body.write(piece)
+            upload = Upload(query, request.headers.get("content-type", ""), path)
             return await self.run(
                 request, partial(work, jobs.Job(upload, self.limits, self.catalogue))
             )
@@ -104,24 +106,26 @@ class _Service:
 
 
 def _add_api(app: FastAPI, service: _Service, guarded: list[Any]) -> None:
-    @app.get("/healthz")
+    @app.head("/healthz", operation_id="liveness_head", responses=refusals())
+    @app.get("/healthz", responses=refusals())
     async def liveness() -> dict[str, str]:
         """Answers as long as the process serves."""
         return {"status": "ok"}
 
-    @app.get("/readyz", responses={503: {"description": "No worker is ready yet."}})
+    @app.head("/readyz", operation_id="readiness_head", responses=refusals(503))
+    @app.get("/readyz", responses=refusals(503))
     async def readiness() -> Any:
         """Answers 200 once a worker has loaded the shipped networks."""
         if service.pool.ready:
             return {"status": "ready"}
         return refuse(503, "no worker is ready yet", {"Retry-After": str(RETRY_SECONDS)})
 
-    @app.get("/metrics", response_class=Response, dependencies=guarded)
+    @app.get("/metrics", response_class=Response, dependencies=guarded, responses=refusals(401))
     async def metrics() -> Response:
         """In Prometheus's text format."""
         return Response(generate_latest(service.metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
-    @app.get("/v1/models", dependencies=guarded)
+    @app.get("/v1/models", dependencies=guarded, responses=refusals(401))
     def models() -> Listing:
         """The networks on offer, with their cards and hashes."""
         return service.catalogue.listing()
@@ -164,15 +168,21 @@ def _add_page(app: FastAPI, service: _Service) -> list[str]:
     return list(content)
 
 
-def create_app(limits: Limits, pool: Pool, catalogue: Catalogue, token: str | None) -> ASGIApp:
+def create_app(
+    limits: Limits, pool: Pool, catalogue: Catalogue, token: str | None, names: Names | None = None
+) -> ASGIApp:
     # FastAPI's own pages for the description would fetch their scripts from elsewhere.
     app = FastAPI(title="spfti", version=__version__, docs_url=None, redoc_url=None)
+    names = names or Names()
+    app.servers += [{"url": names.prefix}] if names.prefix else []
+    # Such a redirect would lose the prefix.
+    app.router.redirect_slashes = not names.prefix
     service = _Service(limits, pool, catalogue)
     for kind in (InputError, HTTPException, ClientDisconnect, AbandonedError, WorkerError, OSError):
         app.add_exception_handler(kind, service.failed)
     # `Admission` checks the token. This only puts it into the description.
     _add_api(app, service, [Depends(HTTPBearer(auto_error=False))] if token else [])
     open_paths = ["/healthz", "/readyz", "/openapi.json", *_add_page(app, service)]
-    admitted = Admission(app, limits, service.metrics, token, open_paths)
+    admitted = Admission(app, limits, service.metrics, token, open_paths, names)
     paths = {getattr(route, "path", "") for route in app.routes}
-    return Monitor(Transfer(admitted, limits), service.metrics, paths)
+    return Prefix(Monitor(Transfer(admitted, limits), service.metrics, paths), names.prefix)

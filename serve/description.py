@@ -1,10 +1,10 @@
-"""The OpenAPI description of the one route whose request FastAPI does not parse."""
+"""The OpenAPI description of refusals, and of the route whose request FastAPI does not parse."""
 
 from typing import Any
 
 from spfti_torch.formats.cube_output import CUBE_FORMATS
 
-from .jobs import DIAGNOSTICS_HEADER
+from .header import DIAGNOSTICS_HEADER
 from .replies import Refusal
 from .settings import Settings
 
@@ -12,10 +12,18 @@ _FILE = {"type": "string", "format": "binary"}
 _REFUSALS = {
     400: "The input is refused; the message names the cause.",
     401: "The bearer token is missing or wrong.",
+    403: "The Host or the Origin is not one of the service's own.",
+    405: "The route does not take this method.",
     408: "The body stalled.",
     413: "The input is past one of the service's limits.",
-    503: "The queue is full. Try again after Retry-After seconds.",
+    500: "The work failed, and not for a fault of the input.",
+    503: "The queue is full, or no worker is ready. Try again after Retry-After seconds.",
 }
+
+
+def refusals(*codes: int) -> dict[int | str, dict[str, Any]]:
+    """A route's responses: these, and those that any request can get."""
+    return {code: {"model": Refusal, "description": _REFUSALS[code]} for code in (*codes, 403, 405)}
 
 
 def _schemas() -> dict[str, Any]:
@@ -47,18 +55,18 @@ def reconstruct_operation() -> dict[str, Any]:
         "content": {entry.media_type: {"schema": _FILE} for entry in CUBE_FORMATS.values()},
         "headers": {
             DIAGNOSTICS_HEADER: {
-                "description": "One JSON object: method, seconds, diagnostics and warnings.",
+                "description": "One JSON object: method, seconds, "
+                "diagnostics and warnings. If it had to be shortened, `truncated` is true.",
                 "schema": {"type": "string"},
             }
         },
     }
-    refusals = {code: {"model": Refusal, "description": text} for code, text in _REFUSALS.items()}
     parameters = [
         {"name": name, "in": "query", "description": schema["description"], "schema": schema}
         for name, schema in schemas.items()
     ]
     return {
-        "responses": {200: cube, **refusals},
+        "responses": {200: cube, **refusals(*_REFUSALS)},
         "openapi_extra": {
             "parameters": parameters,
             "requestBody": {"required": True, "content": content},

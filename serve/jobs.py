@@ -1,6 +1,5 @@
 """What a worker does for each route. It calls the same functions as the command line."""
 
-import json
 from contextlib import suppress
 from dataclasses import fields
 from typing import Any, NamedTuple
@@ -24,12 +23,11 @@ from spfti_torch.readings.raw import Setup
 from spfti_torch.readings.wedge import load_wedge_table
 
 from .catalogue import Catalogue
+from .header import DIAGNOSTICS_HEADER, diagnostics
 from .limits import Limits
 from .settings import Settings
 from .uploads import Form, Upload, opened
 from .worker import Check
-
-DIAGNOSTICS_HEADER = "Spfti-Diagnostics"
 
 
 class Reply(NamedTuple):
@@ -116,8 +114,7 @@ def reconstruct(job: Job, check: Check) -> Reply:
     formats = formats_for(content := settings.content or "cube")
     name = settings.format or next(iter(formats))
     headers = {
-        # JSON escapes all that a header may not hold.
-        DIAGNOSTICS_HEADER: json.dumps(result.summary() | {"notes": imported.notes}),
+        DIAGNOSTICS_HEADER: diagnostics(result.summary() | {"notes": imported.notes}),
         "Content-Disposition": f'attachment; filename="{content}{formats[name].suffix}"',
     }
     body = encode_cube(result, name, settings.shaping(), content)

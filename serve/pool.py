@@ -19,6 +19,7 @@ from queue import Empty, SimpleQueue
 from typing import IO, Any, Self, TypeVar, cast
 
 from spfti_torch.core.errors import LimitError
+from spfti_torch.core.threads import usable_cores
 
 from .limits import Limits
 from .worker import STOP, AbandonedError, Check, Work, WorkerError, send
@@ -114,9 +115,8 @@ class Pool:
         self._warm: set[_Worker] = set()
         self._threads = [threading.Thread(target=self._tend) for _ in range(limits.workers)]
         self._environment = dict(os.environ)
-        if limits.workers > 1:
-            share = max((os.cpu_count() or 1) // limits.workers, 1)
-            self._environment.setdefault("OMP_NUM_THREADS", str(share))
+        share = max(usable_cores() // limits.workers, 1)
+        self._environment.setdefault("OMP_NUM_THREADS", str(share))
 
     def __enter__(self) -> Self:
         for thread in self._threads:

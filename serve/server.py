@@ -1,15 +1,16 @@
 """Starting and stopping the service."""
 
-import ipaddress
 import logging
 import re
 import signal
 import socket
+from collections.abc import Sequence
 from pathlib import Path
 
 from spfti_torch.core.errors import InputError
 
 from .catalogue import Catalogue
+from .gate import Names, is_loopback
 from .jobs import warm_up
 from .limits import Limits
 from .pool import Pool
@@ -23,11 +24,7 @@ def check_exposure(host: str, token: str | None, allow_anonymous: bool) -> None:
         if allow_anonymous:
             raise InputError("--allow-anonymous contradicts the token (--token or SPFTI_TOKEN)")
         return
-    try:
-        local = ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        local = host.lower() == "localhost"
-    if not local and not allow_anonymous:
+    if not is_loopback(host) and not allow_anonymous:
         raise InputError(
             f"--host {host!r} is not loopback, so other machines could reach the service: "
             "set SPFTI_TOKEN or --token, or pass --allow-anonymous to go without"
@@ -56,9 +53,12 @@ def run(
     models: Path | None = None,
     token: str | None = None,
     allow_anonymous: bool = False,
+    allowed_hosts: Sequence[str] = (),
+    root_path: str = "",
 ) -> None:
     """Serve until SIGTERM or Ctrl-C, then finish the requests under way and return."""
     check_exposure(host, token, allow_anonymous)
+    names = Names.of(host, token, allowed_hosts, root_path)
     catalogue = Catalogue(models)
     catalogue.check()
     with _listen(host, port, limits) as listener, Pool(limits, warm_up) as pool:
@@ -72,7 +72,7 @@ def run(
         log.addHandler(logging.StreamHandler())
         log.setLevel(logging.INFO)
         log.propagate = False
-        app = create_app(limits, pool, catalogue, token)
+        app = create_app(limits, pool, catalogue, token, names)
         server = uvicorn.Server(
             uvicorn.Config(
                 app, http=Connection, lifespan="off", ws="none", access_log=False, log_level="error"

@@ -4,6 +4,7 @@ The names below and those of the packages `operators`, `networks` and `theory` a
 interface. They load on first use, so importing the package does not import torch.
 """
 
+import os
 from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
@@ -30,6 +31,9 @@ if TYPE_CHECKING:
     from .tasks.notebook import save_plan as save_plan
 
 __version__ = version("spfti-torch")
+
+# ONNX Runtime reports to Microsoft unless this is set before it loads. Child processes inherit it.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 _HOMES = {
     "Acquisition": "core.acquisition",

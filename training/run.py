@@ -17,6 +17,7 @@ from spfti_torch.formats.checkpoints import CUSTOM, WEIGHTS, CheckpointInfo, des
 from spfti_torch.methods.weights import new_graph, with_weights
 from spfti_torch.networks.loading import new_module
 
+from .cluster import environment
 from .material import Material
 from .module import SceneData, Training, make_task
 from .recipe import Recipe
@@ -116,7 +117,7 @@ def _trainer(
             max_steps=recipe.steps,
             gradient_clip_val=1.0,
             callbacks=callbacks,
-            plugins=[file],
+            plugins=[file, *filter(None, [environment(devices, nodes)])],
             logger=False,
             enable_checkpointing=False,
             enable_model_summary=False,
@@ -125,5 +126,7 @@ def _trainer(
             reload_dataloaders_every_n_epochs=1,
             use_distributed_sampler=False,
         )
+    except InputError:
+        raise
     except (MisconfigurationException, ValueError) as error:
         raise InputError(f"cannot train on accelerator {accelerator}: {error}") from None

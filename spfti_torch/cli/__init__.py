@@ -1,5 +1,6 @@
 """The `spfti` command. Each subcommand is one thin file, with a function named `command`."""
 
+import io
 import signal
 import sys
 from importlib import import_module
@@ -9,6 +10,7 @@ import typer
 
 from .. import __version__
 from ..core.errors import InputError
+from ..core.threads import fit_threads_to_cores
 
 _COMMANDS = (
     "demo",
@@ -53,6 +55,11 @@ def _root(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A refusal is one message on standard error, and exit status 1."""
+    fit_threads_to_cores()
+    for stream in (sys.stdout, sys.stderr):
+        # Redirected output has the system's code page on Windows, which lacks many symbols.
+        if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
+            stream.reconfigure(errors="backslashreplace")
     # Unwind on SIGTERM as on Ctrl-C, so that partial files are removed.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:

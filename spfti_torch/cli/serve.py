@@ -19,6 +19,11 @@ def command(
     allow_anonymous: Annotated[
         bool, Option("--allow-anonymous", help="Listen beyond loopback without a token.")
     ] = False,
+    allow_host: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="A name by which a proxy offers the service. Repeatable."),
+    ] = None,
+    root_path: Annotated[str, Option(help="The proxy's path prefix, such as /spfti.")] = "",
     workers: Annotated[
         int | None, Option(min=1, help="Requests worked on at once (default 1).")
     ] = None,
@@ -49,5 +54,12 @@ def command(
         **{name: value for name, value in given.items() if value is not None}
     )
     import_module("spfti_torch.serve.server").run(
-        host, port, limits, models=models, token=token, allow_anonymous=allow_anonymous
+        host,
+        port,
+        limits,
+        models=models,
+        token=token,
+        allow_anonymous=allow_anonymous,
+        allowed_hosts=allow_host or (),
+        root_path=root_path,
     )

@@ -1,10 +1,50 @@
-"""Keeping NumPy's threads out of the way."""
+"""How many threads to use, and keeping NumPy's out of the way."""
 
-from contextlib import AbstractContextManager
+import math
+import os
+from contextlib import AbstractContextManager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
+
+
+def _quota(root: Path) -> float:
+    """The cores' worth of time that this process's control group, and those above it, allow."""
+    least, lines = math.inf, []
+    with suppress(OSError):
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    # Each line is "number:controllers:path". Version 2 names no controllers.
+    for _, controllers, path in (line.split(":", 2) for line in [*lines, "0::/", "0:cpu:/"]):
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
+        for group in (own := Path(path.lstrip("/")), *own.parents):
+            folder = root / "sys/fs/cgroup" / controllers / group
+            with suppress(OSError, ValueError, ZeroDivisionError):
+                time, period = map(int, " ".join((folder / n).read_text() for n in names).split())
+                least = min(least, time / period) if time > 0 else least
+    return least
+
+
+def usable_cores(root: Path = Path("/")) -> int:
+    """The cores that the affinity and a container's quota leave."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(math.ceil(min(cores or 1, _quota(root))), 1)
+
+
+def thread_count() -> int:
+    """`OMP_NUM_THREADS` if the user has set it, or else the usable cores."""
+    given = os.environ.get("OMP_NUM_THREADS", "")
+    return int(given) if given.isdecimal() and int(given) else usable_cores()
+
+
+def fit_threads_to_cores() -> None:
+    """For a program's start. BLAS and torch know of the affinity, but not of a quota."""
+    if "OMP_NUM_THREADS" not in os.environ and math.isfinite(_quota(Path("/"))):
+        os.environ["OMP_NUM_THREADS"] = str(cores := usable_cores())
+        ThreadpoolController().limit(limits=cores)
 
 
 @cache

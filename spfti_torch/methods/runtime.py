@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import InputError
+from ..core.threads import thread_count
 from ..formats.checkpoints import GRAPH, WEIGHTS, CheckpointInfo, describe, shipped
 from .options import Options
 
@@ -58,13 +59,13 @@ def _load(info: CheckpointInfo, backend: str, device: str) -> Run:
 def onnx_function(graph: bytes) -> Run:
     import onnxruntime
 
+    if os.environ.get("ORT_DISABLE_TELEMETRY") == "1":  # One backend on Windows ignores that.
+        onnxruntime.disable_telemetry_events()
     settings = onnxruntime.SessionOptions()
     settings.log_severity_level = 3
     # Memory patterns are kept for every size ever seen, without bound.
     settings.enable_mem_pattern = False
-    threads = os.environ.get("OMP_NUM_THREADS", "")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
-    settings.intra_op_num_threads = int(threads) if threads.isdecimal() else cores
+    settings.intra_op_num_threads = thread_count()
     # NumPy works between the calls, and needs the cores that idle threads would spin on.
     settings.add_session_config_entry("session.force_spinning_stop", "1")
     session = onnxruntime.InferenceSession(graph, settings, providers=["CPUExecutionProvider"])

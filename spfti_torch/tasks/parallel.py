@@ -5,12 +5,11 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
-from .. import __version__
 from ..core.errors import InputError
+from .remote import packed, unpacked
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -52,7 +51,7 @@ def _connect(scheduler: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("scheduler: Dask is missing; pip install 'spfti-torch[dask]'") from None
+        raise InputError("scheduler: Dask is missing; pip install '.[dask]'") from None
     # Dask reads an empty address as "start a cluster here".
     if not scheduler.strip():
         raise InputError("scheduler must be an address such as tcp://HOST:8786, not empty")
@@ -84,7 +83,7 @@ def _distribute(
         for future in _finished(list(running)):
             task = running.pop(future)
             try:
-                result = future.result()
+                result = unpacked(future.result())
             except KilledWorker as error:
                 raise InputError(
                     f"scheduler: every worker that took this task died, perhaps for lack of "
@@ -97,8 +96,7 @@ def _submit(client: Any, function: Callable[[Task], Result], task: Task) -> Any:
     with warnings.catch_warnings():
         # Dask suggests scattering large inputs, but scattered data dies with its worker.
         warnings.filterwarnings("ignore", "Sending large graph")
-        # The partial keeps Dask from searching the task for keys and collections.
-        return client.submit(partial(_run, __version__, function, task), pure=False)
+        return client.submit(packed(function, task), pure=False)
 
 
 def _finished(futures: list[Any]) -> list[Any]:
@@ -107,9 +105,3 @@ def _finished(futures: list[Any]) -> list[Any]:
     while not any(future.done() for future in futures) and time.monotonic() < deadline:
         time.sleep(0.005)
     return [future for future in futures if future.done()]
-
-
-def _run(version: str, function: Callable[[Task], Result], task: Task) -> Result:
-    if version != __version__:
-        raise InputError(f"scheduler: a worker has spfti-torch {__version__}, not {version}")
-    return function(task)

@@ -9,6 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from spfti_torch import compare, reconstruct, save_acquisition, simulate, synthetic_cube
+from spfti_torch.tasks import remote
 
 CUBE = synthetic_cube(32, 8, seed=1, dyes=2)
 _WORKER = """if True:
@@ -65,3 +66,44 @@ def test_results_equal_the_local_ones_when_a_worker_is_killed(tmp_path, cluster)
 
     assert run("cluster", scheduler=address, progress=kill_midway) == run("local")
     assert workers[0].poll() is not None
+
+
+_BARE_CLUSTER = """if True:
+    import asyncio, sys
+    from distributed import Scheduler, Worker
+    {}
+    async def work():
+        local = {{"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}}
+        async with Scheduler(port=0, **local) as scheduler:
+            async with Worker(scheduler.address, nthreads=1, **local):
+                print(scheduler.address, flush=True)
+                await scheduler.finished()
+    asyncio.run(work())"""
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("sys.modules['spfti_torch'] = None", "lacks this spfti-torch"),
+        ("from spfti_torch.tasks import remote; remote.code_digest = lambda: 'x'", "other code"),
+    ],
+)
+def test_a_cluster_without_our_code_is_refused(spfti, change, message):
+    save_acquisition(simulate(CUBE, ratio=0.5), "s.npz")
+    command = [sys.executable, "-c", _BARE_CLUSTER.format(change)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            address = process.stdout.readline().strip()
+            run = spfti("reconstruct", "s.npz", "-o", "c.npy", "--scheduler", address)
+        finally:
+            process.kill()
+    assert (run.code, message in run.err) == (1, True), run.err
+
+
+def test_the_digest_follows_the_code_and_not_its_line_ends(tmp_path, monkeypatch):
+    def digest(text):
+        (tmp_path / "a.py").write_bytes(text)
+        return remote.code_digest.__wrapped__()
+
+    monkeypatch.setattr(remote, "files", lambda _: tmp_path)
+    assert digest(b"x = 1\n") == digest(b"x = 1\r\n") != digest(b"x = 2\n")

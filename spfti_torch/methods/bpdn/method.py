@@ -26,7 +26,7 @@ _ROUNDING = 1e-13
 
 def prepare(options: Options) -> Solver:
     check_wavelet(options.wavelet)
-    find_device(options.device)
+    find_device(options.device, double=True)
     return partial(bpdn, options=options)
 
 

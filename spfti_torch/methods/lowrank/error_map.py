@@ -19,7 +19,7 @@ from .whitening import on_grid
 
 # The held-out slots' verdict on the whole error is noisy, so the images' part follows it by this
 # power only.
-_HEED = 0.5
+_HEED = 0.7
 # What is left out grows with this power of the light. Photon noise has 1, and a wrong gain 2.
 _GROWTH = 1.3
 # The light is averaged over this many bands, and has this share of its mean everywhere.

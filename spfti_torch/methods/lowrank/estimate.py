@@ -113,6 +113,10 @@ def _two_passes(
     missed = Residuals.of(fitted, subspace.spectra, images, subspace.leftover).missed_leftover()
     subspace = replace(subspace, leftover=subspace.leftover + missed)
     factor = held_out.error_factor(held, slots, predicted, subspace, images, first.share)
+    if network is not None and network.version > 1:
+        # Held-out slots belong to patterns that were measured, and flatter the others. So they may
+        # raise the network's own statement in full, but lower it by half as many dB only.
+        factor = max(factor, factor**0.5)
 
     subspace = replace(subspace, prior=update_prior(fitted, images, subspace.prior))
     if blind:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ...core.arrays import Array
+from ...core.errors import InputError
 from ...core.folding import Folded
 from ..ista.method import solve_folded
 from ..options import Options
@@ -112,7 +113,13 @@ def _solver(
         mixture.settings["ista_weights_sha256"] = runtime.settings["weights_sha256"]
         mixture.loading += time.perf_counter() - start
         return lambda slots, _: to_table(solve_folded(runtime.run, slots.folded(kind)), kind)
-    from ..bpdn import method as bpdn  # It needs torch.
+    from ...operators.devices import find_device  # These need torch.
+    from ..bpdn import method as bpdn
+
+    try:
+        find_device(options.device, double=True)
+    except InputError:  # The networks' device may have no float64.
+        options = replace(options, device="cpu")
 
     mixture.loading += time.perf_counter() - start
 

@@ -1,0 +1,80 @@
+"""The names that a request may use for the service, and the prefix that a proxy gives it.
+
+A page of another site can point its own name at 127.0.0.1, or post there from the browser. So a
+service that relies on being local checks the headers `Host` and `Origin`.
+"""
+
+import ipaddress
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+from urllib.parse import urlsplit
+
+from starlette.datastructures import Headers
+from starlette.responses import RedirectResponse
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from spfti_torch.core.errors import InputError
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def _name(authority: str) -> str:
+    """Without its port and brackets, or nothing if it is not a plain name."""
+    found = re.fullmatch(r"(?:\[([0-9a-f:.]+)\]|([\w.-]+?)\.?)(?::\d{0,5})?", authority.lower())
+    return (found[1] or found[2]) if found else ""
+
+
+@dataclass(frozen=True)
+class Names:
+    """`allowed` are a proxy's names. `checks` holds `host`, `origin`, both or neither."""
+
+    allowed: frozenset[str] = frozenset()
+    checks: tuple[str, ...] = ("host", "origin")
+    prefix: str = ""
+
+    @classmethod
+    def of(cls, host: str, token: str | None, allowed: Iterable[str], prefix: str) -> Self:
+        names = {name: _name(name.rpartition("://")[2].rstrip("/")) for name in allowed}
+        for given in (given for given, name in names.items() if not name):
+            raise InputError(f"--allow-host must be a name such as lab.example, not {given!r:.60}")
+        prefix = f"/{prefix.strip('/')}".rstrip("/")
+        if not re.fullmatch(r"(/[\w~-][\w.~-]*)*", prefix, re.ASCII):
+            raise InputError(f"--root-path must be a path such as /spfti, not {prefix!r:.60}")
+        # Beyond loopback the service has names that it cannot know, and a token does the work.
+        checks = ("host", "origin") if names or is_loopback(host) else () if token else ("origin",)
+        return cls(frozenset(names.values()), checks, prefix)
+
+    def fault(self, headers: Headers) -> str | None:
+        host, origin = headers.get("host", "localhost"), headers.get("origin")
+        if "host" in self.checks and not (is_loopback(_name(host)) or _name(host) in self.allowed):
+            return f"this service does not go by the name {host:.80}; see --allow-host"
+        if "origin" in self.checks and origin is not None:
+            try:
+                theirs = urlsplit(origin).netloc.lower()
+            except ValueError:
+                theirs = ""
+            if not theirs or (theirs != host.lower() and _name(theirs) not in self.allowed):
+                return f"pages of {origin:.80} may not use this service; see --allow-host"
+        return None
+
+
+class Prefix:
+    """Middleware that serves each route with the prefix and without, as proxies differ in that."""
+
+    def __init__(self, app: ASGIApp, prefix: str) -> None:
+        self._app, self._prefix = app, prefix
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["path"] == self._prefix:  # The page's addresses are relative to its folder.
+            await RedirectResponse(f"{self._prefix}/")(scope, receive, send)
+            return
+        if scope["path"].startswith(f"{self._prefix}/"):
+            scope = {**scope, "path": scope["path"].removeprefix(self._prefix)}
+        await self._app(scope, receive, send)
