@@ -14,11 +14,13 @@ from spfti_torch.methods.lowrank.blind_spots import coarse_error
 from spfti_torch.methods.lowrank.estimate import estimate
 from spfti_torch.methods.lowrank.fit import fit_subspace
 from spfti_torch.methods.lowrank.images import Evidence, predicted_variance
+from spfti_torch.methods.lowrank.prior import UnrolledPrior
+from spfti_torch.methods.lowrank.refining import mirrored_round
 from spfti_torch.methods.lowrank.slots import Slots, to_cube, to_table
 from spfti_torch.methods.lowrank.spectra import atoms
 from spfti_torch.methods.lowrank.whitening import whiten
 from spfti_torch.methods.options import Options
-from spfti_torch.methods.runtime import load_runtime
+from spfti_torch.methods.runtime import Runtime, load_runtime
 
 
 @pytest.fixture(scope="module")
@@ -123,3 +125,14 @@ def test_unmeasured_coarse_slots_add_their_variance_to_the_error(slots):
     added = coarse_error(slots, raised, images) - coarse_error(slots, subspace, images)
     assert added == pytest.approx(16 * slots.bands - np.sum(slots.pattern < 16))
     assert coarse_error(slots.coarse(4), subspace, images) == 0
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_mirrored_round_poses_the_same_problem(transposed):
+    def consistency(start, pull, gain, hadamard, guess, **_):
+        moved = (gain[0] * (hadamard @ guess @ hadamard)).sum(1)
+        return (start + hadamard @ (pull[0] - moved) @ hadamard)[:, None]
+
+    inputs = UnrolledPrior.examples(np.random.default_rng(0))[0]
+    found = mirrored_round(Runtime(consistency, 2, {}), inputs, inputs["guess"], transposed)
+    assert found == pytest.approx(consistency(**inputs)[:, 0], abs=1e-4)

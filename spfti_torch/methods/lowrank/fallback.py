@@ -32,7 +32,7 @@ _FINAL = {"tolerance": 0.001, "max_iterations": 1200}
 # The held-out slots are too few to vouch for a gain of more than 17 dB.
 _LEAST_REMAINING = 0.02
 # ISTA is left out if its error at measured slots is this share of that at unmeasured ones.
-_MOST_UNSEEN = 0.5
+_MOST_UNSEEN = 0.25
 # It takes this many slots to show that an image has no features, within this many standard errors.
 _LEAST_FOR_FEATURELESS, _STANDARD_ERRORS = 100, 3.0
 

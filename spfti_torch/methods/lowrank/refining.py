@@ -14,6 +14,8 @@ from .whitening import LEAST_SIDE, on_grid, whiten
 
 # A network of version 1 does not say what share of the Gaussian fit's error it leaves.
 USUAL_SHARE = 0.5
+# With fewer slots than this for each pattern, two more rounds are worth their time: about 0.2 dB.
+_SCARCE = 4
 
 
 class Refined(NamedTuple):
@@ -45,6 +47,25 @@ def with_guess(version: int, inputs: dict[str, Array], guess: Array | None) -> d
     }
 
 
+def mirrored_round(
+    network: Runtime, inputs: dict[str, Array], guess: Array, transposed: bool
+) -> Array:
+    """A round on the mirrored scene, whose errors partly differ. The result is mirrored back."""
+
+    def turn(array: Array) -> Array:
+        return array.swapaxes(-2, -1) if transposed else array
+
+    # Mirroring an image changes only the signs of its Hadamard coefficients.
+    mirrored = {
+        "start": turn(inputs["start"])[..., ::-1],
+        "pull": turn(inputs["pull"]) * np.sign(inputs["hadamard"][-1]),
+        "gain": turn(inputs["gain"]),
+    }
+    feed = with_guess(network.version, inputs | mirrored, turn(guess)[..., ::-1])
+    feed = {name: np.ascontiguousarray(array) for name, array in feed.items()}
+    return turn(network.run(**feed)[:, 0, :, ::-1])
+
+
 def refine(
     subspace: Subspace,
     slots: Slots,
@@ -67,8 +88,11 @@ def refine(
     if network.version == 1:
         even = np.full((len(folded), 1, 1, 1), USUAL_SHARE**0.5, np.float32)
         return Refined(whitened.corrected(images, output), folded, even, spectra, USUAL_SHARE, None)
-    doubt, gram = output[:, 1:], spectra @ spectra.T
+    correction, doubt, gram = output[:, 0], output[:, 1:], spectra @ spectra.T
+    if earlier is not None and len(slots) < _SCARCE * slots.side**2:
+        again = mirrored_round(network, whitened.inputs, correction, transposed=False)
+        correction = (again + mirrored_round(network, whitened.inputs, again, transposed=True)) / 2
     factors = doubt[:, 1:].reshape(len(doubt), -1)
     left = np.diag(gram) @ np.sum(doubt[:, 0] ** 2, (1, 2)) + np.sum(gram * (factors @ factors.T))
     share = float(left / (np.trace(gram) * slots.side**2))
-    return Refined(whitened.corrected(images, output[:, 0]), folded, doubt, spectra, share, guess)
+    return Refined(whitened.corrected(images, correction), folded, doubt, spectra, share, guess)
