@@ -63,6 +63,9 @@ def command(
     axes: options.Axes = None,
     variable: options.Variable = None,
     wavelengths: options.Wavelengths = None,
+    dyes: Annotated[
+        list[str] | None, Option(help="For density designed: a dye's name or file. Repeatable.")
+    ] = None,
     fit: options.Fit = "bin",
     scheduler: options.Scheduler = None,
 ) -> None:
@@ -73,6 +76,7 @@ def command(
     from ..comparison.summary import summarise
     from ..comparison.sweep import TARGETS, run_experiment
     from ..comparison.tables import measures_table
+    from ..dyes.spectra import dye_spectra, entries_of
     from ..formats.cube_input import load_cube
     from ..simulation.bench import as_light
     from ..simulation.cubes import example_cube
@@ -124,6 +128,17 @@ def command(
         )
         steps[name] = reference_opd_step(interferogram)
         views |= {name: published.paper_view(truths[name])} if paper else {}
+
+    if dyes:
+        if "designed" not in grid.get("densities", ()):
+            raise InputError("--dyes applies to --density designed")
+        # A worker runs in a folder of its own.
+        listed = tuple(
+            str(Path(d).absolute()) if Path(d).is_file() else d for d in entries_of(dyes)
+        )
+        for name, cube in truths.items():
+            dye_spectra(listed, len(cube), interferogram, steps[name])
+            known[name] = known.get(name, {}) | {"dyes": listed}
 
     experiment = Experiment(
         cubes=truths,

@@ -52,7 +52,7 @@ class Experiment:
     fixed_exposure: str | None = None
     bench: Bench = field(default_factory=Bench)
     views: Mapping[str, View] = field(default_factory=dict)
-    # What `simulate` is told of a cube's OPD step and wavelength range, for `designed`.
+    # What `simulate` is told of a cube's OPD step, wavelength range and dyes, for `designed`.
     known: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     # The OPD step of each cube that has one, for the figures' wavelengths.
     steps_nm: Mapping[str, float | None] = field(default_factory=dict)

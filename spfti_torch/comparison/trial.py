@@ -12,6 +12,7 @@ from ..core.arrays import Array
 from ..core.errors import InputError
 from ..core.geometry import opd_count
 from ..core.result import Reconstruction
+from ..dyes.spectra import spectra_of
 from ..sampling.densities import TWO_PASSES, reading_count
 from ..simulation.instrument import Bench, simulate
 from ..tasks.acquiring import simulate_two_passes
@@ -92,9 +93,11 @@ def job_for(experiment: Experiment, case: Case) -> Job:
     seed = int(experiment.seed) + case.trial
     known = experiment.known.get(case.cube, {}) if case.density in ("designed", TWO_PASSES) else {}
     if experiment.bench.given():
-        draw = {"ratio": case.ratio, "seed": seed, "density": case.density}
+        draw: dict[str, Any] = {"ratio": case.ratio, "seed": seed, "density": case.density}
         draw |= {"density": "designed"} if case.density == TWO_PASSES else {}  # The same light.
-        light = experiment.bench.plan(cube, **draw, **known).exposure
+        draw |= known
+        spectra = spectra_of(draw.pop("dyes", None), len(cube), "real", known.get("opd_step_nm"))
+        light = experiment.bench.plan(cube, spectra=spectra, **draw).exposure
     if experiment.fixed_exposure is not None:
         light, snr = 1.0, snr + gain_db(light, experiment.fixed_exposure)
     scan = Scan(

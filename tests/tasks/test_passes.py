@@ -1,7 +1,9 @@
 """A further pass: its plan, the merge, the loop and the advice."""
 
+import csv
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -185,3 +187,15 @@ def test_a_further_plan_does_not_depend_on_learned_weights(acquisition, monkeypa
 
     monkeypatch.setattr("spfti_torch.methods.runtime._load", refuse)
     assert len(plan_after(acquisition, 0.1).opd) > 3000
+
+
+def test_compare_tells_the_designed_plan_of_known_dyes(spfti):
+    flags = ("--bands", 64, "--side", 16, "--ratio", 0.1, "--trials", 1, "--density", "designed")
+    bench = ("--method", "minimum-energy", "--patterns", "binary")
+    assert spfti("compare", "-o", "out", *flags, *bench, "--dyes", "GFP,Cy5").code == 0
+    cube, plan = example_cube(64, 16), {"density": "designed", "patterns": "binary"}
+    expected = rsnr(
+        cube, reconstruct(simulate(cube, **plan, dyes="GFP,Cy5"), "minimum-energy").cube
+    )
+    (row,) = csv.DictReader(Path("out/results.csv").read_text("utf-8-sig").splitlines())
+    assert float(row["rsnr_db"]) == pytest.approx(expected, abs=1e-3)
