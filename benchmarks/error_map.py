@@ -12,6 +12,7 @@ from spfti_torch.methods.table import prepare
 
 from .data import CUBES, MICROGRAPHS, benchmark_cube
 from .measuring import show
+from .tune_design import few_dyes
 
 RATIOS = (0.005, 0.02, 0.1)
 # A voxel is lit from this share of the peak, and bright from this one.
@@ -62,6 +63,18 @@ def maps() -> None:
     show("The same for the maps of ht29, fly and jump", ["Dyes", *map(str, RATIOS)], rows)
 
 
+def generated() -> None:
+    """Their dyes may drift, pass through notches and carry grain."""
+    solve, shares = prepare("lowrank", error_map=True), []
+    for seed in range(48):
+        cube, density = few_dyes(np.random.default_rng([14, seed])), ("paper", "designed")[seed % 2]
+        result = solve(simulate(cube, ratio=RATIOS[seed % 3], seed=seed, density=density))
+        shares.append(coverage(cube, result.cube, np.asarray(result.error_map)))
+    rows = [[f"{q:.0%}", _cell([np.quantile(shares, q, axis=0)])] for q in (0, 0.1, 0.5, 0.9, 1)]
+    show("The same over 48 generated scenes", ["Quantile", "Dim / bright"], rows)
+
+
 def main() -> None:
     voxels()
     maps()
+    generated()

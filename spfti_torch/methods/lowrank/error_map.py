@@ -2,7 +2,7 @@
 
 - The images' error, which the learned prior states for each pixel.
 - The spectra's error, times the images.
-- What the components leave out, spread over the voxels as the light is.
+- What the components leave out, spread over the voxels as the light is, like photon noise.
 """
 
 from dataclasses import dataclass
@@ -17,15 +17,13 @@ from .estimate import Estimate
 from .spectra import band_variance
 from .whitening import on_grid
 
-# The held-out slots' verdict on the whole error is noisy, so the images' part follows it by this
-# power only.
-_HEED = 0.7
-# What is left out grows with this power of the light. Photon noise has 1, and a wrong gain 2.
-_GROWTH = 1.3
+# These constants were chosen on synthetic scenes. Held-out slots may raise the images' part of the
+# error in full, and lower it by this power of their factor.
+_HEED = 0.5
 # The light is averaged over this many bands, and has this share of its mean everywhere.
 _NEAR_BANDS, _EVERYWHERE = 3, 0.05
 # What is left out is not Gaussian, so its intervals need less than its variance.
-_OUTSIDE = 1.0
+_OUTSIDE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +51,7 @@ class ErrorModel:
             return np.asarray(np.tensordot(weights, images, 1))
 
         last, (bands, side, _) = self.found.last, self.cube.shape
-        scale = self.remaining * self.found.factor**_HEED
+        scale = self.remaining * max(self.found.factor, self.found.factor**_HEED)
         spectra = seen(last.doubt_spectra @ spectral_matrix(bands, self.interferogram) * scale**0.5)
         spread = band_variance(self.found.subspace.spectra)
         variance = over_pixels(seen(scale * spread, 2), hadamard_2d(on_grid(last.mean, side)) ** 2)
@@ -69,7 +67,6 @@ class ErrorModel:
         light = uniform_filter1d(np.abs(self.cube, dtype=np.float32), _NEAR_BANDS, axis=0)
         light = np.maximum(light, 0, out=light)
         light += _EVERYWHERE * light.mean() + 1e-20
-        light **= _GROWTH
         found = self.found
         total = (
             _OUTSIDE * self.remaining * found.outside_error + found.coarse_error + found.tail_error
