@@ -96,6 +96,16 @@ def test_a_series_is_one_stack_whose_channels_keep_their_meaning(spfti, scan, re
     assert np.load("t-abundances.npz")["format_version"] == 2
 
 
+def test_a_dye_that_bleaches_away_keeps_its_channel(spfti, scan, result):
+    (name, spectrum), _ = result.spectra.items()
+    left = spectrum[:, None, None] * result.abundances[name]
+    save_acquisition(scan, "a.npz")
+    save_acquisition(simulate(left, ratio=0.3, opd_step_nm=163), "b.npz")
+    run = spfti("reconstruct", "a.npz", "b.npz", "-o", "t.npy", "--stack", "--dyes", "auto")
+    assert f"b.npz: {[*result.spectra][1]} is not detected" in run.err
+    assert np.load("t-abundances.npz")["abundances"].shape == (2, 2, 16, 16)
+
+
 @pytest.mark.parametrize("name", ["c.h5", "c.mat"])
 def test_a_result_is_read_back_whole(result, tmp_path, name):
     save_cube(result, tmp_path / name)

@@ -67,6 +67,11 @@ def test_each_form_gives_the_readings(text, settings):
     np.testing.assert_equal([scan.opd, scan.row, scan.col, scan.value], [*SLOTS, VALUES])
 
 
+def test_labviews_declared_decimal_comma_settles_what_the_numbers_leave_open():
+    ones = np.full(len(TIME), 1.234)
+    assert np.array_equal(read(lvm("Voltage", ones, ones, mark=",")).value, ones)
+
+
 def test_a_workbook_and_a_struct():
     book = openpyxl.Workbook()
     for row in (["Scan 12"], [], ["OPD", "Row", "Col", "Value"], *np.c_[*SLOTS, VALUES].tolist()):
