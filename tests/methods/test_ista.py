@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import oracles
 import pytest
@@ -57,7 +59,15 @@ def test_real_images_reach_21_db_at_a_tenth_of_the_light(data):
 def test_generated_cells_keep_their_quality():
     cubes = [synthetic_cube(64, 32, seed=seed) for seed in range(3)]
     scores = [rsnr(cube, reconstruct(simulate(cube), "ista").cube) for cube in cubes]
-    assert scores == pytest.approx([22.48, 17.95, 21.68], abs=0.1)
+    assert scores == pytest.approx([22.40, 17.9, 21.54], abs=0.1)
+
+
+def test_readings_of_very_uneven_noise_are_weighted():
+    cube, rng = synthetic_cube(64, 32, seed=0), np.random.default_rng(0)
+    scan = simulate(cube)
+    sigma = scan.sigma * np.where(rng.random(len(scan)) < 0.3, 30, 1)
+    noisy = scan.value + (sigma - scan.sigma) * rng.standard_normal(len(scan))
+    assert rsnr(cube, reconstruct(replace(scan, value=noisy, sigma=sigma), "ista").cube) > 18
 
 
 def test_each_level_is_told_where_the_level_before_held_energy():

@@ -142,8 +142,11 @@ def test_the_prior_ignores_the_order_and_signs_of_components():
         "pull": feed["pull"][:, order] * signs,
         "gain": feed["gain"][:, order][:, :, order] * signs * signs[:, None],
         "context": feed["context"][order],
+        "guess": feed["guess"][order] * signs,
     }
-    assert rsnr((network(**feed)[order] * signs).numpy(), network(**turned).numpy()) > 80
+    expected = network(**feed)[order] * signs[:, None]
+    expected[:, 1] = expected[:, 1].abs()  # A component's own standard error has no sign.
+    assert rsnr(expected.numpy(), network(**turned).numpy()) > 80
 
 
 @pytest.mark.parametrize(

@@ -13,15 +13,16 @@ from services import encoded, serving
 
 from benchmarks.screenshot import BROWSER_FLAGS
 from spfti_torch import reconstruct
+from spfti_torch.methods.table import METHODS
 
 
 @pytest.fixture(scope="module")
 def browser():
     path = shutil.which("chromium") or shutil.which("chromium-browser")
     if path is None:
-        assert not os.environ.get("SPFTI_REQUIRE_BROWSER"), "chromium is not on the PATH"
+        assert not os.environ.get("SPFTI_REQUIRE_PROGRAMS"), "chromium is not on the PATH"
         pytest.skip("there is no chromium on the PATH")
-    expect.set_options(timeout=90_000)
+    expect.set_options(timeout=40_000)
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=path, args=BROWSER_FLAGS)
 
@@ -72,7 +73,7 @@ def test_an_example_shows_every_method_beside_the_truth(page):
 def test_the_keyboard_moves_the_band_and_the_pixel(page, acquisition):
     acquisition = replace(acquisition, opd_step_nm=150)
     choose(page, encoded(acquisition))
-    expect(page.locator("#status")).to_have_text("Done")
+    expect(page.locator("#status")).to_have_text(re.compile("^Done"))
     page.locator("#band").press("Home")
     expect(page.locator("#band-label")).to_contain_text(f"{acquisition.wavelengths_nm[-1]:.1f} nm")
     frame = page.locator(".frame").first
@@ -93,7 +94,7 @@ def test_a_dropped_file_downloads_as_its_cube(page, acquisition):
     }"""
     page.evaluate(drop, list(encoded(acquisition)))
     expect(page.locator("#status")).to_have_text("Done")
-    page.locator(".download select").select_option("ome-tiff")
+    page.locator(".card .download select").select_option("ome-tiff")
     with page.expect_download() as download:
         page.get_by_role("button", name="Download").press("Enter")
     assert download.value.suggested_filename == "scan-ista.ome.tif"
@@ -111,8 +112,71 @@ def test_a_bad_files_name_stays_text_in_a_readable_error(page):
 
 def test_a_warning_shows_and_a_narrow_window_does_not_scroll_sideways(page, acquisition):
     page.set_viewport_size({"width": 340, "height": 700})
-    page.get_by_text("Noise, solver and dyes").click()
+    page.get_by_text("Noise, solver and output").click()
     page.get_by_label("Epsilon").fill("1e12")
     choose(page, encoded(acquisition), "long" * 30 + ".npz", ("ista", "bpdn"))
-    expect(page.locator(".warning")).to_contain_text("the cube is zero")
+    expect(page.locator("#warnings")).to_contain_text("the cube is zero")
     assert page.evaluate("document.documentElement.scrollWidth") <= 340
+
+
+def test_the_real_instrument_example_shows_its_dyes_errors_and_calibration(page):
+    choose(page, b"", methods=("lowrank",))
+    page.get_by_role("button", name="Example: a real instrument").click()
+    expect(page.locator("#status")).to_have_text(re.compile("^Done"))
+    assert (
+        page.locator("#maps canvas").count() == page.locator("#dye-spectra polyline").count() == 3
+    )
+    expect(page.locator("#dye-list")).to_contain_text("resembles R-phycoerythrin")
+    expect(page.locator("#report")).to_contain_text("zero path difference is at 0.")
+    lit = "c => c.getContext('2d').getImageData(0, 0, 64, 64).data.filter(v => v % 255).length"
+    for canvas in page.locator("#answer canvas").all():
+        expect(canvas).to_be_in_viewport()
+        assert canvas.evaluate(lit) > 1000
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Download the dye maps").click()
+    assert tifffile.imread(download.value.path()).shape == (3, 64, 64)
+
+
+def test_a_dyes_name_stays_text(page, acquisition):
+    table = b"nm,<img src=x>\n300,1\n3000,1"
+    page.set_input_files("#spectra", {"name": "d.csv", "mimeType": "text/csv", "buffer": table})
+    choose(page, encoded(acquisition), methods=("lowrank",))
+    expect(page.locator("#dye-list")).to_contain_text("<img src=x>: peak at")
+    assert page.locator("main img").count() == 0
+
+
+def test_every_warning_is_in_view_on_a_laptop(page, acquisition):
+    page.set_viewport_size({"width": 1366, "height": 768})
+    page.get_by_text("Noise, solver and output").click()
+    page.get_by_label("Epsilon").fill("1e12")
+    page.get_by_label("Dyes that you know of").fill("GFP, mCherry, Cy5")
+    page.get_by_role("button", name="Reconstruct").scroll_into_view_if_needed()
+    noise = np.random.default_rng(0).normal(size=len(acquisition))
+    choose(page, encoded(replace(acquisition, value=noise, sigma=0.5)), methods=METHODS)
+    expect(page.locator("#status")).to_have_text(re.compile(r"Done, with \d+ warnings"))
+    expect(page.locator("#warnings")).to_contain_text("the cube is zero")
+    on_top = """item => {
+        const { left, bottom } = item.getBoundingClientRect();
+        return item.contains(document.elementFromPoint(left + 20, bottom - 3));
+    }"""
+    seen = [item.evaluate(on_top) for item in page.locator(".warning").all()]
+    assert seen == [True] * max(len(seen), 6)
+
+
+def test_a_dropped_table_asks_in_the_pages_own_words(page):
+    choose(page, b"opd,row,col,value\n900,0,0,1\n", "r.csv", ("ista",))
+    expect(page.locator("#error")).to_contain_text("fill in “Bands” and “Side”")
+    page.get_by_label("Bands", exact=True).fill("8")
+    page.get_by_label("Side", exact=True).fill("2")
+    page.get_by_role("button", name="Reconstruct").click()
+    expect(page.locator("#error")).to_contain_text("“ZPD index”")
+    expect(page.locator("#error")).to_be_in_viewport()
+    assert "--" not in page.locator("#error").inner_text()
+
+
+@pytest.mark.parametrize("method", ["lowrank", "ista"])
+def test_on_a_phone_an_image_is_in_view_after_a_run(page, acquisition, method):
+    page.set_viewport_size({"width": 390, "height": 664})
+    choose(page, encoded(acquisition), methods=(method,))
+    expect(page.locator("#status")).to_have_text(re.compile("^Done"))
+    expect(page.locator("main canvas:visible").first).to_be_in_viewport(ratio=1)

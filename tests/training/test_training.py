@@ -15,14 +15,17 @@ from spfti_torch.training import ista_task
 from spfti_torch.training.lowrank_task import Task, turned
 from spfti_torch.training.recipe import Recipe, load_recipe
 from spfti_torch.training.run import train
-from spfti_torch.training.scenes import Key, Scenes
+from spfti_torch.training.scenes import Key, Layout, Scenes
 
 from spfti_torch import InputError, reconstruct, rsnr, synthetic_cube
 from spfti_torch.formats.checkpoints import describe, shipped
 from spfti_torch.methods.weights import build_graph
 from spfti_torch.networks import export as exporting
 
-NETWORKS = {"ista": {"layers": 1, "width": 4}, "lowrank": {"steps": 2, "depth": 1, "width": 4}}
+NETWORKS = {
+    "ista": {"layers": 1, "width": 4},
+    "lowrank": {"steps": 2, "depth": 1, "width": 4, "doubt": 2},
+}
 
 
 def tiny(method="ista", **changes):
@@ -53,7 +56,7 @@ def test_a_resumed_run_equals_an_uninterrupted_one(tmp_path, capsys, method):
         train(tiny(method), tmp_path / "parts", callbacks=[Crash()])
     assert digest(tmp_path / "parts" / whole.name) != digest(whole)
     assert digest(train(tiny(method), tmp_path / "parts")) == digest(whole)
-    assert "step 3 of 7: resuming" in capsys.readouterr().err
+    assert "resuming: 3 of 7 steps" in capsys.readouterr().err
     curves = [
         np.loadtxt(tmp_path / n / "validation.csv", delimiter=",", skiprows=1)
         for n in ("whole", "parts")
@@ -154,12 +157,12 @@ def test_ista_is_trained_on_the_error_of_its_cube():
         target / np.linalg.norm(target), expected / np.linalg.norm(expected), atol=1e-5
     )
     score = rsnr(cube, reconstruct(scan, "ista", calibrate="off").cube)
-    assert -10 * task.errors(graph, batch).log10().item() == pytest.approx(score, abs=0.01)
+    assert -10 * task.score(graph, batch).errors.log10().item() == pytest.approx(score, abs=0.01)
 
 
 def test_mirroring_a_scene_mirrors_what_data_consistency_does():
     task, rng = Task(Scenes(tiny("lowrank"))), np.random.default_rng(3)
-    (example,) = task.batch([Key(1, 0)])
+    ((example, _),) = task.batch([Key(1, 0)])
 
     def pull_towards_truth(scene):
         hadamard = scene["hadamard"]
@@ -192,3 +195,28 @@ def test_a_bad_recipe_is_refused(tmp_path, text, message):
     (tmp_path / "r.yaml").write_text(text)
     with pytest.raises(InputError, match=message):
         load_recipe(tmp_path / "r.yaml")
+
+
+def test_scenes_follow_the_recipes_plans_and_benches():
+    def scans(**changes):
+        scenes = Scenes(tiny(shapes=[[64, 16]], ratio=[0.001, 0.1], **changes))
+        return [scenes.measured(Key(0, n), Layout(64, 16, "real"))[1] for n in range(8)]
+
+    def reach(**changes):
+        return np.mean([np.abs(scan.opd).mean() for scan in scans(**changes)])
+
+    assert min(map(len, scans())) < 0.9 * 3 * 16**2 < min(map(len, scans(least_readings=3)))
+    assert reach(plans={"two-pass": 1}, least_readings=8) < reach(plans={"uniform": 1}) / 2
+    assert {scan.patterns for scan in scans(benches=1, least_readings=8)} > {"hadamard"}
+    with pytest.raises(ValueError, match="plans must be"):
+        tiny(plans={"best": 1})
+
+
+def test_learning_the_error_leaves_the_images_alone():
+    task = Task(Scenes(tiny("lowrank")))
+    graph = build_graph(describe(shipped("lowrank", ".safetensors")))
+    task.score(graph, task.batch([Key(1, 0)])).interval_loss.backward()
+    moved = {
+        n.split(".")[0] for n, p in graph.named_parameters() if p.grad is not None and p.grad.any()
+    }
+    assert moved == {"doubt"}
