@@ -85,10 +85,11 @@ def _draw(result: Reconstruction, lines: list[str]) -> _Picture:
     for ax, (title, image) in zip(axes, images.items(), strict=True):
         _image(ax, title, image, "magma")
     _spectra(spectra, result, colours)
+    absent = {dye["name"] for dye in figures.get("dyes", ()) if not dye["detected"]}
     cells = [ax for strip in strips[1 : rows + 1] for ax in strip.subplots(1, columns)]
     for ax, (name, image), colour in zip(cells, result.abundances.items(), colours, strict=False):
         ramp = LinearSegmentedColormap.from_list("dye", [(0, 0, 0), colour / 255])
-        _image(ax, textwrap.shorten(name, 30) if " " in name[:26] else name[:30], image, ramp)
+        _image(ax, name[:30] + "\n(not detected)" * (name in absent), image, ramp)
     for ax in cells[len(colours) :]:
         ax.axis("off")
     if wrapped:
