@@ -61,11 +61,14 @@ def test_a_step_against_the_gradient_in_the_weights_lowers_the_error(cube, acqui
     def error():
         return (network(*given) - torch.tensor(cube)).square().sum().log()
 
-    (before := error()).backward()
+    error().backward()
     gradients = [p.grad for p in network.parameters()]
     length = torch.nn.utils.get_total_norm(gradients)
-    torch.optim.SGD(network.parameters(), 1e-3 / float(length)).step()
-    assert (before - error()).item() == pytest.approx(1e-3 * float(length), 0.4)
+    # A central difference, since the error curves sharply near trained weights.
+    torch.optim.SGD(network.parameters(), 1e-4 / float(length), maximize=True).step()
+    uphill = error()
+    torch.optim.SGD(network.parameters(), 2e-4 / float(length)).step()
+    assert (uphill - error()).item() == pytest.approx(2e-4 * float(length), 0.4)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from spfti_torch import InputError, acquire, compare, load_acquisition, reconstruct, rsnr, simulate
+from spfti_torch.dyes.spectra import PAPER_DYES
 from spfti_torch.formats.plans import load_plan
 from spfti_torch.readings.conversion import convert
 from spfti_torch.readings.merging import merged
@@ -166,8 +167,11 @@ def test_a_first_ratio_is_advised(spfti):
         for snr in (15, 30)
     )
     assert dim > 2 * bright
-    found = score(simulate(CUBE, ratio=dim, snr=15, density="designed"))
-    assert found == pytest.approx(34, abs=4)
+    cells = synthetic_cube(128, 32, seed=1, dyes=PAPER_DYES)
+    found = reconstruct(simulate(cells, ratio=dim, snr=15, density="designed"))
+    assert rsnr(cells, found.cube) == pytest.approx(34, abs=1)
+    other = score(simulate(CUBE, ratio=dim, snr=15, density="designed"))
+    assert other == pytest.approx(34, abs=5)
 
 
 @pytest.mark.parametrize("shape", [(2, 1), (64, 1), (4, 2), (2, 16), (32, 8)])

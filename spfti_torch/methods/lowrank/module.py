@@ -1,9 +1,8 @@
 """The method `lowrank` as a torch module.
 
-The fit runs in NumPy, and what it finds counts as constant: the spectra, the variances, the first
-pass's correction, and any part of the cube that falls back on ISTA or BPDN. The last pass is then
-run again in torch, from the readings through the images and the learned prior to the cube, so that
-gradients flow.
+The fit runs in NumPy, and what it finds counts as constant: the spectra, the variances, and any
+part of the cube that falls back on ISTA or BPDN. The last pass is then run again in torch, from the
+readings through the images and two rounds of the learned prior to the cube, so that gradients flow.
 """
 
 from dataclasses import replace
@@ -87,6 +86,11 @@ class LowRank(nn.Module):
                 2, 1, 1, 1
             )
             feed |= {"start": feed["start"] + hadamard(white), "pull": feed["pull"] + pull}
+            if self._version > 1:
+                # The guess came from the first pass. A first round on these inputs is nearly the
+                # same, and lends it its gradient.
+                cold = self.graph(**feed | {key: 0 * feed[key] for key in ("guess", "warm")})[:, 0]
+                feed["guess"] = feed["guess"] + (cold - cold.detach())
             correction = self.graph(**feed) if self._version == 1 else self.graph(**feed)[:, 0]
             last = last + mixing(whitened.colour)(hadamard(correction))
         fitted = mixing(spectra).adjoint(last)
