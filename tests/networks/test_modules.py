@@ -55,7 +55,11 @@ def test_the_gradient_in_the_readings_is_that_of_finite_differences(cube, acquis
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_a_step_against_the_gradient_in_the_weights_lowers_the_error(cube, acquisition, name):
+def test_a_step_against_the_gradient_in_the_weights_lowers_the_error(
+    cube, acquisition, name, monkeypatch
+):
+    # The gradient takes the spectra as constant, so they must not follow the weights here.
+    monkeypatch.setattr("spfti_torch.methods.lowrank.estimate.refit_spectra", lambda fit, *_: fit)
     network, given = networks.load(name), arguments(acquisition)
 
     def error():
@@ -64,11 +68,10 @@ def test_a_step_against_the_gradient_in_the_weights_lowers_the_error(cube, acqui
     error().backward()
     gradients = [p.grad for p in network.parameters()]
     length = torch.nn.utils.get_total_norm(gradients)
-    # A central difference, since the error curves sharply near trained weights.
-    torch.optim.SGD(network.parameters(), 1e-4 / float(length), maximize=True).step()
+    torch.optim.SGD(network.parameters(), 1e-3 / float(length), maximize=True).step()
     uphill = error()
-    torch.optim.SGD(network.parameters(), 2e-4 / float(length)).step()
-    assert (uphill - error()).item() == pytest.approx(2e-4 * float(length), 0.4)
+    torch.optim.SGD(network.parameters(), 2e-3 / float(length)).step()
+    assert (uphill - error()).item() == pytest.approx(2e-3 * float(length), 0.4)
 
 
 @pytest.mark.parametrize(
