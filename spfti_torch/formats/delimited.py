@@ -65,9 +65,11 @@ def _is_spoilt(cells: list[str]) -> bool:
 
 
 def _are_units(cells: list[str]) -> bool:
-    return all(
-        is_spectral_unit(cell) or _UNIT.fullmatch(cell.split("/")[0].strip()) for cell in cells
-    )
+    """Most of them, since an instrument may use a unit that is not known here."""
+    known = [
+        is_spectral_unit(c) or bool(_UNIT.fullmatch(c.split("/")[0].strip())) for c in cells if c
+    ]
+    return 2 * sum(known) > len(known)
 
 
 class TextTable:

@@ -44,6 +44,8 @@ SAVED = {
     + "\0" * 5000,
     "horiba": "Wavelength\tS1\tR1\tS1c / R1c\nnm\tCPS\tMicroAmps\tCPS / MicroAmps\n"
     + rows(NM, 3 * EM, 3 * ONES, EM, between="\t"),
+    "an odd unit": "Wave,Sample,Dark,Remarks\n[nm],[counts],[counts],text\n"
+    + rows(NM, EM, ONES).replace("\n", ",ok\n"),
     "ocean": "Scans: 1\n>>>>>Begin Spectral Data<<<<<\n"
     + rows(NM, EM, between="\t")
     + ">>>>>End Spectral Data<<<<<\n",
