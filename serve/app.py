@@ -169,11 +169,10 @@ def _add_page(app: FastAPI, service: _Service) -> list[str]:
 
 
 def create_app(
-    limits: Limits, pool: Pool, catalogue: Catalogue, token: str | None, names: Names | None = None
+    limits: Limits, pool: Pool, catalogue: Catalogue, token: str | None, names: Names
 ) -> ASGIApp:
     # FastAPI's own pages for the description would fetch their scripts from elsewhere.
     app = FastAPI(title="spfti", version=__version__, docs_url=None, redoc_url=None)
-    names = names or Names()
     app.servers += [{"url": names.prefix}] if names.prefix else []
     # Such a redirect would lose the prefix.
     app.router.redirect_slashes = not names.prefix

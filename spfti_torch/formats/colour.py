@@ -49,9 +49,13 @@ def dye_colours(result: Reconstruction) -> Array:
     return np.round(colours).astype(np.uint8).reshape(count, 3)
 
 
+def undetected(result: Reconstruction) -> set[str]:
+    return {dye["name"] for dye in result.diagnostics.get("dyes", ()) if not dye["detected"]}
+
+
 def composite(result: Reconstruction) -> Array:
     """`(side, side, 3)` bytes: each detected dye's map in its colour, stretched to its own top."""
-    absent = {dye["name"] for dye in result.diagnostics.get("dyes", ()) if not dye["detected"]}
+    absent = undetected(result)
     rgb = np.zeros((*result.cube.shape[1:], 3))
     for (name, image), colour in zip(result.abundances.items(), dye_colours(result), strict=True):
         if name not in absent and (top := np.quantile(image, 0.995) or image.max()) > 0:

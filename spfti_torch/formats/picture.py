@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from ..core.arrays import Array
 from ..core.errors import InputError
 from ..core.result import Reconstruction
-from .colour import composite, dye_colours, true_colour
+from .colour import composite, dye_colours, true_colour, undetected
 from .plotting import conditions, figure_format, lit_bands, save_figure, spectral_axis, styled
 from .wording import dye_lines, headline
 
@@ -85,7 +85,7 @@ def _draw(result: Reconstruction, lines: list[str]) -> _Picture:
     for ax, (title, image) in zip(axes, images.items(), strict=True):
         _image(ax, title, image, "magma")
     _spectra(spectra, result, colours)
-    absent = {dye["name"] for dye in figures.get("dyes", ()) if not dye["detected"]}
+    absent = undetected(result)
     cells = [ax for strip in strips[1 : rows + 1] for ax in strip.subplots(1, columns)]
     for ax, (name, image), colour in zip(cells, result.abundances.items(), colours, strict=False):
         ramp = LinearSegmentedColormap.from_list("dye", [(0, 0, 0), colour / 255])

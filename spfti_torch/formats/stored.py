@@ -13,7 +13,13 @@ from ..core.result import Reconstruction
 from .colour import dye_colours
 from .provenance import origin
 
-CONTENTS = ("cube", "errors", "dyes", "dye-errors")
+# Each content, with the field of the result that it is.
+CONTENTS = {
+    "cube": "cube",
+    "errors": "error_map",
+    "dyes": "abundances",
+    "dye-errors": "abundance_errors",
+}
 # Outside this range float32 would lose a cube's largest values, or all its digits.
 _SINGLE_RANGE = (1e-30, 1e38)
 
@@ -90,8 +96,7 @@ def store(
     if shaping.float32 or content.startswith("dye"):
         more = {key: _single(array, shaping.float32) for key, array in more.items()}
     centres = None if first.wavelengths_nm is None else first.wavelengths_nm[kept]
-    key = dict(zip(CONTENTS, ("cube", "error_map", "abundances", "abundance_errors"), strict=True))
-    if key[content] not in more:
+    if CONTENTS[content] not in more:
         option = "error_map" if content == "errors" else "dyes"
         raise InputError(f"this result has no {content} to write; reconstruct it with {option}")
 
@@ -102,7 +107,7 @@ def store(
     about = origin(2 if layout or series else 1) | layout | about
     if shaping.pixel_size_um is not None:
         about["pixel_size_um"] = shaping.pixel_size_um
-    images, common = more.pop(key[content]), (first.method, about, shaping.pixel_size_um)
+    images, common = more.pop(CONTENTS[content]), (first.method, about, shaping.pixel_size_um)
     if not content.startswith("dye"):
         return Stored(images, centres, *common, more=more if content == "cube" else {})
     peaks = [dye["peak_nm"] for dye in first.diagnostics.get("dyes", ())]

@@ -104,20 +104,17 @@ class Conversion:
                 notes.append("plain ImageJ cannot open this float64 TIFF; add --float32 for it")
         return notes
 
-    def _frame(self, task: tuple[int, Path]) -> tuple[Reconstruction, list[str]]:
+    def _frame(self, task: tuple[int, Path], frames: int = 1) -> tuple[Reconstruction, list[str]]:
         try:
-            return self.solve(task[1])
+            return self.solve(task[1], frames)
         except InputError as error:
             raise type(error)(f"{task[1]}: {error}") from None
 
     def stack(self, sources: list[Path], outputs: Outputs, scheduler: str | None) -> list[Report]:
         """The first scan's dyes serve all the others, so that a channel means one thing."""
-        try:
-            done = {0: self.solve(sources[0], len(sources))}
-        except InputError as error:
-            raise type(error)(f"{sources[0]}: {error}") from None
+        first, *tasks = enumerate(sources)
+        done = {0: self._frame(first, len(sources))}
         later = replace(self, options=self.options | {"dyes": done[0][0].spectra or None})
-        tasks = list(enumerate(sources))[1:]
         done |= {task[0]: frame for task, frame in run_tasks(later._frame, tasks, scheduler)}
         frames = [done[number] for number in range(len(sources))]
         reports = [
