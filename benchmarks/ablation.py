@@ -39,7 +39,9 @@ PARTS: dict[str, dict[str, Any]] = {
     "refining the spectra between passes": {
         f"{_ESTIMATE}.refit_spectra": lambda subspace, *_: subspace
     },
-    "the remainder outside the subspace": {f"{_ESTIMATE}.remainder": lambda *_: 0},
+    "the remainder outside the subspace": {
+        f"{_ESTIMATE}.remainder": lambda slots, *_: np.zeros(len(slots))
+    },
     "the fallback": {"spfti_torch.methods.lowrank.fallback._CLEAR_LEAD": {"ista": 0, "bpdn": 0}},
 }
 

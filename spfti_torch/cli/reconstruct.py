@@ -87,7 +87,8 @@ def command(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Turn measurements into cubes and dye maps."""
-    given = locals() | {"nonnegative": nonnegative or None, "dyes": dyes or None, "progress": None}
+    given = locals() | {"nonnegative": nonnegative or None, "dyes": dyes or None}
+    given |= {"progress": None, "previous": None}
     given["error_map"] = error_map and True
     chosen = {field.name: given[field.name] for field in fields(Options) if field.name != "sigma"}
     check_options(method, chosen)

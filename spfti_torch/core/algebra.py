@@ -20,8 +20,7 @@ def inverse(matrices: Array) -> Array:
     result, size = np.empty_like(matrices), len(matrices)
     for start in range(0, matrices.shape[2], _CHUNK):
         at = slice(start, start + _CHUNK)
-        lower = np.linalg.cholesky(np.moveaxis(matrices[..., at], 2, 0))
-        lower = np.ascontiguousarray(np.moveaxis(lower, 0, 2))
+        lower = _cholesky(matrices[..., at])
         solved = np.zeros_like(lower)
         for n in range(size):  # Forward substitution. NumPy has no batched triangular solver.
             solved[n, n] = 1 / lower[n, n]
@@ -30,6 +29,17 @@ def inverse(matrices: Array) -> Array:
             row = np.einsum("ip,ijp->jp", solved[n:, n], solved[n:, : n + 1])
             result[n, : n + 1, at] = result[: n + 1, n, at] = row
     return result
+
+
+def _cholesky(matrices: Array) -> Array:
+    """Column by column. At these sizes LAPACK, which takes one matrix at a time, is slower."""
+    lower = np.zeros(matrices.shape)
+    for n in range(len(matrices)):
+        column = matrices[n:, n] - np.einsum("ijp,jp->ip", lower[n:, :n], lower[n, :n])
+        if not column[0].min() > 0:
+            raise np.linalg.LinAlgError("a matrix is not positive definite")
+        np.divide(column, np.sqrt(column[0]), out=lower[n:, n])
+    return lower
 
 
 @lru_cache(maxsize=32)

@@ -10,6 +10,8 @@ from .arrays import Array
 from .errors import InputError
 
 _P = ParamSpec("_P")
+# This many voxels stay in the processor's cache.
+_CHUNK = 2**16
 
 
 def _cached(build: Callable[_P, Array]) -> Callable[_P, Array]:
@@ -113,7 +115,7 @@ def folded_wavelets(bands: int, interferogram: str, wavelet: str) -> Array:
 def hadamard_2d(images: Array) -> Array:
     """`H @ image @ H` on the last two axes. The transform is its own inverse."""
     matrix = hadamard_matrix(images.shape[-1]).astype(images.dtype)
-    return np.asarray(matrix @ images @ matrix)
+    return np.asarray(matrix @ (images.reshape(-1, len(matrix)) @ matrix).reshape(images.shape))
 
 
 def to_grid(cube: Array, interferogram: str) -> Array:
@@ -125,4 +127,7 @@ def to_grid(cube: Array, interferogram: str) -> Array:
 def from_grid(grid: Array, interferogram: str) -> Array:
     """The cube whose folded grid is `grid`."""
     matrix = spectral_matrix(len(grid), interferogram).astype(grid.dtype)
-    return hadamard_2d(np.tensordot(matrix.T, grid, 1))
+    cube, step = np.tensordot(matrix.T, grid, 1), max(_CHUNK // grid[0].size, 1)
+    for first in range(0, len(cube), step):
+        cube[first : first + step] = hadamard_2d(cube[first : first + step])
+    return cube

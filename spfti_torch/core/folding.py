@@ -72,33 +72,59 @@ class Folded:
 
         With it come each slot's place and frequency, in that order.
         """
-        frequency, pattern = np.divmod(self.slot, len(patterns))
-        # The narrowest type gets NumPy's radix sort.
-        place = np.argsort(patterns).astype(np.min_scalar_type(len(patterns) - 1))[pattern]
-        order = np.argsort(place, kind="stable")
-        return order, place[order].astype(np.int64), frequency[order]
+        # All sizes are powers of two.
+        pixels, bands = len(patterns), self.shape[0]
+        index = (np.argsort(patterns) * bands).take(self.slot & (pixels - 1))
+        index += self.slot >> (pixels.bit_length() - 1)
+        index, order = _sorted(index)
+        return order, index >> (bands.bit_length() - 1), index & (bands - 1)
+
+
+def _sorted(keys: Indices) -> tuple[Indices, Indices]:
+    """Keys below 2³¹ in order, and that stable order. It overwrites `keys`.
+
+    Each key carries its place in its low bits, because sorting is many times faster than `argsort`.
+    """
+    keys <<= 32
+    keys |= np.arange(len(keys))
+    keys.sort()
+    order = keys & (2**32 - 1)
+    keys >>= 32
+    return keys, order
 
 
 def fold(acquisition: Acquisition, squared_weights: Array | None = None) -> Folded:
     """Fold an acquisition, with `D² = diag(squared_weights)`, or the identity."""
     bands, side, _ = acquisition.shape
-    taps = opd_taps(acquisition.opd, bands, acquisition.interferogram)
-    pattern = acquisition.row * side + acquisition.col
-    slot = np.concatenate([tap.row * side**2 + pattern for tap in taps])
-    gain = np.concatenate([tap.gain for tap in taps])
-    value = np.concatenate([acquisition.value.real, acquisition.value.imag][: len(taps)])
-    emphasis = 1.0 if squared_weights is None else np.tile(squared_weights, len(taps))
+    # A negative OPD index counts from the end of these tables.
+    half = acquisition.n_opd // 2
+    taps = opd_taps(np.r_[: half + 1, -half:0], bands, acquisition.interferogram)
+    slot = np.stack([tap.row * side**2 for tap in taps]).take(acquisition.opd, 1)
+    slot += acquisition.row * side + acquisition.col
+    slot, order = _sorted(slot.ravel())
+    gain = np.stack([tap.gain for tap in taps]).take(acquisition.opd, 1).take(order)
+    value = acquisition.value
+    value = (np.stack([value.real, value.imag]) if len(taps) == 2 else value).take(order)
+    emphasis = None if squared_weights is None else squared_weights.take(order, mode="wrap")
+    del order
 
-    weight = np.bincount(slot, emphasis * gain**2)
-    mean: Array = np.bincount(slot, emphasis * gain * value)
-    measured = np.flatnonzero(weight > 0)
-    mean[measured] /= weight[measured]
+    first = np.r_[True, slot[1:] != slot[:-1]]
+    slot, which = slot[first], np.cumsum(first)
+    which -= 1
+    weighted = gain if emphasis is None else emphasis * gain
+    weight = np.bincount(which, weighted * gain)
+    mean: Array = np.bincount(which, weighted * value)
+    measured = weight > 0
+    np.divide(mean, weight, out=mean, where=measured)
+    gain *= mean.take(which)
+    value -= gain
+    value *= value
     return Folded(
         acquisition.shape,
         acquisition.interferogram,
-        measured,
+        slot[measured],
         mean[measured],
         weight[measured],
-        floor=float(np.sum(emphasis * (value - gain * mean[slot]) ** 2)),
-        spare=len(value) - len(measured),
+        floor=float(np.sum(value if emphasis is None else emphasis * value)),
+        spare=len(value) - int(np.count_nonzero(measured)),
     )

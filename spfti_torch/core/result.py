@@ -26,6 +26,7 @@ class Reconstruction:
         spectra: Each dye's spectrum on the bands, with a peak of 1.
         abundance_errors: The standard error of each map.
         error_map: The standard error of each voxel, if it was asked for.
+        state: What `reconstruct(..., previous=result)` goes on from. Its content is private.
     """
 
     cube: Array = field(repr=False)
@@ -39,6 +40,7 @@ class Reconstruction:
     spectra: dict[str, Array] = field(default_factory=dict, repr=False)
     abundance_errors: dict[str, Array] = field(default_factory=dict, repr=False)
     error_map: Array | None = field(default=None, repr=False)
+    state: object = field(default=None, repr=False)
 
     def summary(self) -> dict[str, Any]:
         """Everything but the arrays, ready for JSON."""
@@ -55,8 +57,8 @@ class Reconstruction:
         return str(import_module("..formats.picture", __package__).as_html(self))
 
 
-def rescaled(cube: Array, scale: float) -> Array:
+def rescaled(cube: Array, scale: float, in_place: bool = False) -> Array:
     """`cube * scale`, in float64 where float32 would overflow or underflow."""
     if scale == 0 or 1e-20 < scale < 1e20:
-        return np.asarray(cube * float(scale))
+        return np.asarray(np.multiply(cube, float(scale), out=cube if in_place else None))
     return cube.astype(np.float64) * scale

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from ..calibration.saved import SavedCalibration
 from ..core.errors import InputError, check_choice, check_integer, check_positive
+from ..core.result import Reconstruction
 from ..dyes.spectra import Dyes
 
 WEIGHTINGS = ("noise", "density")
@@ -34,6 +35,7 @@ class Options:
     checkpoint: str | os.PathLike[str] | None = None
     dyes: Dyes | None = None
     error_map: bool = False
+    previous: Reconstruction | None = None
     device: str = "cpu"
     progress: Progress | None = None
 
@@ -48,6 +50,9 @@ class Options:
         check_positive("tolerance", self.tolerance)
         if self.tolerance >= 1:
             raise InputError(f"tolerance is a relative gap, below 1, not {self.tolerance}")
+        if not isinstance(self.previous, Reconstruction | None):
+            kind = type(self.previous).__name__
+            raise InputError(f"previous must be an earlier result of reconstruct, not a {kind}")
         check_integer("max_iterations", self.max_iterations, 1)
         if self.max_seconds is not None:
             check_positive("max_seconds", self.max_seconds)

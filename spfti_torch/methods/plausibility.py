@@ -13,6 +13,8 @@ from ..core.folding import opd_taps
 # Shares of the cube's energy. Noise and undersampling alone leave less than half of it negative.
 _MOST_NEGATIVE, _MOST_IN_BAND_0 = 0.3, 0.2
 _CHECKED_READINGS, _CHECKED_FREQUENCIES = 20_000, 24
+# This many voxels stay in the processor's cache.
+_CHUNK = 2**16
 
 
 class Doubt(NamedTuple):
@@ -31,17 +33,23 @@ def cube_doubts(cube: Array, acquisition: Acquisition) -> list[Doubt]:
         return [Doubt("the cube holds NaN or infinite values: the method broke down.", 1.0)]
     if largest == 0:
         return []
-    unit = np.multiply(cube, 1 / largest, dtype=cube.dtype).astype(np.float32, copy=False)
-    doubts, energy = [], float(np.vdot(unit, unit))
-    if (miss := _misfit(unit, acquisition, largest)) > 1:
+    unit, scale = cube, 1.0
+    if not 1e-12 < largest < 1e12:  # Its squares would leave float32's range.
+        unit, scale = cube / largest, largest
+    doubts, energy, negative = [], 0.0, 0.0
+    for part in np.split(unit.reshape(-1), max(unit.size // _CHUNK, 1)):
+        below = np.minimum(part, 0)
+        energy += float(part @ part)
+        negative += float(below @ below)
+    negative /= energy
+    if (miss := _misfit(unit, acquisition, scale, largest / scale)) > 1:
         message = (
             f"the cube contradicts the readings: it misses them by {np.sqrt(miss):.2g} times their "
             "own size. The method broke down; try another."
         )
         doubts.append(Doubt(message, 1.0))
     in_band_0 = float(np.vdot(unit[0], unit[0])) / energy
-    below = np.minimum(unit, 0, out=unit)
-    if (negative := float(np.vdot(below, below)) / energy) > _MOST_NEGATIVE:
+    if negative > _MOST_NEGATIVE:
         message = (
             f"the cube is implausible: {negative:.0%} of its energy is negative, and light never "
             "is. Check the detector's polarity, the zero path difference and the phase (spfti "
@@ -61,19 +69,19 @@ def cube_doubts(cube: Array, acquisition: Acquisition) -> list[Doubt]:
     return doubts
 
 
-def _misfit(cube: Array, acquisition: Acquisition, scale: float) -> float:
+def _misfit(cube: Array, acquisition: Acquisition, scale: float, peak: float) -> float:
     """The squared residual over the readings' own, at a spread of OPD samples. Zero gives 1."""
     bands, interferogram = len(cube), acquisition.interferogram
     some = slice(None, None, len(acquisition) // _CHECKED_READINGS + 1)
     tap = opd_taps(acquisition.opd[some], bands, interferogram)[0]
     rows = np.unique(tap.row[:: len(tap.row) // _CHECKED_FREQUENCIES + 1])
-    matrix = spectral_matrix(bands, interferogram)[rows].astype(np.float32)
+    matrix = spectral_matrix(bands, interferogram)[rows].astype(cube.dtype)
     grid, at = hadamard_2d(np.tensordot(matrix, cube, 1)), np.isin(tap.row, rows)
     place = np.searchsorted(rows, tap.row[at]), acquisition.row[some][at], acquisition.col[some][at]
     value = acquisition.value.real[some][at] / scale
     noise = np.mean(np.square(acquisition.sigma)) if acquisition.sigma is not None else 0
     size = np.sum(value**2) + 4 * len(value) * noise / scale**2
-    return float(np.sum((value - tap.gain[at] * grid[place]) ** 2) / (1.5 * size + 1e-12))
+    return float(np.sum((value - tap.gain[at] * grid[place]) ** 2) / (1.5 * size + 1e-12 * peak**2))
 
 
 def resolution(acquisition: Acquisition, cube: Array) -> dict[str, float | None]:

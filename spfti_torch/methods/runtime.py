@@ -1,5 +1,6 @@
 """A checkpoint as a function on NumPy arrays, run by ONNX Runtime or by torch."""
 
+import math
 import os
 from collections.abc import Callable
 from functools import lru_cache
@@ -15,6 +16,9 @@ from ..formats.checkpoints import GRAPH, WEIGHTS, CheckpointInfo, describe, ship
 from .options import Options
 
 Run = Callable[..., Array]
+# After a first input of more numbers than this, a graph gives back its working memory of 100 MB
+# or more.
+_LARGE_INPUT = {"ista": 2**21, "lowrank": 2**17}
 
 
 class Runtime(NamedTuple):
@@ -49,14 +53,14 @@ def load_runtime(method: str, options: Options) -> Runtime:
 def _load(info: CheckpointInfo, backend: str, device: str) -> Run:
     """`info` holds the file's digest, so a rewritten file is never stale."""
     if backend == "onnx":
-        return onnx_function(info.content)
+        return onnx_function(info.content, _LARGE_INPUT[info.method])
     from ..operators.devices import find_device
     from .weights import build_graph, torch_function
 
     return torch_function(build_graph(info).to(find_device(device)))
 
 
-def onnx_function(graph: bytes) -> Run:
+def onnx_function(graph: bytes, release_past: float = math.inf) -> Run:
     import onnxruntime
 
     if os.environ.get("ORT_DISABLE_TELEMETRY") == "1":  # One backend on Windows ignores that.
@@ -70,8 +74,12 @@ def onnx_function(graph: bytes) -> Run:
     settings.add_session_config_entry("session.force_spinning_stop", "1")
     session = onnxruntime.InferenceSession(graph, settings, providers=["CPUExecutionProvider"])
 
+    release = onnxruntime.RunOptions()
+    release.add_run_config_entry("memory.enable_memory_arena_shrinkage", "cpu:0")
+
     def run(**inputs: Array) -> Array:
         feed = {name: np.ascontiguousarray(array, np.float32) for name, array in inputs.items()}
-        return np.asarray(session.run(None, feed)[0])
+        large = next(iter(feed.values())).size > release_past
+        return np.asarray(session.run(None, feed, release if large else None)[0])
 
     return run

@@ -16,6 +16,7 @@ from ..calibration.file import load_calibration
 from ..calibration.saved import SavedCalibration
 from ..core.acquisition import Acquisition
 from ..core.errors import InputError, ReconstructionWarning, check_choice
+from ..core.memory import widen_heap
 from ..core.result import Reconstruction
 from ..core.threads import one_blas_thread, thread_pools
 from ..formats.acquisitions import load_acquisition
@@ -37,7 +38,7 @@ METHODS = {
     "minimum-energy": Method("minimum_energy"),
     "bpdn": Method("bpdn.method", _BPDN),
     "ista": Method("ista.method", ("backend", "checkpoint")),
-    "lowrank": Method("lowrank.method", ("backend", "checkpoint", "dyes", "error_map")),
+    "lowrank": Method("lowrank.method", ("backend", "checkpoint", "dyes", "error_map", "previous")),
 }
 # Corrected readings hold a little of each other, which flatters a held-out check by about 1 dB.
 _FLATTERY = 1.25
@@ -70,6 +71,7 @@ def prepare(method: str, **options: Any) -> Solver:
 
     def timed(acquisition: Acquisition) -> Reconstruction:
         start = time.perf_counter()
+        widen_heap()
         if checked.sigma is not None:  # Calibration may change it, so it joins the acquisition.
             acquisition = replace(acquisition, sigma=checked.sigma)
         calibrated = calibrate(acquisition, checked.calibrate == "auto", saved)
@@ -161,6 +163,8 @@ def reconstruct(
             are names or files, a mapping from names to spectra on the band grid, or a
             `(dyes, bands)` array. A list may mix names, files, mappings and `"auto"`.
         error_map: Low rank: if true, the result holds each voxel's standard error.
+        previous: Low rank: the result for an earlier part of this scan. Going on from it is
+            several times faster. `diagnostics["updated"]` is false if it had to start afresh.
 
     Raises:
         InputError: The input is refused; the message names the cause.

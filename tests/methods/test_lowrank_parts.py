@@ -7,16 +7,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spfti_torch.core.algebra import inverse
-from spfti_torch.core.bases import hadamard_2d
+from spfti_torch.core.bases import hadamard_2d, to_grid
 from spfti_torch.core.noise import find_noise, fold_by_precision
 from spfti_torch.methods.lowrank import held_out
 from spfti_torch.methods.lowrank.blind_spots import coarse_error
 from spfti_torch.methods.lowrank.estimate import estimate
 from spfti_torch.methods.lowrank.fit import fit_subspace
-from spfti_torch.methods.lowrank.images import Evidence, predicted_variance
+from spfti_torch.methods.lowrank.images import Evidence
 from spfti_torch.methods.lowrank.prior import UnrolledPrior
 from spfti_torch.methods.lowrank.refining import mirrored_round
-from spfti_torch.methods.lowrank.slots import Slots, to_cube, to_table
+from spfti_torch.methods.lowrank.slots import Slots
 from spfti_torch.methods.lowrank.spectra import atoms
 from spfti_torch.methods.lowrank.whitening import whiten
 from spfti_torch.methods.options import Options
@@ -43,11 +43,22 @@ def test_inverse_is_stable_for_nearly_singular_matrices():
     np.testing.assert_allclose(found * 2e-9, (axes / sizes) @ axes.mT * 2e-9, atol=1e-5)
 
 
-def test_a_table_is_its_cube(cube):
-    table = to_table(cube, "real")
+def test_inverse_refuses_a_matrix_that_is_not_positive_definite():
+    with pytest.raises(np.linalg.LinAlgError):
+        inverse(np.stack([np.eye(2), [[1, 2], [2, 1]]], 2))
+
+
+@pytest.mark.parametrize("share", [0, 1])
+def test_an_estimates_cube_has_its_fit_and_its_remainder_at_each_slot(slots, share):
+    found = estimate(slots, "real", None, None)
+    rest = share * np.random.default_rng(0).standard_normal(len(slots)).astype(np.float32)
+    cube = replace(found, rest=rest if share else None).cube(slots, "real")
+    fit = np.einsum(
+        "rs,rs->s", found.last.mean[:, slots.pattern], found.last.folded[:, slots.frequency]
+    )
+    np.testing.assert_allclose(to_grid(cube, "real").take(slots.on_grid), fit + rest, atol=1e-3)
     hadamard = oracles.paley(16)
-    assert table[0, 0] == pytest.approx((hadamard @ cube.sum(0) @ hadamard)[0, 0] / 8, 1e-5)
-    np.testing.assert_allclose(to_cube(table, "real"), cube, atol=1e-3)
+    assert fit[0] + rest[0] == pytest.approx((hadamard @ cube.sum(0) @ hadamard)[0, 0] / 8, 1e-5)
 
 
 def test_the_split_gives_each_slot_to_one_side(slots):
@@ -67,7 +78,7 @@ def test_held_out_slots_do_not_shape_their_prediction_but_scale_the_error(slots)
     plain, spoiled = (
         estimate(with_held_out_noise(slots, n), "real", network, None) for n in (0, 3)
     )
-    assert np.array_equal(plain.predicted, spoiled.predicted)
+    assert np.array_equal(plain.check.predicted, spoiled.check.predicted)
     assert spoiled.error > 10 * plain.error
 
 
@@ -76,13 +87,10 @@ def test_the_error_factor_is_the_ratio_of_the_true_error_to_the_expected(slots, 
     fitted, held = held_out.split(slots)
     subspace = fit_subspace(fitted, atoms(slots.bands, "real"))
     images = subspace.images(fitted)
-    expected = predicted_variance(held, subspace.spectra, images, 0.4)
-    expected += subspace.leftover[held.level, held.frequency]
+    expected = held_out.expected_at(held, subspace, images.mean, 0.4 * images.covariance)
     errors = np.random.default_rng(0).standard_normal((50, len(held)))
     errors *= np.sqrt(factor * expected + 1 / held.weight)
-    found = [
-        held_out.error_factor(held, slots, held.mean + e, subspace, images, 0.4) for e in errors
-    ]
+    found = [held_out.error_factor(held, slots, held.mean + e, expected) for e in errors]
     assert np.mean(found) == pytest.approx(factor, 0.15)
 
 

@@ -31,7 +31,7 @@ def coarse_error(slots: Slots, subspace: Subspace, images: Images) -> float:
     wider = inverse(images.normal[..., at] + np.moveaxis(power(prior, -1), 0, 2))
     error = np.sum((wider - images.covariance[..., at]).sum(axis=2) * (folded @ folded.T))
     # What the spectra miss of these patterns is unknown wherever they were not measured.
-    unmeasured = slots.counts[:, None] - slots.totals()
+    unmeasured = slots.counts[:, None] - slots.measured
     error += np.sum((unmeasured * subspace.leftover)[:_COARSE_LEVELS])
     return max(float(error), 0.0)
 

@@ -21,7 +21,7 @@ def sparse_error(slots: Slots, interferogram: str, mean: Array, folded: Array) -
     order, spectral = pattern_order(slots.side), fused_spectral_matrix(slots.bands, interferogram)
     images = between_bases(mean.T[np.argsort(order)], slots.side)[order]
     spectra, overlap = folded @ spectral, spectral**2
-    measured, variances = slots.totals(), slots.totals(1 / slots.weight)
+    measured, variances = slots.measured, slots.totals(1 / slots.weight)
     total = 0.0
     for level, count, variance in zip(slots.levels, measured, variances, strict=True):
         pixels = level.stop - level.start

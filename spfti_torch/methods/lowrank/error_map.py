@@ -51,7 +51,7 @@ class ErrorModel:
             return np.asarray(np.tensordot(weights, images, 1))
 
         last, (bands, side, _) = self.found.last, self.cube.shape
-        scale = self.remaining * max(self.found.factor, self.found.factor**_HEED)
+        scale = self.remaining * max(self.found.check.factor, self.found.check.factor**_HEED)
         spectra = seen(last.doubt_spectra @ spectral_matrix(bands, self.interferogram) * scale**0.5)
         spread = band_variance(self.found.subspace.spectra)
         variance = over_pixels(seen(scale * spread, 2), hadamard_2d(on_grid(last.mean, side)) ** 2)

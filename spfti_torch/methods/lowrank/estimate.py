@@ -5,11 +5,15 @@ improves the images by the learned prior (`prior`). The held-out slots then scal
 error. The second pass refits the spectra on all slots, and the prior goes on from there.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Array
+from ...core.bases import from_grid, hadamard_2d, spectral_matrix
 from ..runtime import Runtime
 from . import held_out
 from .blind_spots import coarse_error, tail_error
@@ -20,30 +24,39 @@ from .known_dyes import Known, unexplained_share, with_dyes, with_missing
 from .refining import USUAL_SHARE, Refined, refine
 from .slots import Slots
 from .spectra import atoms
+from .whitening import on_grid
 
 # The most that a slot's mean square may exceed that of the measured ones.
 _MOST_GROWTH = 30.0
+# The remainder takes a transform of the whole grid. It is left out if it is worth under 0.01 dB.
+_NEGLIGIBLE = 0.002
+
+
+class Check(NamedTuple):
+    """What slots that a fit had not seen said of it. `factor` scales the model's squared error."""
+
+    held: Slots
+    predicted: Array
+    factor: float
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A folded grid as `(patterns, bands)`, with what the held-out slots said of its first pass.
+    """The spectra and their images, with what the held-out slots said of the first pass.
 
     Attributes:
-        error: The model's squared error, times the `factor` that the held-out slots show.
+        rest: The signal at each measured slot that no component has, unless it is negligible.
+        error: The model's squared error, times the factor that the held-out slots show.
         outside_error: The part of `error` that no component has.
         coarse_error, tail_error: These come on top of `error`, and no blend lessens them.
         blind_rank: How many components the data showed with no help from named dyes.
     """
 
-    table: Array
     subspace: Subspace
     images: Images
     last: Refined
-    fitted: Slots
-    held: Slots
-    predicted: Array
-    factor: float
+    check: Check
+    rest: Array | None
     error: float
     outside_error: float
     bpdn_error: float
@@ -52,11 +65,30 @@ class Estimate:
     tail_error: float
     blind_rank: int
 
+    def cube(self, slots: Slots, interferogram: str) -> Array:
+        images, folded = on_grid(self.last.mean, slots.side), self.last.folded
+        if self.rest is None:
+            spectra = folded @ spectral_matrix(slots.bands, interferogram)
+            return np.tensordot(spectra.T.astype(np.float32), hadamard_2d(images), 1)
+        grid = np.tensordot(folded.T.astype(np.float32), images, 1)
+        grid.reshape(-1)[slots.on_grid] += self.rest
+        return from_grid(grid, interferogram)
 
-def remainder(slots: Slots, subspace: Subspace, fit: Array) -> Array:
+
+def remainder(slots: Slots, subspace: Subspace, missed: Array) -> Array:
     """The part of each measured slot's residual that is signal, by Wiener's rule."""
-    leftover = subspace.leftover[slots.level, slots.frequency]
-    return np.asarray((slots.mean - fit) * leftover / (leftover + 1 / slots.weight))
+    rest = slots.weight_with(subspace.leftover)
+    rest *= slots.each(subspace.leftover)
+    rest *= missed
+    return rest.astype(np.float32)
+
+
+def unless_broken(fit: Callable[[], Estimate | None]) -> Estimate | None:
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            return fit()
+    except (FloatingPointError, np.linalg.LinAlgError):
+        return None
 
 
 def estimate(
@@ -66,39 +98,15 @@ def estimate(
 
     Complete `dyes` replace the blind spectra if they explain all that those do.
     """
-    fitted, held = held_out.split(slots)
-    if len(held) < held_out.LEAST_HELD:
-        return None
-    try:
-        with np.errstate(over="raise", invalid="raise", divide="raise"):
-            found = _two_passes(slots, fitted, held, interferogram, network, dyes)
-    except (FloatingPointError, np.linalg.LinAlgError):
-        return None
-    return found if _is_sane(found.table, slots) else None
-
-
-def _is_sane(table: Array, slots: Slots) -> bool:
-    """The last pass has no held-out slots, so it is held against the readings themselves.
-
-    It must fit them better than zero does, and must not be far larger where nothing was measured.
-    """
-    with np.errstate(over="ignore", invalid="ignore"):
-        missed = slots.weight @ (slots.mean - table.take(slots.index)) ** 2
-        energy = float(np.vdot(table, table))
-    return bool(
-        missed <= slots.weight @ slots.mean**2 + len(slots)
-        and energy <= _MOST_GROWTH * (slots.mean @ slots.mean) * table.size / len(slots)
-    )
+    return unless_broken(partial(_two_passes, slots, interferogram, network, dyes))
 
 
 def _two_passes(
-    slots: Slots,
-    fitted: Slots,
-    held: Slots,
-    interferogram: str,
-    network: Runtime | None,
-    dyes: Known | None,
-) -> Estimate:
+    slots: Slots, interferogram: str, network: Runtime | None, dyes: Known | None
+) -> Estimate | None:
+    fitted, held = held_out.split(slots)
+    if len(held) < held_out.LEAST_HELD:
+        return None
     basis = atoms(slots.bands, interferogram)
     subspace = fit_subspace(fitted, basis)
     images = subspace.images(fitted)
@@ -108,34 +116,62 @@ def _two_passes(
         if not (blind := unexplained > 0):
             subspace = with_dyes(subspace, fitted, dyes.folded)
             images = subspace.images(fitted)
-    first = refine(subspace, fitted, images, network)
-    predicted = held.sample(first.mean, subspace.spectra.folded)
     missed = Residuals.of(fitted, subspace.spectra, images, subspace.leftover).missed_leftover()
-    subspace = replace(subspace, leftover=subspace.leftover + missed)
-    factor = held_out.error_factor(held, slots, predicted, subspace, images, first.share)
+    prior = update_prior(fitted, images, subspace.prior)
+    del fitted  # The network needs the memory.
+    first = refine(subspace, slots, images, network)
+    predicted = held.sample(first.mean, subspace.spectra.folded)
+    subspace = replace(subspace, prior=prior, leftover=subspace.leftover + missed)
+    expected = held_out.expected_at(held, subspace, images.mean, first.share * images.covariance)
+    factor = held_out.error_factor(held, slots, predicted, expected)
     if network is not None and network.version > 1:
         # Held-out slots belong to patterns that were measured, and flatter the others. So they may
         # raise the network's own statement in full, but lower it by half as many dB only.
         factor = max(factor, factor**0.5)
 
-    subspace = replace(subspace, prior=update_prior(fitted, images, subspace.prior))
     if blind:
         covariance = USUAL_SHARE * images.covariance
         subspace = refit_spectra(subspace, basis, slots, first.mean, covariance)
         blind_rank = subspace.rank
         if dyes is not None:
             subspace = with_missing(subspace, slots, dyes.folded)
+    check, earlier = Check(held, predicted, factor), (first.mean, first.folded)
+    return last_pass(
+        slots, interferogram, network, subspace, earlier, check, unexplained, blind_rank
+    )
+
+
+def last_pass(
+    slots: Slots,
+    interferogram: str,
+    network: Runtime | None,
+    subspace: Subspace,
+    earlier: tuple[Array, Array],
+    check: Check,
+    unexplained: float,
+    blind_rank: int,
+) -> Estimate | None:
+    """It has no held-out slots, so it is held against the readings themselves.
+
+    It must fit them better than zero does, and must not be far larger where nothing was measured.
+    """
     images = subspace.images(slots)
-    last = refine(subspace, slots, images, network, first)
-    table = last.mean.T.astype(np.float32) @ subspace.spectra.folded.astype(np.float32)
-    fit = table.take(slots.index)
-    table.put(slots.index, fit + remainder(slots, subspace, fit))
+    last = refine(subspace, slots, images, network, earlier)
+    missed = slots.mean - slots.sample(last.mean, last.folded)
+    rest = remainder(slots, subspace, missed)
+    missed -= rest
+    energy = np.sum((last.mean @ last.mean.T) * (last.folded @ last.folded.T))
+    most = _MOST_GROWTH * (slots.mean @ slots.mean) * slots.bands * slots.side**2 / len(slots)
+    if not (
+        slots.weight @ missed**2 <= slots.weight @ slots.mean**2 + len(slots) and energy <= most
+    ):
+        return None
     error, outside = held_out.expected_error(slots, subspace, images, last.share)
     return Estimate(
-        *(table, subspace, images, last, fitted, held, predicted),
-        factor=factor,
-        error=factor * error,
-        outside_error=factor * outside,
+        *(subspace, images, last, check),
+        rest=rest if np.vdot(rest, rest) > _NEGLIGIBLE * min(check.factor, 1) * error else None,
+        error=check.factor * error,
+        outside_error=check.factor * outside,
         bpdn_error=sparse_error(slots, interferogram, last.mean, last.folded),
         unexplained=unexplained,
         coarse_error=coarse_error(slots, subspace, images),

@@ -8,24 +8,27 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
 from ...core.arrays import Array
+from ...core.bases import to_grid
 from ...core.errors import InputError
-from ...core.folding import Folded
 from ..ista.method import solve_folded
 from ..options import Options
 from ..runtime import load_runtime
 from .estimate import Estimate
-from .held_out import best_blend, importance
-from .slots import Slots, to_table
+from .held_out import best_blend, importance, split
+from .slots import Slots
 
 # A method is tried unless BPDN's forecast error is this many times the estimate's. ISTA is usually
 # a few dB better than BPDN, so it takes a lead of 7 dB to skip it, and 3.5 dB to skip BPDN.
 _CLEAR_LEAD = {"ista": 5.0, "bpdn": 2.25}
+# Past this lead ISTA seldom helps. It is first tried at half the side, for a quarter of the time,
+# and must earn this share there, unless fewer slots than this are held out at that side.
+_LIKELY_LEAD, _PROMISING_SHARE, _LEAST_TO_JUDGE = 2.5, 0.15, 1000
 # The trial only has to predict the held-out slots, which it does long before its gap closes.
 _TRIAL = {"tolerance": 0.01, "max_iterations": 400}
 _FINAL = {"tolerance": 0.001, "max_iterations": 1200}
@@ -37,9 +40,18 @@ _MOST_UNSEEN = 0.25
 _LEAST_FOR_FEATURELESS, _STANDARD_ERRORS = 100, 3.0
 
 
+class Whole(NamedTuple):
+    """What `Folded` says of all the slots, without its arrays."""
+
+    interferogram: str
+    slots: int
+    floor: float
+    spare: int
+
+
 @dataclass
 class Mixture:
-    """A `(patterns, bands)` table, and the share that each other method has in it.
+    """A cube, and the share that each other method has in it.
 
     Attributes:
         remaining: The share of the low-rank estimate's error that is left.
@@ -47,14 +59,14 @@ class Mixture:
         settings: What identifies ISTA's weights, if it was tried.
     """
 
-    table: Array
+    cube: Array
     shares: dict[str, float] = field(default_factory=lambda: dict.fromkeys(_CLEAR_LEAD, 0.0))
     remaining: float = 1.0
     loading: float = 0.0
     settings: dict[str, Any] = field(default_factory=dict)
 
-    def take(self, method: str, table: Array, share: float) -> None:
-        self.table = self.table + share * (table - self.table)
+    def take(self, method: str, cube: Array, share: float) -> None:
+        self.cube = self.cube + share * (cube.astype(np.float32, copy=False) - self.cube)
         self.shares = {name: old * (1 - share) for name, old in self.shares.items()}
         self.shares[method] = share
 
@@ -67,52 +79,63 @@ def is_featureless(slots: Slots) -> bool:
     return count >= _LEAST_FOR_FEATURELESS and excess < _STANDARD_ERRORS and power.sum() > 2 * count
 
 
-def mix(found: Estimate | None, slots: Slots, whole: Folded, options: Options) -> Mixture:
-    """With no checked estimate to compare against, the table is BPDN's."""
+def needs_no_blend(found: Estimate) -> bool:
+    """Whether an estimate may keep the verdict of an earlier one that no other method helps."""
+    return found.bpdn_error >= _LIKELY_LEAD * found.error
+
+
+def mix(found: Estimate | None, slots: Slots, whole: Whole, options: Options) -> Mixture:
+    """With no checked estimate to compare against, the cube is BPDN's."""
+    kind = whole.interferogram
     if found is None:
         mixture = Mixture(np.zeros((), np.float32))
         mixture.take("bpdn", _solver("bpdn", mixture, whole, options)(slots, _FINAL), 1.0)
         return mixture
-    mixture, predicted = Mixture(found.table), found.predicted
+    mixture, (held, predicted, _) = Mixture(found.cube(slots, kind)), found.check
     for method, lead in _CLEAR_LEAD.items():
         if found.bpdn_error >= lead * found.error:
             continue
-        solve = _solver(method, mixture, whole, options)
-        table = solve(found.fitted, _TRIAL)
-        if method == "ista" and _misses_its_readings(table, found, slots):
+        solve, fitted = _solver(method, mixture, whole, options), split(slots)[0]
+        if needs_no_blend(found) and len(coarse := held.coarse(slots.side // 2)) >= _LEAST_TO_JUDGE:
+            trial = to_grid(solve(fitted.coarse(coarse.side), _TRIAL), kind).take(coarse.on_grid)
+            own = predicted[: len(coarse)]
+            if not best_blend(coarse, slots, own, trial, _PROMISING_SHARE).share:
+                continue
+        grid = to_grid(solve(fitted, _TRIAL).astype(np.float32, copy=False), kind)
+        if method == "ista" and _misses_its_readings(grid, fitted, held, slots):
             continue
-        trial = table.take(found.held.index)
-        if (blend := best_blend(found.held, slots, predicted, trial)).share:
+        trial = grid.take(held.on_grid)
+        if (blend := best_blend(held, slots, predicted, trial)).share:
             mixture.take(method, solve(slots, _FINAL), blend.share)
             mixture.remaining = max(mixture.remaining * blend.remaining, _LEAST_REMAINING)
             predicted = predicted + blend.share * (trial - predicted)
     return mixture
 
 
-def _misses_its_readings(table: Array, found: Estimate, slots: Slots) -> bool:
+def _misses_its_readings(grid: Array, fitted: Slots, held: Slots, slots: Slots) -> bool:
     """Whether much of the error is at measured slots, where the held-out ones cannot show it.
 
     That happens to ISTA in a nearly full scan with very little noise.
     """
 
     def excess(some: Slots) -> Array:
-        return np.asarray((some.mean - table.take(some.index)) ** 2 - 1 / some.weight)
+        return np.asarray((some.mean - grid.take(some.on_grid)) ** 2 - 1 / some.weight)
 
-    unmeasured = float(importance(found.held, slots) @ excess(found.held))
-    noise = float(np.sum(1 / found.fitted.weight))
-    return bool(excess(found.fitted).sum() > _MOST_UNSEEN * max(unmeasured, noise))
+    unmeasured = float(importance(held, slots) @ excess(held))
+    noise = float(np.sum(1 / fitted.weight))
+    return bool(excess(fitted).sum() > _MOST_UNSEEN * max(unmeasured, noise))
 
 
 def _solver(
-    method: str, mixture: Mixture, whole: Folded, options: Options
+    method: str, mixture: Mixture, whole: Whole, options: Options
 ) -> Callable[[Slots, dict[str, Any]], Array]:
-    """Loads the method, and returns a function from slots and BPDN's effort to a table."""
+    """Loads the method, and returns a function from slots and BPDN's effort to a cube."""
     start, kind = time.perf_counter(), whole.interferogram
     if method == "ista":
         runtime = load_runtime("ista", replace(options, checkpoint=None))
         mixture.settings["ista_weights_sha256"] = runtime.settings["weights_sha256"]
         mixture.loading += time.perf_counter() - start
-        return lambda slots, _: to_table(solve_folded(runtime.run, slots.folded(kind)), kind)
+        return lambda slots, _: solve_folded(runtime.run, slots.folded(kind))
     from ...operators.devices import find_device  # These need torch.
     from ..bpdn import method as bpdn
 
@@ -126,10 +149,10 @@ def _solver(
     def solve(slots: Slots, effort: dict[str, Any]) -> Array:
         # The weights are precisions, so the noise's squared norm is a chi-square. Its 95th
         # percentile is BPDN's own epsilon, unless the repeats show that sigma is too small.
-        count = len(whole.slot)
+        count = whole.slots
         room = max(chdtri(count + whole.spare, 0.05) - whole.floor, count / 2) * len(slots) / count
         seconds = options.max_seconds and options.max_seconds / 2
         settings = replace(options, max_seconds=seconds, **effort)
-        return to_table(bpdn.solve_folded(slots.folded(kind), math.sqrt(room), settings)[0], kind)
+        return bpdn.solve_folded(slots.folded(kind), math.sqrt(room), settings)[0]
 
     return solve

@@ -23,22 +23,25 @@ _LEAST_SHARE, _MOST_SHARE = 0.1, 0.7
 _PRIOR_READINGS = 3.0
 
 
-def _cells(slots: Slots, some: Slots) -> tuple[Array, Array]:
-    """For each of `some`: the measured share of its level and frequency, and its chance to be held.
+def _cells(slots: Slots) -> tuple[Array, Array]:
+    """For each level and frequency: its measured share, and the chance of its slots to be held.
 
     Held-out slots stand for unmeasured ones. So few are taken where nearly all are measured, and
     none of the coarsest patterns, which the spectra rest on.
     """
-    fill = (slots.totals() / slots.counts[:, None])[some.level, some.frequency]
-    return fill, _SHARE * (1 - _MEASURED_DISCOUNT * fill) * (
-        some.level >= min(3, len(slots.levels) - 1)
-    )
+    fill = slots.measured / slots.counts[:, None]
+    fine = np.arange(len(fill))[:, None] >= min(3, len(fill) - 1)
+    return fill, _SHARE * (1 - _MEASURED_DISCOUNT * fill) * fine
+
+
+def can_be_held(some: Slots, slots: Slots) -> Array:
+    return some.each(_cells(slots)[1] > 0)
 
 
 def split(slots: Slots) -> tuple[Slots, Slots]:
     """The slots to fit, and those to check on. Whole slots move, so no repeat leaks across."""
-    held = np.random.default_rng(0).random(len(slots)) < _cells(slots, slots)[1]
-    return slots.select(~held), slots.select(held)
+    held = np.random.default_rng(0).random(len(slots)) < slots.each(_cells(slots)[1])
+    return slots.select(~held), slots.select(np.flatnonzero(held))
 
 
 def misfit(held: Slots, predicted: Array) -> float:
@@ -48,20 +51,21 @@ def misfit(held: Slots, predicted: Array) -> float:
 
 def importance(held: Slots, slots: Slots) -> Array:
     """How many slots each held-out one stands for."""
-    fill, chance = _cells(slots, held)
+    fill, chance = map(held.each, _cells(slots))
     return np.asarray((1 - _MEASURED_DISCOUNT * fill) / (chance * np.maximum(fill, _LEAST_FILL)))
 
 
-def error_factor(
-    held: Slots, slots: Slots, predicted: Array, subspace: Subspace, images: Images, share: float
-) -> float:
-    """The held-out slots' squared error, less their noise, as a multiple of what the model expects.
+def expected_at(held: Slots, subspace: Subspace, mean: Array, covariance: Array) -> Array:
+    """The squared error that the model expects at each slot, without the noise."""
+    expected = predicted_variance(held, subspace.spectra, mean, covariance)
+    return np.asarray(np.maximum(expected, 1e-30) + held.each(subspace.leftover))
 
-    Slots count by their importance, and less where noise hides their error. `share` is the part of
-    the images' covariance that the learned prior is expected to leave.
+
+def error_factor(held: Slots, slots: Slots, predicted: Array, expected: Array) -> float:
+    """The held-out slots' squared error, less their noise, as a multiple of the `expected`.
+
+    Slots count by their importance, and less where noise hides their error.
     """
-    expected = predicted_variance(held, subspace.spectra, images, share)
-    expected = np.maximum(expected, 1e-30) + subspace.leftover[held.level, held.frequency]
     noise, stands_for = 1 / held.weight, importance(held, slots)
     excess, factor = (held.mean - predicted) ** 2 - noise, 1.0
     for _ in range(3):
@@ -79,9 +83,9 @@ def expected_error(
     """The model's own squared error over the whole cube, and the part that no component has."""
     spectra = subspace.spectra
     inside = np.sum(images.covariance.sum(axis=2) * (spectra.folded @ spectra.folded.T))
-    leftover = subspace.leftover[slots.level, slots.frequency]
-    outside = slots.counts @ subspace.leftover.sum(axis=1)
-    outside -= np.sum(leftover**2 / (leftover + 1 / slots.weight))
+    leftover = subspace.leftover
+    outside = slots.counts @ leftover.sum(axis=1)
+    outside -= np.sum(leftover**2 * slots.totals(slots.weight_with(leftover)))
     of_spectra = np.sum(images.mean**2, axis=1) @ spectra.variance.sum(axis=1)
     return float(share * inside + of_spectra + outside), float(outside)
 
@@ -93,13 +97,15 @@ class Blend(NamedTuple):
     remaining: float
 
 
-def best_blend(held: Slots, slots: Slots, first: Array, second: Array) -> Blend:
-    """From both estimates' predictions of `held`. In doubt it leans to the second."""
+def best_blend(
+    held: Slots, slots: Slots, first: Array, second: Array, least: float = _LEAST_SHARE
+) -> Blend:
+    """From both estimates' predictions of `held`. Past the `least` share it leans to the second."""
     weight, step, miss = importance(held, slots), second - first, held.mean - first
     if (reach := float(weight @ step**2)) == 0:
         return Blend(0.0, 1.0)
     share = float(weight @ (step * miss)) / reach
-    if share < _LEAST_SHARE:
+    if share < least:
         return Blend(0.0, 1.0)
     share += float(np.linalg.norm(weight * step * (miss - share * step))) / reach
     share = 1.0 if share > _MOST_SHARE else share

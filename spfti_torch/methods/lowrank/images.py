@@ -29,7 +29,7 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, slots: Slots, leftover: Array) -> "Evidence":
-        weight = 1 / (1 / slots.weight + leftover[slots.level, slots.frequency])
+        weight = slots.weight_with(leftover)
         return cls(slots.table(weight), slots.table(weight * slots.mean))
 
 
@@ -71,12 +71,12 @@ def update_prior(slots: Slots, images: Images, prior: Array) -> Array:
     return np.asarray(change @ (power_of + _PRIOR_PATTERNS * common) @ np.swapaxes(change, 1, 2))
 
 
-def predicted_variance(slots: Slots, spectra: Spectra, images: Images, share: float) -> Array:
-    """Of the fit at each slot, where the images have this `share` of their covariance."""
-    rows, cols, _ = triangle(len(images.mean))
+def predicted_variance(slots: Slots, spectra: Spectra, mean: Array, covariance: Array) -> Array:
+    """Of the fit at each slot, for images of this mean and covariance."""
+    rows, cols, _ = triangle(len(mean))
     products = spectra.folded[rows] * spectra.folded[cols] * np.where(rows == cols, 1, 2)[:, None]
-    by_pattern = np.vstack([images.covariance[rows, cols], images.mean**2])
-    return slots.sample(by_pattern, np.vstack([share * products, spectra.variance]))
+    by_pattern = np.vstack([covariance[rows, cols], mean**2])
+    return slots.sample(by_pattern, np.vstack([products, spectra.variance]))
 
 
 class Residuals(NamedTuple):
@@ -90,23 +90,31 @@ class Residuals(NamedTuple):
 
     @classmethod
     def of(cls, slots: Slots, spectra: Spectra, images: Images, leftover: Array) -> "Residuals":
-        weight = 1 / (1 / slots.weight + leftover[slots.level, slots.frequency])
-        error = slots.mean - slots.sample(images.mean, spectra.folded)
-        doubt = predicted_variance(slots, spectra, images, 1)
-        return cls(slots, leftover, weight, weight * error**2, np.maximum(1 - weight * doubt, 0.02))
+        weight, found = slots.weight_with(leftover), slots.sample(images.mean, spectra.folded)
+        found -= slots.mean
+        found *= found
+        found *= weight
+        expected = predicted_variance(slots, spectra, images.mean, images.covariance)
+        expected *= weight
+        np.maximum(1 - expected, 0.02, out=expected)
+        return cls(slots, leftover, weight, found, expected)
 
     @property
     def _group(self) -> Indices:
         """Frequencies are pooled by half octaves."""
         return octave((np.arange(self.slots.bands) + 1) ** 2 // 4)
 
-    def _pooled(self, values: Array) -> Array:
-        return np.asarray(self.slots.totals(values) @ np.eye(self._group[-1] + 1)[self._group])
+    def _pooled(self, values: Array, factor: Array | float = 1.0) -> Array:
+        """`factor` is one for each level and frequency."""
+        group = self._group
+        return np.asarray((factor * self.slots.totals(values)) @ np.eye(group[-1] + 1)[group])
 
     def rescaled_leftover(self) -> Array:
         """MacKay's update of the `(levels, bands)` variance of what the components leave."""
-        share = self.leftover[self.slots.level, self.slots.frequency] * self.weight
-        found, expected = self._pooled(share * self.found), self._pooled(share * self.expected)
+        found, expected = (
+            self._pooled(self.weight * squares, self.leftover)
+            for squares in (self.found, self.expected)
+        )
         overall = (found.sum() + 1e-9) / (expected.sum() + 1e-9)
         by_level = (found.sum(1) + overall) / (expected.sum(1) + 1)
         by_group = (found.sum(0) + 1) / (by_level @ expected + 1)

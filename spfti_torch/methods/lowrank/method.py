@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...core.acquisition import Acquisition
-from ...core.noise import find_noise, fold_by_precision
+from ...core.noise import find_noise
 from ...core.result import Reconstruction, rescaled
 from ...core.threads import one_blas_thread
 from ...dyes.request import read_request
@@ -18,7 +18,8 @@ from . import held_out
 from .blind_spots import lacks_all_on
 from .dye_maps import DyeMaps, in_the_dark, map_dyes
 from .fallback import Mixture, is_featureless
-from .solution import Solution, solve
+from .solution import Solution, slots_of, solve
+from .updating import State
 
 _POOR_RSNR, _LEAST_MISFIT, _READINGS_TO_JUDGE_SIGMA = 10.0, 0.5, 3000
 # A scan that reaches this share of the longest path difference resolves every band.
@@ -37,12 +38,19 @@ def prepare(options: Options) -> Solver:
 def _reconstruct(runtime: Runtime, options: Options, acquisition: Acquisition) -> Reconstruction:
     request = None if options.dyes is None else read_request(options.dyes, acquisition)
     noise = find_noise(acquisition)
-    folded, scale = fold_by_precision(acquisition, noise)
+    slots, whole, scale = slots_of(acquisition, noise)
     mixture = Mixture(cube := np.zeros(acquisition.shape, np.float32))
     figures, errors, warnings = _UNCHECKED, None, list(noise.warnings)
     dyes = DyeMaps() if request is None else in_the_dark(request, acquisition)
+    state, updated = None, False
     if scale > 0:
-        solution = solve(folded, runtime, request, options)
+        earlier = getattr(options.previous, "state", None)
+        earlier = earlier.in_units_of(scale) if isinstance(earlier, State) else None
+        solution = solve(slots, whole, runtime, request, options, earlier)
+        updated = solution.updated
+        if (found := solution.estimate) is not None and not any(solution.mixture.shares.values()):
+            origin = (acquisition.interferogram, runtime, solution.known, scale)
+            state = State.of(found, slots, *origin, earlier if updated else None)
         cube, mixture, errors = solution.cube, solution.mixture, solution.errors
         figures = _figures(solution, acquisition)
         warnings += _doubts(solution, figures, acquisition)
@@ -60,9 +68,11 @@ def _reconstruct(runtime: Runtime, options: Options, acquisition: Acquisition) -
                 "error map is too small in bright places and too large in dim ones."
             )
     shares = {f"{method}_share": float(share) for method, share in mixture.shares.items()}
+    if options.previous is not None:
+        figures = figures | {"updated": updated}
     names = {"dyes": [*dyes.maps]} if dyes.maps else {}
     return Reconstruction(
-        cube=rescaled(cube, scale),
+        cube=rescaled(cube, scale, in_place=True),
         seconds=-mixture.loading,
         diagnostics=figures | dyes.diagnostics | shares | noise.diagnostics,
         warnings=(*warnings, *dyes.warnings),
@@ -71,6 +81,7 @@ def _reconstruct(runtime: Runtime, options: Options, acquisition: Acquisition) -
         spectra=dyes.spectra,
         abundance_errors=dyes.errors,
         error_map=error_map,
+        state=state,
     )
 
 
@@ -79,7 +90,7 @@ def _figures(solution: Solution, acquisition: Acquisition) -> dict[str, Any]:
         return dict(_UNCHECKED)
     return {
         "rank": found.subspace.rank,
-        "misfit": held_out.misfit(found.held, found.predicted),
+        "misfit": held_out.misfit(found.check.held, found.check.predicted),
         "estimated_rsnr": abs(10 * math.log10(solution.relative_error)),
         "estimate_covers": _coverage(acquisition),
     }

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ...core.acquisition import Acquisition
 from ...core.arrays import Array
 from ...core.bases import spectral_matrix
-from ...core.noise import find_noise, fold_by_precision
+from ...core.noise import find_noise
 from ...operators import Hadamard, Kronecker, Sensing
 from ..graph_input import fold_tensors
 from ..options import Options
@@ -24,7 +24,7 @@ from .estimate import Estimate
 from .prior import FirstPrior, UnrolledPrior
 from .refining import with_guess
 from .slots import Slots
-from .solution import solve
+from .solution import slots_of, solve
 from .whitening import FIRMNESS, LEAST_SIDE, on_grid, whiten
 
 
@@ -46,11 +46,11 @@ class LowRank(nn.Module):
 
     def _one(self, scan: Acquisition, mean: Tensor) -> Tensor:
         """In the units of the folded grid `mean`."""
-        folded, scale = fold_by_precision(scan, find_noise(scan))
+        slots, whole, scale = slots_of(scan, find_noise(scan))
         if scale == 0:
             return 0 * mean
         runtime = Runtime(torch_function(self.graph), self._version, {})
-        solution = solve(folded, runtime, None, Options())
+        solution = solve(slots, whole, runtime, None, Options())
         cube = mean.new_tensor(solution.cube)
         if solution.estimate is None:
             return cube + 0 * mean
@@ -70,7 +70,7 @@ class LowRank(nn.Module):
             return Kronecker([mean.new_tensor(matrix)], 2)
 
         subspace, images, hadamard = found.subspace, found.images, Hadamard(slots.side).to(mean)
-        leftover, spectra = subspace.leftover[slots.level, slots.frequency], subspace.spectra.folded
+        leftover, spectra = slots.each(subspace.leftover), subspace.spectra.folded
         # The images are linear in the readings. `change` is 0, and carries their gradient.
         moment = mixing(spectra)(
             at_slots(1 / (1 / slots.weight + leftover)) * (mean - mean.detach())

@@ -71,9 +71,9 @@ def refine(
     slots: Slots,
     images: Images,
     network: Runtime | None,
-    earlier: Refined | None = None,
+    earlier: tuple[Array, Array] | None = None,
 ) -> Refined:
-    """It goes on from `earlier`, whose spectra may differ."""
+    """It goes on from the `mean` and `folded` of an `earlier` round, whose spectra may differ."""
     folded, guess = subspace.spectra.folded, None
     if network is None or slots.side < LEAST_SIDE:
         root = np.linalg.cholesky(images.covariance.mean(axis=2))
@@ -82,7 +82,7 @@ def refine(
     whitened = whiten(slots, images, subspace.prior, folded)
     spectra = whitened.colour.T @ folded
     if earlier is not None and network.version > 1:
-        change = np.linalg.lstsq(folded.T, earlier.folded.T, 1e-6)[0] @ earlier.mean - images.mean
+        change = np.linalg.lstsq(folded.T, earlier[1].T, 1e-6)[0] @ earlier[0] - images.mean
         guess = hadamard_2d(on_grid(np.linalg.solve(whitened.colour, change), slots.side))
     output = network.run(**with_guess(network.version, whitened.inputs, guess))
     if network.version == 1:

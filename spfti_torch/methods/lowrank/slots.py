@@ -1,6 +1,5 @@
 """Measured slots, sorted by pattern from coarse to fine."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -10,9 +9,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...core.arrays import Array, Indices
-from ...core.bases import hadamard_2d, spectral_matrix, to_grid
 from ...core.folding import Folded
-from ...core.subbands import pattern_levels, pattern_order
+from ...core.subbands import pattern_order
 
 _CHUNK = 2**16
 
@@ -32,7 +30,9 @@ class Slots:
     def of(cls, folded: Folded) -> Self:
         bands, side, _ = folded.shape
         order, place, frequency = folded.sorted_by(pattern_order(side))
-        return cls(bands, side, place, frequency, folded.mean[order], folded.weight[order])
+        return cls(
+            bands, side, place, frequency, folded.mean.take(order), folded.weight.take(order)
+        )
 
     def __len__(self) -> int:
         return len(self.mean)
@@ -60,15 +60,32 @@ class Slots:
     def totals(self, values: Array | None = None) -> Array:
         """The sum of `values`, or the number of slots, as `(levels, bands)`."""
         size = len(self.levels) * self.bands
-        sums = np.bincount(self.level * self.bands + self.frequency, values, size)
-        return sums.reshape(-1, self.bands)
+        return np.bincount(self._cell, values, size).reshape(-1, self.bands)
 
     @cached_property
-    def level(self) -> Indices:
-        """The level of each slot."""
-        return pattern_levels(self.side)[pattern_order(self.side)][self.pattern]
+    def measured(self) -> Array:
+        """The number of slots, as `(levels, bands)`."""
+        return self.totals()
+
+    def each(self, by_cell: Array) -> Array:
+        """Each slot's entry of a `(levels, bands)` array."""
+        return by_cell.take(self._cell)
+
+    def weight_with(self, variance: Array) -> Array:
+        """The slots' precisions with this further noise, which is given as `(levels, bands)`."""
+        weight = self.each(variance)
+        weight *= self.weight
+        weight += 1
+        return np.asarray(np.divide(self.weight, weight, out=weight))
 
     @cached_property
+    def _cell(self) -> Indices:
+        sizes = np.diff(self._starts[[0, *(level.stop for level in self.levels)]])
+        cell = np.repeat(np.arange(len(sizes)) * self.bands, sizes)
+        cell += self.frequency
+        return cell
+
+    @property
     def index(self) -> Indices:
         """The place of each slot in a flattened `table`."""
         return self.pattern * self.bands + self.frequency
@@ -87,23 +104,14 @@ class Slots:
         for first in range(0, self.side**2, step):
             at = slice(self._starts[first], self._starts[min(first + step, self.side**2)])
             product = by_pattern[:, first : first + step].T @ by_frequency
-            result[at] = product.take(self.index[at] - first * self.bands)
+            result[at] = product.take((self.pattern[at] - first) * self.bands + self.frequency[at])
         return result
 
+    @property
+    def on_grid(self) -> Indices:
+        """The place of each slot in the flattened folded grid."""
+        return self.frequency * self.side**2 + pattern_order(self.side).take(self.pattern)
+
     def folded(self, interferogram: str) -> Folded:
-        slot = self.frequency * self.side**2 + pattern_order(self.side)[self.pattern]
-        order, shape = np.argsort(slot), (self.bands, self.side, self.side)
+        order, shape = np.argsort(slot := self.on_grid), (self.bands, self.side, self.side)
         return Folded(shape, interferogram, slot[order], self.mean[order], self.weight[order], 0, 0)
-
-
-def to_cube(table: Array, interferogram: str) -> Array:
-    """The cube whose folded grid is the `(patterns, bands)` table."""
-    side, bands = math.isqrt(len(table)), table.shape[1]
-    spectral = spectral_matrix(bands, interferogram).astype(table.dtype)
-    spectra = spectral.T @ table[np.argsort(pattern_order(side))].T
-    return hadamard_2d(spectra.reshape(bands, side, side))
-
-
-def to_table(cube: Array, interferogram: str) -> Array:
-    grid = to_grid(cube.astype(np.float32), interferogram).reshape(len(cube), -1)
-    return np.asarray(grid.T[pattern_order(cube.shape[1])])

@@ -5,18 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
+from ...core.acquisition import Acquisition
 from ...core.arrays import Array
 from ...core.bases import spectral_matrix
-from ...core.folding import Folded
+from ...core.noise import Noise, fold_by_precision
 from ...core.threads import one_blas_thread
 from ...dyes.request import Request
 from ..options import Options
 from ..runtime import Runtime
 from .error_map import ErrorModel
 from .estimate import Estimate, estimate
-from .fallback import Mixture, is_featureless, mix
+from .fallback import Mixture, Whole, is_featureless, mix
 from .known_dyes import Known
-from .slots import Slots, to_cube
+from .slots import Slots
+from .updating import State, update
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,8 @@ class Solution:
     estimate: Estimate | None
     mixture: Mixture
     errors: ErrorModel | None
+    known: Known | None
+    updated: bool
 
     @cached_property
     def energy(self) -> float:
@@ -42,16 +46,37 @@ class Solution:
         return max(error / (error + self.energy), 1e-30)
 
 
-def solve(folded: Folded, network: Runtime, request: Request | None, options: Options) -> Solution:
-    """The low-rank estimate, blended with ISTA and BPDN unless it is clearly the better."""
-    slots, interferogram, known = Slots.of(folded), folded.interferogram, None
+def slots_of(acquisition: Acquisition, noise: Noise) -> tuple[Slots, Whole, float]:
+    """With them comes the scale that takes their cube to the units of the readings."""
+    folded, scale = fold_by_precision(acquisition, noise)
+    whole = Whole(folded.interferogram, len(folded.slot), folded.floor, folded.spare)
+    return Slots.of(folded), whole, scale
+
+
+def solve(
+    slots: Slots,
+    whole: Whole,
+    network: Runtime,
+    request: Request | None,
+    options: Options,
+    state: State | None = None,
+) -> Solution:
+    """The low-rank estimate, blended with ISTA and BPDN unless it is clearly the better.
+
+    It goes on from `state` where that is safe.
+    """
+    interferogram, known = whole.interferogram, None
     if request is not None and request.known:
         spectra = np.array([*request.known.values()])
         known = Known(spectra @ spectral_matrix(slots.bands, interferogram).T, request.is_exact)
     with one_blas_thread():
-        blind_to_checks = not (known and known.complete) and is_featureless(slots)
-        found = None if blind_to_checks else estimate(slots, interferogram, network, known)
-        mixture = mix(found, slots, folded, options)
-        cube = to_cube(mixture.table, interferogram)
+        found = None if state is None else update(state, slots, interferogram, network, known)
+        if updated := found is not None:
+            mixture = Mixture(found.cube(slots, interferogram))
+        else:
+            blind_to_checks = not (known and known.complete) and is_featureless(slots)
+            found = None if blind_to_checks else estimate(slots, interferogram, network, known)
+            mixture = mix(found, slots, whole, options)
+    cube = mixture.cube
     errors = None if found is None else ErrorModel(found, cube, interferogram, mixture.remaining)
-    return Solution(cube, slots, found, mixture, errors)
+    return Solution(cube, slots, found, mixture, errors, known, updated)

@@ -11,7 +11,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.blas import dsyrk, dtrsv
+from scipy.linalg.lapack import dpotrf
 from scipy.sparse import csr_array
 
 from ...core.arrays import Array
@@ -128,18 +129,19 @@ def _preconditioner(
     for component in np.argsort(-seen.sum(axis=1))[:exact]:
         best = np.argsort(-seen[component])
         best = best[: max(np.sum(seen[component, best] > 3), 1)]
-        scaled = folded[best] * np.sqrt(own[component])
-        gram = scaled @ scaled.T + np.diag(
-            (1 + 1e-12 * seen[component, best]) / prior[component, best]
-        )
-        blocks.append((component, best, cho_factor(gram, check_finite=False)))
+        # SciPy's own wrappers take longer than these small routines do.
+        gram = dsyrk(1.0, (folded.take(best, 0) * np.sqrt(own[component])).T, trans=1, lower=1)
+        gram.flat[:: len(best) + 1] += (1 + 1e-12 * seen[component, best]) / prior[component, best]
+        lower, failed = dpotrf(gram, lower=1, clean=0, overwrite_a=1)
+        if failed:
+            raise np.linalg.LinAlgError("a spectrum's posterior is not positive definite")
+        blocks.append((component * len(folded) + best, lower))
 
     def apply(residual: Array) -> Array:
         result = variance * residual
-        for component, best, factor in blocks:
-            result[component, best] = cho_solve(
-                factor, residual[component, best], check_finite=False
-            )
+        for places, lower in blocks:
+            halfway = dtrsv(lower, residual.take(places), lower=1)
+            result.put(places, dtrsv(lower, halfway, lower=1, trans=1))
         return np.asarray(result)
 
     return apply
