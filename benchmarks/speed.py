@@ -32,7 +32,7 @@ def spgl1(acquisition: Acquisition, weights: Array | None, epsilon: float) -> Ar
     """With its default tolerances, on our folded and fused operators and data of unit scale."""
     folded = fold(acquisition, weights)
     problem = Problem.of(folded, (epsilon**2 - folded.floor) ** 0.5, "haar", torch.device("cpu"))
-    root, shapes = problem.weight.sqrt(), [problem.zeros(level).shape for level in problem.levels]
+    root, shapes = problem.weight.sqrt(), [len(level) for level in problem.levels]
 
     def parts(x: Array) -> list[torch.Tensor]:
         pieces = torch.split(torch.from_numpy(x), [shape.numel() for shape in shapes])

@@ -4,14 +4,11 @@ The folded grid has the cube's shape: the cosine transform over the bands of its
 Every reading is one entry of that grid times a gain, whatever its sign of `k` (see `core.folding`).
 """
 
-import warnings
-from copy import copy
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from ..core.acquisition import Acquisition
 from ..core.arrays import Indices
@@ -19,6 +16,7 @@ from ..core.bases import folded_wavelets, hadamard_matrix
 from ..core.folding import Folded, fold, opd_taps
 from ..core.subbands import level_patterns
 from .base import LinearOperator, Matrix, check_axes
+from .entries import Entries
 from .transforms import HadamardHaar, Kronecker
 
 # Haar levels inside this corner share one operator: apart, they cost more in calls than in work.
@@ -27,8 +25,6 @@ _CORNER = 8
 _APART = 64
 # A subband's Hadamard transform is done in passes of at most 2⁵ points, which suits the cache.
 _BITS_PER_PASS = 5
-# Above this share of measured slots, a dense product is the faster.
-_DENSE_FILL = 0.4
 
 
 class Unfolding(LinearOperator):
@@ -73,8 +69,14 @@ class Unfolding(LinearOperator):
         return self.adjoint(weight * readings) / torch.where(total > 0, total, 1), total
 
 
+class _Constants(NamedTuple):
+    slots: Entries
+    spectral: Tensor
+    transposed: Tensor
+
+
 class LevelSensing(LinearOperator):
-    """`A Ψ` on one spatial level: coefficients `(..., patterns, rows)` to its measured slots.
+    """`A Ψ` on one spatial level: coefficients `(..., patterns, bands)` to its measured slots.
 
     With Haar, the Hadamard patterns of a level see only that level's wavelets, so the levels are
     independent. A level's wavelets come in an order of its own, which `spatial` takes to
@@ -83,7 +85,6 @@ class LevelSensing(LinearOperator):
     Attributes:
         patterns: Flat indices `row * side + col`.
         index: Each output's flat place in the folded grid.
-        rows: The spectral wavelets in use. `using` restricts them.
 
     >>> from spfti_torch import simulate, synthetic_cube
     >>> [level.input_shape for level in LevelSensing.of(simulate(synthetic_cube(4, 16)))]
@@ -92,9 +93,6 @@ class LevelSensing(LinearOperator):
 
     patterns: Tensor
     index: Tensor
-    rows: Tensor
-    _offsets: Tensor
-    _frequencies: Tensor
     _places: Tensor
 
     def __init__(
@@ -110,15 +108,11 @@ class LevelSensing(LinearOperator):
         self.spatial, self.spectral, bands = spatial, spectral, len(spectral.exact)
         place = np.zeros(pixels, np.int64)
         place[patterns] = np.arange(len(patterns))
-        frequencies, owner = index // pixels, place[index % pixels]
-        buffers = {"patterns": patterns, "index": index, "rows": np.arange(bands)}
-        buffers |= {"_frequencies": frequencies, "_places": owner * bands + frequencies}
-        buffers["_offsets"] = np.searchsorted(owner, np.arange(len(patterns) + 1))
-        for name, values in buffers.items():
+        places = place[index % pixels] * bands + index // pixels
+        for name, values in {"patterns": patterns, "index": index, "_places": places}.items():
             self.register_buffer(name, torch.tensor(values), persistent=False)
         self.input_shape, self.output_shape = (len(patterns), bands), (len(index),)
-        self._dense = len(index) > _DENSE_FILL * len(patterns) * bands
-        self._kept: dict[Any, tuple[Tensor, Tensor]] = {}
+        self._kept: dict[Any, _Constants] = {}
 
     @classmethod
     def of(cls, scan: Acquisition | Folded, wavelet: str = "haar") -> list[Self]:
@@ -131,53 +125,22 @@ class LevelSensing(LinearOperator):
         pieces = zip(groups, np.split(folded.slot[order], ends[:-1]), strict=True)
         return [cls(spatial, spectral, patterns, at, side**2) for (spatial, patterns), at in pieces]
 
-    def using(self, rows: Tensor) -> Self:
-        """The same operator on these spectral wavelets only."""
-        other = copy(self)
-        other._buffers, other._kept = self._buffers | {"rows": rows}, {}
-        other.input_shape = (len(self.patterns), len(rows))
-        return other
-
-    def _constants(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The spectral matrix's columns in use, and the measured slots as a sparse table."""
+    def _constants(self, like: Tensor) -> _Constants:
         if (key := (like.dtype, like.device, torch.is_inference_mode_enabled())) not in self._kept:
-            matrix, zeros = self.spectral.like(like), like.new_zeros(len(self.index))
-            with warnings.catch_warnings(action="ignore"):  # Sparse tensors call themselves beta.
-                size = (len(self.patterns), len(matrix))
-                mask = torch.sparse_csr_tensor(
-                    self._offsets, self._frequencies, zeros, size, check_invariants=False
-                )
-            self._kept[key] = matrix.index_select(1, self.rows), mask
+            matrix = self.spectral.like(like)
+            slots = Entries(self._places, (len(self.patterns), len(matrix)))
+            self._kept[key] = _Constants(slots, matrix, matrix.T.contiguous())
         return self._kept[key]
-
-    def coverage(self, like: Tensor) -> Tensor:
-        """For each row in use, the share of a coefficient's energy that falls on measured slots."""
-        columns = self._constants(like)[0]
-        counts = torch.bincount(self._frequencies, minlength=len(columns))
-        return counts.to(like.dtype) @ columns.square() / len(self.patterns)
 
     def forward(self, x: Tensor) -> Tensor:
         check_axes(x, *self.input_shape, real=True)
-        z, (columns, mask) = self.spatial.forward(x), self._constants(x)
-        if self._dense or x.dim() > 2 or x.requires_grad:
-            return (z @ columns.T).flatten(-2).index_select(-1, self._places)
-        sampled: Tensor = torch.sparse.sampled_addmm(mask, z, columns.T, beta=0)
-        return sampled.values()
+        slots, matrix, _ = self._constants(x)
+        return slots.of_product(self.spatial.forward(x), matrix)
 
     def adjoint(self, y: Tensor) -> Tensor:
         check_axes(y, *self.output_shape, real=True)
-        columns, mask = self._constants(y)
-        if self._dense or y.dim() > 1 or y.requires_grad:
-            table = y.new_zeros(*y.shape[:-1], mask.numel()).index_copy_(-1, self._places, y)
-            z = torch.unflatten(table, -1, mask.shape) @ columns
-        elif y.dtype == torch.float32:
-            # A weighted sum of table rows is what an embedding bag is, and torch's fastest form.
-            bag: dict[str, Any] = {"per_sample_weights": y, "include_last_offset": True}
-            z = embedding_bag(self._frequencies, columns, self._offsets, mode="sum", **bag)
-        else:
-            mask.values().copy_(y)
-            z = mask @ columns
-        return self.spatial.adjoint(z)
+        slots, matrix, _ = self._constants(y)
+        return self.spatial.adjoint(slots.times(y, matrix))
 
 
 class _Flattened(LinearOperator):

@@ -14,6 +14,7 @@ from spfti_torch import operators as ops
 from spfti_torch.core.bases import hadamard_2d, spectral_matrix
 from spfti_torch.core.folding import fold
 from spfti_torch.core.subbands import between_bases
+from spfti_torch.operators.working import Working
 
 MODELS = ["real", "complex"]
 
@@ -143,9 +144,16 @@ def test_the_levels_together_are_an_orthonormal_wavelet_synthesis(
         for batch in (x, x.float(), x[None]):
             np.testing.assert_allclose(level(batch).ravel(), grid[level.index], atol=1e-4)
             assert ops.dot_test(level, batch) < 1e-6
-        rows = torch.tensor([0, 2])
-        masked = x * torch.tensor([1, 0, 1, 0])
-        np.testing.assert_allclose(level.using(rows)(x[:, rows]), level(masked), atol=1e-12)
+        for kept in ([0, 2], [0, 1, 2, 3]):  # Few spectral wavelets, and all.
+            chosen = (normal(*x.shape) > 0.5) & torch.isin(torch.arange(4), torch.tensor(kept))
+            some, y = Working(level, chosen.flatten().nonzero()[:, 0]), level(x)
+            for cast in (torch.Tensor.double, torch.Tensor.float):
+                np.testing.assert_allclose(
+                    some.forward(cast(x[chosen])), level(x * chosen), atol=1e-4
+                )
+                np.testing.assert_allclose(
+                    some.adjoint(cast(y)), level.adjoint(y)[chosen], atol=1e-4
+                )
     expected = np.sort(oracles.analysis(cube, wavelet), None)
     np.testing.assert_allclose(torch.cat(parts).ravel().sort().values, expected, atol=1e-10)
     assert sorted(torch.cat([level.index for level in levels])) == sorted(fold(acquisition).slot)
@@ -157,7 +165,7 @@ def test_a_level_is_differentiable_and_knows_its_coverage():
     assert torch.autograd.gradcheck(level, x, fast_mode=True)
     assert torch.autograd.gradcheck(level.T, level(x).detach().requires_grad_(), fast_mode=True)
     energy = np.square(level.to_scipy() @ np.eye(x.numel())).sum(0).reshape(x.shape)
-    np.testing.assert_allclose(level.coverage(x), energy.mean(0))
+    np.testing.assert_allclose(Working(level).coverage(x).view(x.shape)[0], energy.mean(0))
 
 
 @pytest.mark.parametrize(

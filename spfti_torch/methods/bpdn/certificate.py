@@ -1,22 +1,24 @@
 """From an iterate to feasible primal and dual points, whose values bracket the optimum."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...operators.working import Working
 from .problem import Problem, l1_norm, multiplier
 
 # Aim this far inside the constraint, so that rounding in the synthesis cannot cross it.
 INSIDE = 1 - 1e-10
 # A violation is pushed back this many times over, and by more where its row is seldom measured.
 # The second figure keeps that push finite.
-_OVERSHOOT, _LEAST_COVERAGE = 1.6, 0.02
+_OVERSHOOT, _LEAST_COVERAGE = 1.1, 0.02
 
 
 class Candidate(NamedTuple):
-    """Feasible coefficients, on the rows of `problem`."""
+    """Feasible coefficients, on the working set of `problem`."""
 
     problem: Problem
     x: list[Tensor]
@@ -24,9 +26,9 @@ class Candidate(NamedTuple):
     residual: float
 
 
-def feasible_primal(whole: Problem, rows: list[Tensor], x: list[Tensor]) -> Candidate:
+def feasible_primal(whole: Problem, levels: list[Working], x: list[Tensor]) -> Candidate:
     """`x` if it meets the constraint, or else its projection on it."""
-    problem = whole.using(rows)
+    problem = replace(whole, levels=levels)
     measured = problem.measure(x)
     if (residual := problem.residual(measured)) <= whole.radius * INSIDE:
         return Candidate(problem, x, l1_norm(x), residual)
@@ -35,8 +37,8 @@ def feasible_primal(whole: Problem, rows: list[Tensor], x: list[Tensor]) -> Cand
         mu = multiplier(whole.weight * miss**2, whole.weight, whole.radius * INSIDE, 0, 1e-12)
         miss *= mu * whole.weight / (1 + mu * whole.weight)
     projected = whole.correlate(miss)
-    for full, used, part in zip(projected, rows, x, strict=True):
-        full.index_add_(1, used, part)
+    for full, level, part in zip(projected, levels, x, strict=True):
+        full += level.table(part).view(-1)
     return Candidate(whole, projected, l1_norm(projected), whole.residual(measured + miss))
 
 
@@ -55,18 +57,19 @@ def lower_bound(problem: Problem, y: Tensor, pulls: list[Tensor], coupled: bool)
 def polished(
     problem: Problem, y: Tensor, v: Tensor | None
 ) -> Iterator[tuple[float, Tensor, Tensor | None]]:
-    """Ever better dual points, each after its lower bound on the rows of `problem`.
+    """Ever better dual points, each after its lower bound on the working set of `problem`.
 
     Scaling alone pays for the worst violation everywhere. But the bad violations are few, and
     pushing just those back first narrows the gap some twenty times.
     """
+    gains = [_OVERSHOOT / (level.coverage(y) + _LEAST_COVERAGE) for level in problem.levels]
     while True:
         pulls = problem.correlate(y, v)
         yield lower_bound(problem, y, pulls, v is not None), y, v
         excess = [torch.nn.functional.softshrink(pull, 1) for pull in pulls]
         if v is None:
-            for level, part in zip(problem.levels, excess, strict=True):
-                part *= _OVERSHOOT / (level.coverage(part) + _LEAST_COVERAGE)
+            for part, gain in zip(excess, gains, strict=True):
+                part *= gain
         else:
             v = (v - problem.synthesise(excess)).relu_()
         y = y - problem.measure(excess)

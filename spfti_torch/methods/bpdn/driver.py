@@ -17,15 +17,16 @@ from .splitting import Splitting
 # The solve goes in rounds. The first ones are short, while the step sizes settle.
 _OPENING_ITERATIONS, _OPENING_ROUND, _REGULAR_ROUND = 6, 2, 8
 # From this iteration on a round is anchored, and lasts up to a quarter of the solve so far.
-_ANCHORED_FROM, _LONGEST_ROUND = 200, 400
+_ANCHORED_FROM, _LONGEST_ROUND = 110, 400
 # The step sizes adapt after every round at first, then at intervals. They stop for good in the
 # end, because convergence is proved only for a step that stops changing.
 _ALWAYS_ADAPT_UNTIL, _ADAPT_EVERY, _SETTLED = 40, 32, 2000
-# The working set of spectral rows is renewed after these iterations, and with each gap.
-_ROW_UPDATES = (2, 6, 14, 22, 38)
-_MOST_POLISHES = 6
+# The working set is renewed after these iterations, when the steps adapt, and with each gap.
+_RENEWALS = (2, 6, 14, 22)
+# Polishing ends once this many more gains like its last would not reach the tolerance.
+_MOST_POLISHES, _HOPE = 12, 4
 # A first guess at the gap over the fixed-point residual.
-_FIRST_GAP_RATIO = 0.7
+_FIRST_GAP_RATIO = 1.5
 # The gap is computed anyway once the solve has grown by this factor and these iterations.
 _OVERDUE = (1.4, 80)
 # Single precision is given up once no gap has beaten the record by a fifth for this long.
@@ -40,7 +41,7 @@ def _is_past(iterations: int, since: int, wait: tuple[float, int]) -> bool:
 
 @dataclass
 class Driver:
-    """`best` and `lower` are proved in float64 on all rows. Only they are ever reported."""
+    """`best` and `lower` are proved in float64 on all coefficients. Only they are ever reported."""
 
     exact: Problem
     options: Options
@@ -70,9 +71,14 @@ class Driver:
         factor, estimated_at, record, record_at = _FIRST_GAP_RATIO, 0, math.inf, 0
         while True:
             going = self._round(state, min(factor * state.unrest, 1))
+            # An anchored round is long, and its residual says little of the gap.
             overdue = _is_past(self.iterations, estimated_at, _OVERDUE)
+            overdue |= (
+                self.iterations > _ANCHORED_FROM + _REGULAR_ROUND and state.unrest < tolerance
+            )
             if going and factor * state.unrest > max(tolerance, state.resolution) and not overdue:
                 continue
+            state.update_working_set()
             gap, y, v = self._estimate(state)
             if gap <= tolerance or not going:
                 self._certify(state, y, v)
@@ -80,7 +86,6 @@ class Driver:
                     assert self.best is not None
                     return self.best
                 gap = self.gap
-            state.update_rows()
             factor, estimated_at = gap / max(state.unrest, 1e-30), self.iterations
             if gap < _NEW_RECORD * record:
                 record, record_at = gap, self.iterations
@@ -104,8 +109,8 @@ class Driver:
         due = (self.iterations - _OPENING_ITERATIONS) % _ADAPT_EVERY == 0
         if self.iterations <= _ALWAYS_ADAPT_UNTIL or due or (anchored and done < _SETTLED):
             state.adapt_steps()
-        if self.iterations in _ROW_UPDATES:
-            state.update_rows()
+        if self.iterations in _RENEWALS or (due and done > _OPENING_ITERATIONS) or anchored:
+            state.update_working_set()
         state.radius = self._tightened(state)
         return going
 
@@ -125,16 +130,19 @@ class Driver:
         x = [part.to(whole.mean.dtype, copy=True) for part in state.x]
         if self._anchor is not None:
             return nonnegative_primal(self.exact, [part.double() for part in x], self._anchor)
-        return feasible_primal(whole, state.problem.rows, x)
+        return feasible_primal(whole, state.problem.levels, x)
 
     def _estimate(self, state: Splitting) -> tuple[float, Tensor, Tensor | None]:
-        """The gap in the iterate's precision and on its rows, with the best dual point."""
+        """The gap in the iterate's precision and on its working set, with the best dual point."""
         upper = self._primal(state.whole, state).l1
         best: tuple[float, Tensor, Tensor | None] = (math.inf, state.y, state.v)
         for lower, y, v in islice(polished(state.problem, state.y, state.v), _MOST_POLISHES):
             gap, before = 1 - lower / upper, best[0]
             best = min(best, (gap, y, v), key=lambda entry: entry[0])
-            if gap < 0.97 * self.options.tolerance or gap > 0.85 * before:
+            if (
+                gap < 0.97 * self.options.tolerance
+                or gap - _HOPE * (before - gap) > self.options.tolerance
+            ):
                 break
         return best
 

@@ -17,17 +17,18 @@ from ...core.arrays import Array
 from ...core.bases import wavelet_matrix
 from ...core.folding import Folded
 from ...operators import Hadamard, LevelSensing
+from ...operators.working import Working
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Means are in `unit`s and of RMS 1, and weights have mean 1, whatever the data's scale.
 
-    Coefficients are a list with one tensor for each level. Cubes are `(pixels, bands)`.
+    Coefficients are a list with one vector for each level. Cubes are `(pixels, bands)`.
     `slots` are each level's part of the vector of all measured slots.
     """
 
-    levels: list[LevelSensing]
+    levels: list[Working]
     slots: list[slice]
     mean: Tensor
     weight: Tensor
@@ -39,7 +40,7 @@ class Problem:
 
     @classmethod
     def of(cls, folded: Folded, radius: float, wavelet: str, device: torch.device) -> Self:
-        """A float64 problem on all rows. The means must not all be 0."""
+        """A float64 problem on all coefficients. The means must not all be 0."""
         bands, side, _ = folded.shape
 
         def tensor(array: Array) -> Tensor:
@@ -52,7 +53,7 @@ class Problem:
         ends = accumulate((len(level.index) for level in levels), initial=0)
         unit, typical = math.sqrt(np.mean(folded.mean**2)), float(folded.weight.mean())
         return cls(
-            [level.to(device) for level in levels],
+            [Working(level.to(device)) for level in levels],
             list(starmap(slice, pairwise(ends))),
             tensor(folded.mean[order] / unit),
             tensor(folded.weight[order] / typical),
@@ -66,16 +67,6 @@ class Problem:
     def to(self, dtype: torch.dtype) -> Self:
         names = ("mean", "weight", "wavelets")
         return replace(self, **{name: getattr(self, name).to(dtype) for name in names})
-
-    def zeros(self, level: LevelSensing) -> Tensor:
-        return self.mean.new_zeros(len(level.patterns), len(level.rows))
-
-    def using(self, rows: list[Tensor]) -> Self:
-        return replace(self, levels=[b.using(r) for b, r in zip(self.levels, rows, strict=True)])
-
-    @property
-    def rows(self) -> list[Tensor]:
-        return [level.rows for level in self.levels]
 
     def measure(self, x: list[Tensor]) -> Tensor:
         return torch.cat([level.forward(part) for level, part in zip(self.levels, x, strict=True)])
@@ -96,15 +87,17 @@ class Problem:
     def synthesise(self, x: list[Tensor]) -> Tensor:
         spectra = self.mean.new_empty(self.hadamard.side**2, len(self.wavelets))
         for level, part in zip(self.levels, x, strict=True):
-            patterns = level.spatial.forward(part) @ self.wavelets[level.rows]
-            spectra.index_copy_(0, level.patterns, patterns)
+            patterns = level.spatial.forward(level.table(part)) @ self.wavelets
+            spectra.index_copy_(0, level.level.patterns, patterns)
         return self._hadamard(spectra)
 
     def analyse(self, cube: Tensor) -> list[Tensor]:
         spectra = self._hadamard(cube)
         return [
-            level.spatial.adjoint(
-                spectra.index_select(0, level.patterns) @ self.wavelets[level.rows].T
+            level.of(
+                level.spatial.adjoint(
+                    spectra.index_select(0, level.level.patterns) @ self.wavelets.T
+                )
             )
             for level in self.levels
         ]

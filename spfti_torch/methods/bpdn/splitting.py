@@ -15,11 +15,13 @@ algorithm for maximal monotone operators", Mathematical Programming 55, 1992.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softshrink
 
+from ...operators.working import Working
 from .problem import Problem, l1_norm, multiplier
 
 # Just under the limit of 2, where the iteration is fastest and still damped.
@@ -34,8 +36,12 @@ _STEP_PER_COEFFICIENT = 1.7
 _MOST_STIFFNESS = 1.5
 # Some coefficients are always just leaving 0; they must not pull the mean down.
 _FAINTEST = 1e-3
-# A row joins the working set once its dual constraint is this near to binding.
-_NEARLY_ACTIVE = 0.95
+# A coefficient joins the working set once its dual constraint is this near to binding.
+_NEARLY_ACTIVE = 0.85
+# A level is worked on whole if more than this share of it would be in the set, or if it is small.
+_MOST_FILL, _LEAST_SIZE = 0.3, 2**16
+# About this many coefficients of a level set its step.
+_SAMPLED = 2**15
 
 
 class Splitting:
@@ -47,7 +53,7 @@ class Splitting:
     def __init__(self, whole: Problem, nonnegative: bool) -> None:
         self.whole = self.problem = whole
         self.radius = whole.radius
-        self.x = [whole.zeros(level) for level in whole.levels]
+        self.x = [whole.mean.new_zeros(len(level)) for level in whole.levels]
         self.y, self.measured = torch.zeros_like(whole.mean), torch.zeros_like(whole.mean)
         self.v = whole.synthesise(self.x) if nonnegative else None
         self.iterations, self.unrest = 0, math.inf
@@ -143,8 +149,7 @@ class Splitting:
         """Set each level's τ from the typical size of its nonzero coefficients."""
         logs, limits = [], []
         for at, part, step in zip(self.problem.slots, self.x, self._steps, strict=True):
-            sample = part[:: max(len(part) // 256, 1) | 1]
-            sizes = sample.abs().view(-1)
+            sizes = (sample := part[:: len(part) // _SAMPLED | 1]).abs()
             logs.append(sizes[sizes > max(_FAINTEST * step, self._rounding)].log())
             weights = self.problem.weight[at]
             busy = min(len(logs[-1]) * len(part) / len(sample) / max(len(weights), 1), 0.99)
@@ -160,25 +165,29 @@ class Splitting:
         wanted = [_STEP_PER_COEFFICIENT * math.exp(mean) for mean in means]
         self._set_steps([min(pair) for pair in zip(wanted, limits, strict=True)])
 
-    def update_rows(self) -> None:
-        """Check the dual against every row, and work on those that hold or want coefficients."""
+    def update_working_set(self) -> None:
+        """Check the dual everywhere, and work on the coefficients that are nonzero or want to be."""
         if self.v is not None:
             return
-        rows, parts = [], []
-        levels = zip(self.whole.levels, self.whole.slots, self.problem.rows, self.x, strict=True)
-        for level, at, used, part in levels:
-            pressure = level.adjoint(self.y[at]).abs_().amax(0)
-            pressure[used[part.abs().amax(0) > 0]] = math.inf
-            wanted = pressure >= pressure.max().clamp(max=_NEARLY_ACTIVE)
-            rows.append(wanted.nonzero()[:, 0])
-            if not torch.equal(rows[-1], used):
-                part = self.whole.zeros(level).index_copy_(1, used, part).index_select(1, rows[-1])
+        levels, parts = [], []
+        each = zip(self.whole.levels, self.whole.slots, self.problem.levels, self.x, strict=True)
+        for whole, at, level, part in each:
+            if len(whole) >= _LEAST_SIZE:
+                pressure = whole.adjoint(self.y[at]).abs_()
+                wanted = pressure >= pressure.max().clamp(max=_NEARLY_ACTIVE)
+                places = wanted.logical_or_(level.table(part != 0).view(-1)).nonzero()[:, 0]
+                table = level.table(part)
+                level = (
+                    whole if len(places) > _MOST_FILL * len(whole) else Working(whole.level, places)
+                )
+                part = level.of(table)
+            levels.append(level)
             parts.append(part)
-        self.problem, self.x = self.whole.using(rows), parts
+        self.problem, self.x = replace(self.whole, levels=levels), parts
 
     def use_precision_of(self, whole: Problem) -> None:
         dtype = whole.mean.dtype
-        self.whole, self.problem = whole, whole.using(self.problem.rows)
+        self.whole, self.problem = whole, replace(whole, levels=self.problem.levels)
         self.x, self.y = [part.to(dtype) for part in self.x], self.y.to(dtype)
         self.v = None if self.v is None else self.v.to(dtype)
         self.measured = self.problem.measure(self.x)
