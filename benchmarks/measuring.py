@@ -3,7 +3,6 @@
 import statistics
 import subprocess
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
@@ -23,25 +22,6 @@ def median_seconds(work: Callable[[], T], repeats: int) -> tuple[float, T]:
         result = work()
         times.append(time.perf_counter() - start)
     return statistics.median(times), result
-
-
-def peak_megabytes(work: Callable[[], object], interval: float = 0.001) -> float:
-    """This process's largest resident size during `work`, sampled every `interval` seconds."""
-    process, done = psutil.Process(), threading.Event()
-    sizes = [process.memory_info().rss]
-
-    def watch() -> None:
-        while not done.wait(interval):
-            sizes.append(process.memory_info().rss)
-
-    watcher = threading.Thread(target=watch)
-    watcher.start()
-    try:
-        work()
-    finally:
-        done.set()
-        watcher.join()
-    return max(sizes) / 1e6
 
 
 def run_command(*arguments: object) -> tuple[str, float, float]:

@@ -72,4 +72,6 @@ def optimal_l1(acquisition, epsilon, weighting="noise", wavelet="haar", nonnegat
     miss = (matrix @ basis / unit) @ x - value / unit
     constraints = [cvxpy.norm2(miss) <= epsilon / unit if epsilon else miss == 0]
     constraints += [basis @ x >= 0] if nonnegative else []
-    return cvxpy.Problem(cvxpy.Minimize(cvxpy.norm1(x)), constraints).solve(cvxpy.CLARABEL)
+    return cvxpy.Problem(cvxpy.Minimize(cvxpy.norm1(x)), constraints).solve(
+        cvxpy.CLARABEL, tol_feas=1e-10
+    )

@@ -33,7 +33,9 @@ class Entries:
     def table(self, values: Tensor) -> Tensor:
         """With 0 at all other entries."""
         table = values.new_zeros(*values.shape[:-1], self.shape[0] * self.shape[1])
-        return torch.unflatten(table.index_copy_(-1, self.places, values), -1, self.shape)
+        return torch.unflatten(
+            table.scatter_(-1, self.places.expand_as(values), values), -1, self.shape
+        )
 
     def of(self, table: Tensor) -> Tensor:
         if table.dim() == 2:

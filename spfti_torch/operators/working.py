@@ -13,8 +13,8 @@ _FEW_ROWS = 0.6
 class Working:
     """`level` on a vector of its coefficients at these flat `places`, or of all if they are None.
 
-    The spatial transform is the dense step. It comes first where few spectral wavelets are in
-    use, and last otherwise, so that the spectral one touches the set alone.
+    The spatial transform is the dense step, and the spectral one touches either the set or the
+    measured slots alone. It is the set if that is the smaller, and lies in many spectral wavelets.
     """
 
     def __init__(self, level: LevelSensing, places: Tensor | None = None) -> None:
@@ -25,7 +25,8 @@ class Working:
         self._kept: dict[torch.dtype, Tensor] = {}
         if self.support is not None:
             used = torch.bincount(self.support.columns, minlength=bands) > 0
-            if len(rows := used.nonzero()[:, 0]) <= _FEW_ROWS * bands:
+            rows = used.nonzero()[:, 0]
+            if len(rows) <= _FEW_ROWS * bands or len(self) > len(level.index):
                 places = self.support.places // bands * len(rows) - 1
                 places += used.cumsum(0).take(self.support.columns)
                 self._narrow = rows, Entries(places, (patterns, len(rows)))

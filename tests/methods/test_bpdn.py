@@ -90,6 +90,38 @@ def test_the_norm_and_residual_of_a_large_image_are_those_of_its_cube():
     assert result.diagnostics["l1"] == pytest.approx(np.abs(oracles.analysis(result.cube)).sum())
 
 
+@pytest.mark.parametrize("options", [{}, {"nonnegative": True}, {"weighting": "density"}])
+def test_working_sets_change_no_optimum(monkeypatch, options):
+    monkeypatch.setattr("spfti_torch.methods.bpdn.splitting._LEAST_SIZE", 0)
+    monkeypatch.setattr("spfti_torch.methods.bpdn.splitting._MOST_FILL", 1)
+    acquisition = small(shape=(16, 8), ratio=0.08)
+    result = reconstruct(acquisition, "bpdn", tolerance=1e-4, **options)
+    assert result.diagnostics["converged"]
+    optimum = oracles.optimal_l1(acquisition, result.diagnostics["epsilon"], **options)
+    check_certificate(acquisition, result, optimum)
+
+
+@pytest.mark.parametrize(("bands", "side"), [(2, 1), (4, 2), (64, 32), (512, 4), (2, 128)])
+def test_a_problems_synthesis_is_haars_and_agrees_with_its_sensing(bands, side):
+    cube = np.random.default_rng(0).standard_normal((bands, side, side))
+    scan = simulate(cube, ratio=0.5, snr=np.inf, density="uniform")
+    problem = Problem.of(fold(scan), 0.0, "haar", torch.device("cpu"))
+    voxels = torch.empty(side**2, bands, dtype=torch.float64)
+    voxels[problem.synthesis.pixels] = torch.tensor(cube).flatten(1).T
+    x = problem.analyse(voxels)
+    np.testing.assert_allclose(
+        np.sort(torch.cat(x)), np.sort(oracles.analysis(cube), None), atol=1e-9
+    )
+    np.testing.assert_allclose(problem.measure(x), problem.mean * problem.unit, atol=1e-5)
+    np.testing.assert_allclose(problem.synthesise(x), voxels, atol=1e-12)
+
+
+def test_a_nonnegative_solve_takes_a_few_hundred_iterations():
+    acquisition = simulate(synthetic_cube(64, 32, seed=1, dyes=3), ratio=0.15)
+    figures = reconstruct(acquisition, "bpdn", nonnegative=True, max_iterations=650).diagnostics
+    assert figures["converged"]
+
+
 def test_spgl1_finds_the_same_norm():
     acquisition = small()
     figures = reconstruct(acquisition, "bpdn", tolerance=1e-6).diagnostics

@@ -24,19 +24,34 @@ _ALWAYS_ADAPT_UNTIL, _ADAPT_EVERY, _SETTLED = 40, 32, 2000
 # The working set is renewed after these iterations, when the steps adapt, and with each gap.
 _RENEWALS = (2, 6, 14, 22)
 # Polishing ends once this many more gains like its last would not reach the tolerance.
-_MOST_POLISHES, _HOPE = 12, 4
+_MOST_POLISHES, _HOPE = 20, 4
 # A first guess at the gap over the fixed-point residual.
 _FIRST_GAP_RATIO = 1.5
 # The gap is computed anyway once the solve has grown by this factor and these iterations.
 _OVERDUE = (1.4, 80)
 # Single precision is given up once no gap has beaten the record by a fifth for this long.
 _STALLED, _NEW_RECORD = (1.5, 60), 0.8
+# With nonnegativity, long steps first place the large coefficients. From this iteration on they
+# fall by this factor each round, down to this stride, which lets the second dual grow.
+_SHORT_FROM, _FALL, _SHORT_STRIDE = 14, 0.8, 0.15
+# In the anchored rounds the stride keeps the dual's part of the gap at this multiple of the
+# primal's. It changes by at most this factor at a time, and stays within this range.
+_EVEN, _MOST_CHANGE, _STRIDE_RANGE = 3.0, 4.0, (0.02, 5.0)
 # The share of the tolerance that aiming inside ε may cost, without and with nonnegativity.
 _MARGIN = (0.1, 0.3)
 
 
 def _is_past(iterations: int, since: int, wait: tuple[float, int]) -> bool:
     return iterations >= wait[0] * since + wait[1]
+
+
+def _balance(state: Splitting, upper: float, gap: float) -> None:
+    """The dual's value before it is made feasible lies near the optimum, and so tells who lags."""
+    primal = max(abs(1 - state.problem.dual_value(state.y) / upper), 1e-12)
+    change = math.sqrt(max(gap - primal, 0) / primal / _EVEN)
+    stride = state.stride * min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
+    state.stride = min(max(stride, _STRIDE_RANGE[0]), _STRIDE_RANGE[1])
+    state.adapt_steps()
 
 
 @dataclass
@@ -71,11 +86,10 @@ class Driver:
         factor, estimated_at, record, record_at = _FIRST_GAP_RATIO, 0, math.inf, 0
         while True:
             going = self._round(state, min(factor * state.unrest, 1))
-            # An anchored round is long, and its residual says little of the gap.
             overdue = _is_past(self.iterations, estimated_at, _OVERDUE)
-            overdue |= (
-                self.iterations > _ANCHORED_FROM + _REGULAR_ROUND and state.unrest < tolerance
-            )
+            # An anchored round is long, and its residual says little of the gap.
+            if self.iterations > _ANCHORED_FROM + 2 * _REGULAR_ROUND:
+                overdue |= state.unrest < tolerance or state.v is not None
             if going and factor * state.unrest > max(tolerance, state.resolution) and not overdue:
                 continue
             state.update_working_set()
@@ -106,6 +120,8 @@ class Driver:
 
         state.advance(count, anchored, go_on)
         going = go_on()
+        if state.v is not None and not anchored and self.iterations >= _SHORT_FROM:
+            state.stride = max(_FALL * state.stride, _SHORT_STRIDE)
         due = (self.iterations - _OPENING_ITERATIONS) % _ADAPT_EVERY == 0
         if self.iterations <= _ALWAYS_ADAPT_UNTIL or due or (anchored and done < _SETTLED):
             state.adapt_steps()
@@ -129,7 +145,7 @@ class Driver:
     def _primal(self, whole: Problem, state: Splitting) -> Candidate:
         x = [part.to(whole.mean.dtype, copy=True) for part in state.x]
         if self._anchor is not None:
-            return nonnegative_primal(self.exact, [part.double() for part in x], self._anchor)
+            return nonnegative_primal(whole, state.problem.synthesise(x), self._anchor)
         return feasible_primal(whole, state.problem.levels, x)
 
     def _estimate(self, state: Splitting) -> tuple[float, Tensor, Tensor | None]:
@@ -144,6 +160,8 @@ class Driver:
                 or gap - _HOPE * (before - gap) > self.options.tolerance
             ):
                 break
+        if state.v is not None and _ANCHORED_FROM < self.iterations < _SETTLED:
+            _balance(state, upper, best[0])
         return best
 
     def _certify(self, state: Splitting, y: Tensor, v: Tensor | None) -> None:

@@ -100,7 +100,9 @@ def solve_folded(folded: Folded, radius: float, options: Options) -> tuple[Array
     cube = best.problem.synthesise(best.x).mul_(problem.unit)
     if options.nonnegative:
         cube.relu_()  # Rounding alone is below 0.
-    return cube.T.contiguous().view(folded.shape).cpu().numpy(), {
+    return cube.index_select(0, problem.synthesis.pixels).T.contiguous().view(
+        folded.shape
+    ).cpu().numpy(), {
         "iterations": driver.iterations,
         "residual": math.hypot(best.residual * problem.residual_unit, math.sqrt(folded.floor)),
         "gap": driver.gap,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from ...core.errors import InputError
@@ -10,10 +11,14 @@ from .certificate import INSIDE, Candidate
 from .problem import Problem, l1_norm
 
 _MOST_ITERATIONS = 5000
-_CHECK_EVERY = 10
+_CHECK_EVERY = 5
+# A slot of the median weight is pulled this share of the way to its mean, with this relaxation.
+_TRUST, _RELAXATION = 0.6, 1.8
+# The search is in single precision unless the radius is below this share of the readings.
+_COARSE = 1e-3
 # The search ends this far inside the radius, or once the later half of it has lowered the residual
 # by less than these factors, inside the radius and outside.
-_WELL_INSIDE, _STALLED_INSIDE, _STALLED_OUTSIDE = 0.7, 0.97, 0.999
+_WELL_INSIDE, _STALLED_INSIDE, _STALLED_OUTSIDE = 0.9, 0.97, 0.999
 # With epsilon = 0 the two sets only touch, and can be met together no more closely than this.
 _TOUCHING = 1e-7
 
@@ -34,24 +39,27 @@ def find_anchor(problem: Problem, floor: float, may_go_on: Callable[[], bool]) -
         InputError: The residual stays above the radius. `floor` is for its message.
     """
     radius = reachable_radius(problem)
-    stiffness = problem.weight / problem.weight.median()
-    trust = stiffness / (stiffness + 0.1)
+    coarse = radius > _COARSE * problem.residual(0 * problem.mean)
+    exact, problem = problem, problem.to(torch.float32) if coarse else problem
+    trust = problem.weight / (problem.weight + (1 / _TRUST - 1) * problem.weight.median())
     point = problem.synthesise(problem.correlate(problem.mean))
     history: list[float] = []
     best = _candidate(problem, point.relu())
     for number in range(1, _MOST_ITERATIONS):
-        cube = point.relu()
         miss = problem.mean - problem.measure(problem.analyse(point.abs()))
-        point = cube + problem.synthesise(problem.correlate(trust * miss))
+        point.lerp_(
+            problem.synthesise(problem.correlate(trust * miss)).add_(point.relu()), _RELAXATION
+        )
         if number % _CHECK_EVERY:
             continue
         best = min(best, _candidate(problem, point.relu()), key=lambda found: found.residual)
         history.append(best.residual)
-        stalled = len(history) > 2 and best.residual > history[len(history) // 2 - 1] * (
+        stalled = len(history) > 5 and best.residual > history[len(history) // 2 - 1] * (
             _STALLED_INSIDE if best.residual <= radius else _STALLED_OUTSIDE
         )
         if best.residual <= _WELL_INSIDE * radius or stalled or not may_go_on():
             break
+    best = _candidate(exact, exact.synthesise([part.double() for part in best.x]).relu_())
     if best.residual > radius:
         least = math.hypot(best.residual * problem.residual_unit, math.sqrt(floor))
         raise InputError(
@@ -61,17 +69,18 @@ def find_anchor(problem: Problem, floor: float, may_go_on: Callable[[], bool]) -
     return best
 
 
-def nonnegative_primal(problem: Problem, x: list[Tensor], anchor: Candidate) -> Candidate:
+def nonnegative_primal(problem: Problem, cube: Tensor, anchor: Candidate) -> Candidate:
     """Clip the cube at 0, then move towards `anchor` as little as meets the constraint."""
     radius = reachable_radius(problem)
-    clipped = _candidate(problem, problem.synthesise(x).relu_())
+    clipped = _candidate(problem, cube.relu_())
     if clipped.residual <= radius:
         return clipped
-    near, far = problem.measure(clipped.x), problem.measure(anchor.x)
+    safe = [part.to(cube.dtype) for part in anchor.x]
+    near, far = problem.measure(clipped.x), problem.measure(safe)
     low, share = 0.0, 1.0
     for _ in range(40):
         middle = (low + share) / 2
         inside = problem.residual(near.lerp(far, middle)) <= radius
         low, share = (low, middle) if inside else (middle, share)
-    mixed = [own.lerp(other, share) for own, other in zip(clipped.x, anchor.x, strict=True)]
+    mixed = [own.lerp(other, share) for own, other in zip(clipped.x, safe, strict=True)]
     return Candidate(problem, mixed, l1_norm(mixed), problem.residual(near.lerp(far, share)))

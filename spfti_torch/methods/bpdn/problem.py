@@ -6,6 +6,7 @@ cube `v ≥ 0` is present only if the solution must be nonnegative.
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate, pairwise, starmap
 from typing import Self
 
@@ -14,9 +15,9 @@ import torch
 from torch import Tensor
 
 from ...core.arrays import Array
-from ...core.bases import wavelet_matrix
 from ...core.folding import Folded
-from ...operators import Hadamard, LevelSensing
+from ...operators import LevelSensing
+from ...operators.synthesis import Synthesis, synthesis_of
 from ...operators.working import Working
 
 
@@ -24,7 +25,7 @@ from ...operators.working import Working
 class Problem:
     """Means are in `unit`s and of RMS 1, and weights have mean 1, whatever the data's scale.
 
-    Coefficients are a list with one vector for each level. Cubes are `(pixels, bands)`.
+    Coefficients are a list with one vector for each level. Cubes are those of `synthesis`.
     `slots` are each level's part of the vector of all measured slots.
     """
 
@@ -35,8 +36,7 @@ class Problem:
     radius: float
     unit: float
     residual_unit: float
-    wavelets: Tensor
-    hadamard: Hadamard
+    synthesis: Synthesis
 
     @classmethod
     def of(cls, folded: Folded, radius: float, wavelet: str, device: torch.device) -> Self:
@@ -60,12 +60,11 @@ class Problem:
             radius / (unit * math.sqrt(typical)),
             unit,
             unit * math.sqrt(typical),
-            tensor(wavelet_matrix(bands, wavelet)),
-            Hadamard(side, trailing=1).to(device),
+            synthesis_of(levels, side, wavelet),
         )
 
     def to(self, dtype: torch.dtype) -> Self:
-        names = ("mean", "weight", "wavelets")
+        names = ("mean", "weight")
         return replace(self, **{name: getattr(self, name).to(dtype) for name in names})
 
     def measure(self, x: list[Tensor]) -> Tensor:
@@ -79,28 +78,23 @@ class Problem:
                 part += extra
         return parts
 
-    def _hadamard(self, cube: Tensor) -> Tensor:
-        return self.hadamard.forward(torch.unflatten(cube, 0, (self.hadamard.side, -1))).flatten(
-            0, 1
+    @cached_property
+    def _places(self) -> Tensor:
+        """Of the working coefficients, in the flattened table of `synthesis`."""
+        rows, columns = self.synthesis.rows, self.synthesis.columns
+        each = zip(
+            self.levels, torch.split(rows, [level.shape[0] for level in self.levels]), strict=True
         )
+        return torch.cat([level.of(own[:, None] * len(columns) + columns) for level, own in each])
 
     def synthesise(self, x: list[Tensor]) -> Tensor:
-        spectra = self.mean.new_empty(self.hadamard.side**2, len(self.wavelets))
-        for level, part in zip(self.levels, x, strict=True):
-            patterns = level.spatial.forward(level.table(part)) @ self.wavelets
-            spectra.index_copy_(0, level.level.patterns, patterns)
-        return self._hadamard(spectra)
+        table = x[0].new_zeros(len(self.synthesis.rows), len(self.synthesis.columns))
+        table.view(-1).scatter_(0, self._places, torch.cat(x))
+        return self.synthesis.forward(table)
 
     def analyse(self, cube: Tensor) -> list[Tensor]:
-        spectra = self._hadamard(cube)
-        return [
-            level.of(
-                level.spatial.adjoint(
-                    spectra.index_select(0, level.level.patterns) @ self.wavelets.T
-                )
-            )
-            for level in self.levels
-        ]
+        coefficients = self.synthesis.adjoint(cube).take(self._places)
+        return [*torch.split(coefficients, [len(level) for level in self.levels])]
 
     def residual(self, measured: Tensor) -> float:
         return math.sqrt((self.weight * (self.mean - measured).square()).sum())

@@ -47,7 +47,7 @@ _SAMPLED = 2**15
 class Splitting:
     """The iterate. After each `advance`, `x` is sparse and `measured` is `A Ψ x`.
 
-    `unrest` is then the fixed-point residual, as a share of `‖x‖₁`.
+    `unrest` is then the fixed-point residual, as a share of `‖x‖₁`. `stride` scales the next τ.
     """
 
     def __init__(self, whole: Problem, nonnegative: bool) -> None:
@@ -56,7 +56,7 @@ class Splitting:
         self.x = [whole.mean.new_zeros(len(level)) for level in whole.levels]
         self.y, self.measured = torch.zeros_like(whole.mean), torch.zeros_like(whole.mean)
         self.v = whole.synthesise(self.x) if nonnegative else None
-        self.iterations, self.unrest = 0, math.inf
+        self.iterations, self.unrest, self.stride = 0, math.inf, 1.0
         self._multiplier = 0.0
         # Sparse noiseless data are mostly rounding, which says nothing of the coefficients' size.
         self._rounding = 1e-6 * float(whole.mean.abs().max())
@@ -162,18 +162,17 @@ class Splitting:
         # Nonnegativity couples the levels, so they then share one step.
         means = [(own if len(own) > 8 and self.v is None else pooled).mean() for own in logs]
         limits = limits if self.v is None else [max(limits)] * len(limits)
-        wanted = [_STEP_PER_COEFFICIENT * math.exp(mean) for mean in means]
+        wanted = [self.stride * _STEP_PER_COEFFICIENT * math.exp(mean) for mean in means]
         self._set_steps([min(pair) for pair in zip(wanted, limits, strict=True)])
 
     def update_working_set(self) -> None:
-        """Check the dual everywhere, and work on the coefficients that are nonzero or want to be."""
-        if self.v is not None:
-            return
+        """Check the dual everywhere, and work on the coefficients that are or may get nonzero."""
         levels, parts = [], []
-        each = zip(self.whole.levels, self.whole.slots, self.problem.levels, self.x, strict=True)
-        for whole, at, level, part in each:
+        pulls = self.whole.correlate(self.y, self.v)
+        each = zip(self.whole.levels, pulls, self.problem.levels, self.x, strict=True)
+        for whole, pull, level, part in each:
             if len(whole) >= _LEAST_SIZE:
-                pressure = whole.adjoint(self.y[at]).abs_()
+                pressure = pull.abs_()
                 wanted = pressure >= pressure.max().clamp(max=_NEARLY_ACTIVE)
                 places = wanted.logical_or_(level.table(part != 0).view(-1)).nonzero()[:, 0]
                 table = level.table(part)
