@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint benchmarks floors
+.PHONY: server demo test lint benchmarks floors
 
 demo: .venv/installed
 	$(BIN)/spfti demo
@@ -29,6 +29,12 @@ benchmarks: .venv/installed-for-tests
 .venv/installed-for-tests: .venv/installed
 	$(INSTALL) --editable '.[test]'
 	touch $@
+
+# The service alone, without torch and Lightning.
+server:
+	$(PYTHON) -m venv .venv-server
+	.venv-server/bin/pip install --quiet --constraint constraints.txt --requirement serve/requirements.txt
+	.venv-server/bin/pip install --quiet --no-deps .
 
 # The tests, with every dependency at its lower bound. TORCH picks another torch than the lowest.
 TORCH ?= torch==2.9.0

@@ -21,6 +21,7 @@ NAMES = (
     "tune_design",
     "table_import",
     "load",
+    "soak",
     "screenshot",
 )
 

@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from http.client import HTTPConnection
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ class Service(NamedTuple):
     port: int
     pid: int
     ready_seconds: float
+    log: list[str]
 
     def ask(self, path: str, body: bytes | None = None) -> tuple[int, bytes]:
         connection = HTTPConnection("127.0.0.1", self.port, timeout=120)
@@ -30,8 +31,11 @@ class Service(NamedTuple):
 
     def megabytes(self) -> float:
         """Resident memory, with the workers'."""
-        parent = psutil.Process(self.pid)
-        return sum(p.memory_info().rss for p in (parent, *parent.children())) / 1e6
+        parent, total = psutil.Process(self.pid), 0
+        for process in (parent, *parent.children()):
+            with suppress(psutil.NoSuchProcess):
+                total += process.memory_info().rss
+        return total / 1e6
 
 
 @contextmanager
@@ -52,10 +56,15 @@ def running(*flags: str, address_space: int | None = None) -> Iterator[Service]:
             line = process.stderr.readline()
             if (found := re.search(r"127\.0\.0\.1:(\d+)", line)) is None:
                 sys.exit(f"the service did not start: {line}")
-            threading.Thread(target=process.stderr.read, daemon=True).start()
-            service = Service(int(found[1]), process.pid, 0)
+            service = Service(int(found[1]), process.pid, 0, [])
+            reader = threading.Thread(
+                target=service.log.extend, args=(process.stderr,), daemon=True
+            )
+            reader.start()
             while service.ask("/readyz")[0] != 200 and time.perf_counter() < start + 60:
                 time.sleep(0.02)
             yield service._replace(ready_seconds=time.perf_counter() - start)
+            process.terminate()
+            reader.join(60)
         finally:
             process.terminate()

@@ -1,11 +1,8 @@
 """The routes."""
 
-import asyncio
-from collections.abc import Callable
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from fastapi import Depends, FastAPI, Request, Response
@@ -13,24 +10,24 @@ from fastapi.security import HTTPBearer
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
+from starlette.routing import Route
 from starlette.types import ASGIApp
 
 from spfti_torch import __version__
-from spfti_torch.core.errors import InputError, LimitError, check_choice
+from spfti_torch.core.errors import InputError, check_choice
 
-from . import jobs, views
+from . import jobs, v2, views
 from .admission import RETRY_SECONDS, Admission
 from .catalogue import Catalogue, Listing
 from .description import reconstruct_operation, refusals
 from .gate import Names, Prefix
 from .limits import Limits
-from .monitoring import HUNG_UP, Metrics, Monitor
+from .monitoring import Monitor
 from .pool import Pool
 from .replies import refuse
-from .settings import Settings
+from .service import Service
 from .transfer import Transfer
-from .uploads import Upload
-from .worker import AbandonedError, Check, WorkerError
+from .worker import AbandonedError, WorkerError
 
 _MEDIA_TYPES = {
     ".html": "text/html",
@@ -45,67 +42,7 @@ _PAGE_HEADERS = {
 }
 
 
-class _Service:
-    def __init__(self, limits: Limits, pool: Pool, catalogue: Catalogue) -> None:
-        self.limits, self.pool, self.catalogue = limits, pool, catalogue
-        self.metrics = Metrics()
-        self.metrics.restarts.set_function(lambda: pool.restarts)
-
-    async def run(self, request: Request, work: Callable[[Check], jobs.Reply]) -> Response:
-        """Wait for a worker's reply, or for the client to hang up, which cancels the work."""
-
-        async def hung_up() -> None:
-            while (await request.receive())["type"] != "http.disconnect":
-                pass
-
-        working, watching = asyncio.create_task(self.pool.run(work)), asyncio.create_task(hung_up())
-        try:
-            await asyncio.wait([working, watching], return_when=asyncio.FIRST_COMPLETED)
-            if not working.done():
-                watching.result()
-                raise ClientDisconnect
-            reply = working.result()
-        finally:
-            working.cancel()
-            watching.cancel()
-        request.state.log.update(reply.log)
-        if reply.log:
-            self.metrics.solve_seconds.labels(reply.log["method"]).observe(
-                reply.log["solve_seconds"]
-            )
-        return Response(reply.body, 200, reply.headers, reply.media_type)
-
-    async def upload(
-        self, request: Request, work: Callable[[jobs.Job, Check], jobs.Reply]
-    ) -> Response:
-        query = request.query_params.multi_items()
-        Settings.parse(query)
-        # On disk, so that a full queue of large uploads costs no memory.
-        with TemporaryDirectory(prefix="spfti-", ignore_cleanup_errors=True) as folder:
-            # It is closed before the worker opens it, as Windows demands.
-            with (path := Path(folder, "body")).open("wb") as body:
-                async for piece in request.stream():
-                    body.write(piece)
-            upload = Upload(query, request.headers.get("content-type", ""), path)
-            return await self.run(
-                request, partial(work, jobs.Job(upload, self.limits, self.catalogue))
-            )
-
-    async def failed(self, request: Request, error: Exception) -> Response:
-        if isinstance(error, ClientDisconnect | AbandonedError):
-            return refuse(HUNG_UP, "the client hung up")
-        if isinstance(error, HTTPException):
-            return refuse(error.status_code, error.detail, error.headers)
-        request.state.log["error"] = str(error)[-2000:]
-        if isinstance(error, InputError):
-            status = 413 if isinstance(error, LimitError) else 400
-            return refuse(status, self.catalogue.hide_folder(str(error)))
-        return refuse(
-            500, "the work failed, and not for a fault of the input; see the service's log"
-        )
-
-
-def _add_api(app: FastAPI, service: _Service, guarded: list[Any]) -> None:
+def _add_api(app: FastAPI, service: Service, guarded: list[Any]) -> None:
     @app.head("/healthz", operation_id="liveness_head", responses=refusals())
     @app.get("/healthz", responses=refusals())
     async def liveness() -> dict[str, str]:
@@ -138,7 +75,7 @@ def _add_api(app: FastAPI, service: _Service, guarded: list[Any]) -> None:
         return await service.upload(request, jobs.reconstruct)
 
 
-def _add_page(app: FastAPI, service: _Service) -> list[str]:
+def _add_page(app: FastAPI, service: Service) -> list[str]:
     """Returns the paths of the page's own files."""
     content = {}
     for file in (files(__package__) / "page").iterdir():
@@ -176,12 +113,14 @@ def create_app(
     app.servers += [{"url": names.prefix}] if names.prefix else []
     # Such a redirect would lose the prefix.
     app.router.redirect_slashes = not names.prefix
-    service = _Service(limits, pool, catalogue)
+    service = Service(limits, pool, catalogue)
     for kind in (InputError, HTTPException, ClientDisconnect, AbandonedError, WorkerError, OSError):
         app.add_exception_handler(kind, service.failed)
     # `Admission` checks the token. This only puts it into the description.
-    _add_api(app, service, [Depends(HTTPBearer(auto_error=False))] if token else [])
-    open_paths = ["/healthz", "/readyz", "/openapi.json", *_add_page(app, service)]
+    guarded = [Depends(HTTPBearer(auto_error=False))] if token else []
+    _add_api(app, service, guarded)
+    v2.add_routes(app, service, guarded)
+    open_paths = ["/healthz", "/readyz", "/openapi.json", *v2.PROBES, *_add_page(app, service)]
     admitted = Admission(app, limits, service.metrics, token, open_paths, names)
-    paths = {getattr(route, "path", "") for route in app.routes}
+    paths = {r.path_format: r.path_regex for r in app.routes if isinstance(r, Route)}
     return Prefix(Monitor(Transfer(admitted, limits), service.metrics, paths), names.prefix)

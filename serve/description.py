@@ -1,11 +1,11 @@
-"""The OpenAPI description of refusals, and of the route whose request FastAPI does not parse."""
+"""The OpenAPI description of refusals, and of the routes whose requests FastAPI does not parse."""
 
 from typing import Any
 
 from spfti_torch.formats.cube_output import CUBE_FORMATS
 
 from .header import DIAGNOSTICS_HEADER
-from .replies import Refusal
+from .replies import ProtocolRefusal, Refusal
 from .settings import Settings
 
 _FILE = {"type": "string", "format": "binary"}
@@ -13,6 +13,7 @@ _REFUSALS = {
     400: "The input is refused; the message names the cause.",
     401: "The bearer token is missing or wrong.",
     403: "The Host or the Origin is not one of the service's own.",
+    404: "There is no such model, or no such version of it.",
     405: "The route does not take this method.",
     408: "The body stalled.",
     413: "The input is past one of the service's limits.",
@@ -21,9 +22,9 @@ _REFUSALS = {
 }
 
 
-def refusals(*codes: int) -> dict[int | str, dict[str, Any]]:
+def refusals(*codes: int, model: type = Refusal) -> dict[int | str, dict[str, Any]]:
     """A route's responses: these, and those that any request can get."""
-    return {code: {"model": Refusal, "description": _REFUSALS[code]} for code in (*codes, 403, 405)}
+    return {code: {"model": model, "description": _REFUSALS[code]} for code in (*codes, 403, 405)}
 
 
 def _schemas() -> dict[str, Any]:
@@ -33,6 +34,22 @@ def _schemas() -> dict[str, Any]:
         schema.update(schema.pop("anyOf", [{}])[0])
         schema.pop("default")
     return dict(schemas)
+
+
+def infer_operation() -> dict[str, Any]:
+    """Keyword arguments for the route's decorator."""
+    content = {
+        "application/json": {"schema": {"type": "object"}},
+        "application/octet-stream": {"schema": _FILE},
+    }
+    cube = {"description": "The output `cube`, with the diagnostics as parameters."}
+    return {
+        "responses": {
+            200: cube | {"content": content},
+            **refusals(*_REFUSALS, model=ProtocolRefusal),
+        },
+        "openapi_extra": {"requestBody": {"required": True, "content": content}},
+    }
 
 
 def reconstruct_operation() -> dict[str, Any]:
@@ -66,7 +83,7 @@ def reconstruct_operation() -> dict[str, Any]:
         for name, schema in schemas.items()
     ]
     return {
-        "responses": {200: cube, **refusals(*_REFUSALS)},
+        "responses": {200: cube, **refusals(*(code for code in _REFUSALS if code != 404))},
         "openapi_extra": {
             "parameters": parameters,
             "requestBody": {"required": True, "content": content},

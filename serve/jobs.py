@@ -16,7 +16,7 @@ from spfti_torch.formats.cube_output import encode_cube, formats_for
 from spfti_torch.formats.plans import load_plan
 from spfti_torch.formats.spectra import read_dyes
 from spfti_torch.methods.options import Options
-from spfti_torch.methods.table import DEFAULT_METHOD, check_options, prepare
+from spfti_torch.methods.table import DEFAULT_METHOD, check_installed, check_options, prepare
 from spfti_torch.readings.conversion import Imported
 from spfti_torch.readings.importing import load_measurements
 from spfti_torch.readings.raw import Setup
@@ -51,7 +51,9 @@ def warm_up(check: Check) -> None:
             prepare(method)
 
 
-def _options(job: Job, settings: Settings, form: Form, check: Check) -> tuple[str, dict[str, Any]]:
+def options_of(
+    job: Job, settings: Settings, form: Form, check: Check
+) -> tuple[str, dict[str, Any]]:
     given = settings.model_dump()
     options = {field.name: given.get(field.name) for field in fields(Options)}
     method = settings.method or DEFAULT_METHOD
@@ -77,6 +79,7 @@ def _options(job: Job, settings: Settings, form: Form, check: Check) -> tuple[st
     options["calibration"] = saved and load_calibration(saved.stream, saved.name)
     options["progress"] = lambda *_: check()
     check_options(method, options)
+    check_installed(method)
     return method, options
 
 
@@ -84,7 +87,7 @@ def solve(job: Job, check: Check) -> tuple[Settings, Imported, Reconstruction]:
     limits = job.limits
     with opened(job.upload) as form:
         settings = Settings.parse(form.values)
-        method, options = _options(job, settings, form, check)
+        method, options = options_of(job, settings, form, check)
         file, plan, wedge = form.one("file"), form.one("plan"), form.one("wavelength_table")
         if file is None:
             raise InputError("there is no file: send it as the body, or as the form field 'file'")

@@ -3,8 +3,9 @@
 import json
 import logging
 import time
-from collections.abc import Collection
+from collections.abc import Mapping
 from datetime import UTC, datetime
+from re import Pattern
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -46,7 +47,7 @@ class Metrics:
 class Monitor:
     """The outermost middleware. A route adds fields to its line in `request.state.log`."""
 
-    def __init__(self, app: ASGIApp, metrics: Metrics, paths: Collection[str]) -> None:
+    def __init__(self, app: ASGIApp, metrics: Metrics, paths: Mapping[str, Pattern[str]]) -> None:
         self._app, self._metrics, self._paths = app, metrics, paths
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -63,7 +64,8 @@ class Monitor:
             await self._app(scope, receive, watched)
         finally:
             seconds = time.perf_counter() - start
-            route = scope["path"] if scope["path"] in self._paths else "other"
+            fitting = (name for name, form in self._paths.items() if form.match(scope["path"]))
+            route = next(fitting, "other")
             self._metrics.requests.labels(route, status).inc()
             self._metrics.request_seconds.labels(route).observe(seconds)
             line = {

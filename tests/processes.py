@@ -7,9 +7,9 @@ import time
 SPFTI = [sys.executable, "-m", "spfti_torch"]
 
 
-def start(*arguments, **options):
+def start(*arguments, python=sys.executable, **options):
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
-    return subprocess.Popen([*SPFTI, *map(str, arguments)], **options)
+    return subprocess.Popen([python, *SPFTI[1:], *map(str, arguments)], **options)
 
 
 def wait_for(condition, seconds=120):

@@ -53,9 +53,12 @@ class Service:
 
 
 @contextmanager
-def serving(folder, *flags):
+def serving(folder, *flags, **options):
     log = folder / "service.log"
-    with log.open("w") as stream, start("serve", "--port", 0, *flags, stderr=stream) as process:
+    with (
+        log.open("w") as stream,
+        start("serve", "--port", 0, *flags, stderr=stream, **options) as process,
+    ):
         try:
             service = Service(process, log)
             with closing(service.http):

@@ -67,6 +67,11 @@ def main(arguments: list[str] | None = None) -> None:
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(1)
+    except ModuleNotFoundError as error:
+        print(
+            f"error: this needs the package {error.name}, which is not installed", file=sys.stderr
+        )
+        sys.exit(1)
     except MemoryError:
         print("error: this machine has too little memory for a cube of this size", file=sys.stderr)
         sys.exit(1)

@@ -23,6 +23,8 @@ CUSTOM = "custom"
 WEIGHTS, GRAPH = ".safetensors", ".onnx"
 MAX_BYTES = 2**28
 METADATA_KEY = "spfti"
+# A graph for one plan has this key instead, and is no checkpoint.
+STANDALONE_KEY = "spfti_standalone"
 # A graph's checksum is that of its file with these zeros in the checksum's place.
 BLANK_SEAL = b"spfti-seal:" + b"0" * 64
 _SEAL = re.compile(rb"spfti-seal:([0-9a-f]{64})(\{[ -~]*?\}):end")
@@ -105,6 +107,8 @@ def describe(path: str | os.PathLike[str]) -> CheckpointInfo:
 
 def _about_graph(content: bytes) -> Any:
     found = _SEAL.search(content)
+    if found is None and STANDALONE_KEY.encode() in content:
+        raise InputError("it stands alone for one plan, and is for other programs to run")
     if found is None:
         raise ValueError
     blank = content[: found.start()] + BLANK_SEAL + content[found.end(1) :]

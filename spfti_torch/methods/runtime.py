@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable
 from functools import lru_cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +22,13 @@ Run = Callable[..., Array]
 _LARGE_INPUT = {"ista": 2**21, "lowrank": 2**17}
 
 
+LACKS_TORCH = "needs torch, which this light install leaves out"
+
+
+def has_torch() -> bool:
+    return find_spec("torch") is not None
+
+
 class Runtime(NamedTuple):
     """`version` is the checkpoint's format, which fixes the graph's inputs and output."""
 
@@ -33,6 +41,8 @@ def load_runtime(method: str, options: Options) -> Runtime:
     given = None if options.checkpoint is None else Path(options.checkpoint)
     only_torch = given.suffix == WEIGHTS if given else options.device != "cpu"
     backend = options.backend or ("torch" if only_torch else "onnx")
+    if backend == "torch" and not has_torch():
+        raise InputError(f"backend torch {LACKS_TORCH}")
     suffix = GRAPH if backend == "onnx" else WEIGHTS
     path = given or shipped(method, suffix)
     info = describe(path)
@@ -60,7 +70,7 @@ def _load(info: CheckpointInfo, backend: str, device: str) -> Run:
     return torch_function(build_graph(info).to(find_device(device)))
 
 
-def onnx_function(graph: bytes, release_past: float = math.inf) -> Run:
+def onnx_session(graph: bytes) -> Any:
     import onnxruntime
 
     if os.environ.get("ORT_DISABLE_TELEMETRY") == "1":  # One backend on Windows ignores that.
@@ -72,9 +82,13 @@ def onnx_function(graph: bytes, release_past: float = math.inf) -> Run:
     settings.intra_op_num_threads = thread_count()
     # NumPy works between the calls, and needs the cores that idle threads would spin on.
     settings.add_session_config_entry("session.force_spinning_stop", "1")
-    session = onnxruntime.InferenceSession(graph, settings, providers=["CPUExecutionProvider"])
+    return onnxruntime.InferenceSession(graph, settings, providers=["CPUExecutionProvider"])
 
-    release = onnxruntime.RunOptions()
+
+def onnx_function(graph: bytes, release_past: float = math.inf) -> Run:
+    import onnxruntime
+
+    session, release = onnx_session(graph), onnxruntime.RunOptions()
     release.add_run_config_entry("memory.enable_memory_arena_shrinkage", "cpu:0")
 
     def run(**inputs: Array) -> Array:

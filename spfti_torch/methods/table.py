@@ -22,6 +22,7 @@ from ..core.threads import one_blas_thread, thread_pools
 from ..formats.acquisitions import load_acquisition
 from .options import Options
 from .plausibility import cube_doubts, resolution
+from .runtime import LACKS_TORCH, has_torch
 
 Solver = Callable[[Acquisition], Reconstruction]
 
@@ -31,12 +32,13 @@ class Method(NamedTuple):
 
     module: str
     options: tuple[str, ...] = ()
+    needs_torch: bool = False
 
 
 _BPDN = ("weighting", "epsilon", "tolerance", "max_iterations", "nonnegative", "wavelet")
 METHODS = {
     "minimum-energy": Method("minimum_energy"),
-    "bpdn": Method("bpdn.method", _BPDN),
+    "bpdn": Method("bpdn.method", _BPDN, needs_torch=True),
     "ista": Method("ista.method", ("backend", "checkpoint")),
     "lowrank": Method("lowrank.method", ("backend", "checkpoint", "dyes", "error_map", "previous")),
 }
@@ -59,9 +61,20 @@ def check_options(method: str, options: dict[str, Any]) -> Options:
     return Options(**given)
 
 
+def is_installed(method: str) -> bool:
+    return has_torch() or not METHODS[method].needs_torch
+
+
+def check_installed(method: str) -> None:
+    if not is_installed(method):
+        others = ", ".join(filter(is_installed, METHODS))
+        raise InputError(f"method {method} {LACKS_TORCH}. These work without it: {others}")
+
+
 def prepare(method: str, **options: Any) -> Solver:
     """Check the options, and load the method's code and model."""
     checked = check_options(method, options)
+    check_installed(method)
     saved = checked.calibration
     if saved is not None and not isinstance(saved, SavedCalibration):
         saved = load_calibration(saved)

@@ -191,7 +191,8 @@ def test_each_request_is_one_log_line_and_is_counted(service, body):
 
 def test_the_description_covers_the_routes(service):
     paths = service.http.get("/openapi.json").json()["paths"]
-    assert set(paths) == {"/healthz", "/readyz", "/metrics", "/v1/models", "/v1/reconstruct"}
+    assert set(paths) >= {"/healthz", "/readyz", "/metrics", "/v1/models", "/v1/reconstruct"}
+    assert not any(path.startswith("/page") for path in paths)
     operation = paths["/v1/reconstruct"]["post"]
     assert operation["parameters"][0]["schema"]["enum"] == list(METHODS)
     assert len(operation["requestBody"]["content"]) == 2

@@ -18,7 +18,7 @@ from ...core.bases import to_grid
 from ...core.errors import InputError
 from ..ista.method import solve_folded
 from ..options import Options
-from ..runtime import load_runtime
+from ..runtime import has_torch, load_runtime
 from .estimate import Estimate
 from .held_out import best_blend, importance, split
 from .slots import Slots
@@ -57,6 +57,7 @@ class Mixture:
         remaining: The share of the low-rank estimate's error that is left.
         loading: The seconds spent on loading the other methods.
         settings: What identifies ISTA's weights, if it was tried.
+        lacks_bpdn: Whether BPDN would have been tried, were torch installed.
     """
 
     cube: Array
@@ -64,6 +65,7 @@ class Mixture:
     remaining: float = 1.0
     loading: float = 0.0
     settings: dict[str, Any] = field(default_factory=dict)
+    lacks_bpdn: bool = False
 
     def take(self, method: str, cube: Array, share: float) -> None:
         self.cube = self.cube + share * (cube.astype(np.float32, copy=False) - self.cube)
@@ -85,15 +87,19 @@ def needs_no_blend(found: Estimate) -> bool:
 
 
 def mix(found: Estimate | None, slots: Slots, whole: Whole, options: Options) -> Mixture:
-    """With no checked estimate to compare against, the cube is BPDN's."""
+    """With no checked estimate to compare against, the cube is BPDN's, or else ISTA's."""
     kind = whole.interferogram
     if found is None:
-        mixture = Mixture(np.zeros((), np.float32))
-        mixture.take("bpdn", _solver("bpdn", mixture, whole, options)(slots, _FINAL), 1.0)
+        mixture = Mixture(np.zeros((), np.float32), lacks_bpdn=not has_torch())
+        method = "ista" if mixture.lacks_bpdn else "bpdn"
+        mixture.take(method, _solver(method, mixture, whole, options)(slots, _FINAL), 1.0)
         return mixture
     mixture, (held, predicted, _) = Mixture(found.cube(slots, kind)), found.check
     for method, lead in _CLEAR_LEAD.items():
         if found.bpdn_error >= lead * found.error:
+            continue
+        if method == "bpdn" and not has_torch():
+            mixture.lacks_bpdn = True
             continue
         solve, fitted = _solver(method, mixture, whole, options), split(slots)[0]
         if needs_no_blend(found) and len(coarse := held.coarse(slots.side // 2)) >= _LEAST_TO_JUDGE:

@@ -12,7 +12,7 @@ from ...core.result import Reconstruction, rescaled
 from ...core.threads import one_blas_thread
 from ...dyes.request import read_request
 from ..options import Options
-from ..runtime import Runtime, load_runtime
+from ..runtime import LACKS_TORCH, Runtime, load_runtime
 from ..table import Solver
 from . import held_out
 from .blind_spots import lacks_all_on
@@ -107,12 +107,15 @@ def _coverage(acquisition: Acquisition) -> str:
 
 
 def _doubts(solution: Solution, figures: dict[str, Any], acquisition: Acquisition) -> list[str]:
+    doubts = []
+    if solution.mixture.lacks_bpdn:
+        doubts.append(f"a full install may give a better cube here: BPDN {LACKS_TORCH}.")
     if (found := solution.estimate) is None:
         cause = "these readings support no checked low-rank fit"
         if is_featureless(solution.slots):
             cause = "the image has no features to check a low-rank fit on"
-        return [f"{cause}, so it falls back on BPDN wholly."]
-    doubts = []
+        method = "ISTA" if solution.mixture.lacks_bpdn else "BPDN"
+        return [f"{cause}, so it falls back on {method} wholly.", *doubts]
     shares = solution.mixture.shares
     if sum(shares.values()) >= _NOTABLE_SHARE:
         parts = (f"{name.upper()} for {share:.0%}" for name, share in shares.items() if share)

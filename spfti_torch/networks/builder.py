@@ -1,0 +1,67 @@
+"""Writing an ONNX graph node by node."""
+
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import helper, numpy_helper
+
+from ..core.arrays import Array, Indices
+
+
+class Builder:
+    """`builder.Add(a, b)` adds a node and returns its output's name. Arrays become constants."""
+
+    def __init__(self) -> None:
+        self.nodes: list[onnx.NodeProto] = []
+        self.constants: dict[str, onnx.TensorProto] = {}
+
+    def name_of(self, value: Any) -> str:
+        if isinstance(value, str):
+            return value
+        name = f"constant_{len(self.constants)}"
+        self.constants[name] = numpy_helper.from_array(np.asarray(value), name)
+        return name
+
+    def __getattr__(self, operator: str) -> Any:
+        def add(*inputs: Any, output: str | None = None, **attributes: Any) -> str:
+            output = output or f"{operator}_{len(self.nodes)}"
+            names = [self.name_of(value) for value in inputs]
+            self.nodes.append(helper.make_node(operator, names, [output], **attributes))
+            return output
+
+        return add
+
+    def single(self, value: Array | str) -> str:
+        """In float32."""
+        if isinstance(value, str):
+            return str(self.Cast(value, to=onnx.TensorProto.FLOAT))
+        return self.name_of(value.astype(np.float32))
+
+    def mean(self, value: str, *axes: int, keep: bool = False) -> str:
+        return str(self.ReduceMean(value, np.array(axes), keepdims=int(keep)))
+
+    def sums(self, values: str, groups: Indices, count: int) -> str:
+        """`np.bincount`, in float64."""
+        zero = numpy_helper.from_array(np.zeros(1))
+        zeros = self.ConstantOfShape(np.array([count]), value=zero)
+        return str(self.ScatterElements(zeros, groups.astype(np.int32), values, reduction="add"))
+
+    def unless_zero(self, value: str) -> str:
+        """1 in place of 0, for a divisor that is never negative."""
+        return str(self.Where(self.Greater(value, 0.0), value, 1.0))
+
+    def inline(self, graph: onnx.GraphProto, **inputs: str) -> str:
+        """A copy of `graph`, which has one output. All copies share its weights."""
+        shared = {tensor.name: f"network_{tensor.name}" for tensor in graph.initializer}
+        for tensor in graph.initializer:
+            name = shared[tensor.name]
+            self.constants[name] = numpy_helper.from_array(numpy_helper.to_array(tensor), name)
+        known, prefix = shared | inputs | {"": ""}, f"copy_{len(self.nodes)}_"
+        for node in graph.node:
+            takes, gives = (
+                [known.get(n, prefix + n) for n in e] for e in (node.input, node.output)
+            )
+            self.nodes.append(helper.make_node(node.op_type, takes, gives))
+            self.nodes[-1].attribute.extend(node.attribute)
+        return prefix + str(graph.output[0].name)
