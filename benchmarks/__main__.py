@@ -23,6 +23,7 @@ NAMES = (
     "load",
     "soak",
     "screenshot",
+    "overview",
 )
 
 if not sys.argv[1:] or not set(sys.argv[1:]) <= set(NAMES):

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from spfti_torch import rsnr
+from spfti_torch import Acquisition, rsnr
+from spfti_torch.core.arrays import Array
 from spfti_torch.methods.table import METHODS, prepare
 from spfti_torch.readings.importing import load_files
 from spfti_torch.readings.raw import Setup
@@ -13,14 +14,23 @@ from .measuring import show
 FOLDER = DATA / "recordings"
 
 
+def agilent(name: str) -> Acquisition:
+    setup = Setup(bands=256, side=8, detector="single-port", zpd="auto")
+    return load_files(FOLDER / name, setup, None, None).acquisition
+
+
+def matched(cube: Array, reference: Array) -> Array:
+    """Times the one factor that brings it nearest to the reference."""
+    return np.asarray(cube * np.vdot(cube, reference) / np.vdot(cube, cube))
+
+
 def main() -> None:
     with np.load(FOLDER / "agilent.npz") as archive:
         reference = archive["cube"]
-    rows, setup = [], Setup(bands=256, side=8, detector="single-port", zpd="auto")
+    rows = []
     for name in ("agilent_full.csv", "agilent_tenth.csv"):
-        acquisition = load_files(FOLDER / name, setup, None, None).acquisition
-        cubes = [prepare(method)(acquisition).cube for method in METHODS]
-        scaled = [cube * np.vdot(cube, reference) / np.vdot(cube, cube) for cube in cubes]
+        acquisition = agilent(name)
+        scaled = [matched(prepare(method)(acquisition).cube, reference) for method in METHODS]
         rows.append([name, f"{len(acquisition):,}", *(f"{rsnr(reference, c):.1f}" for c in scaled)])
     show("RSNR in dB against the Mertz transform", ["Table", "Readings", *METHODS], rows)
 
