@@ -82,7 +82,7 @@ def _light(panel: SubFigure) -> None:
 def _figure() -> Figure:
     figure = Figure((13, 3.1))
     panels = figure.subfigures(1, 3, width_ratios=[1, 1.35, 0.95], wspace=0.03)
-    for draw, panel in zip((_recording, _dyes, _light), np.ravel(np.array(panels)), strict=True):
+    for draw, panel in zip((_recording, _dyes, _light), np.array(panels), strict=True):
         draw(panel)
     return figure
 

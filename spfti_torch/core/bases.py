@@ -67,6 +67,8 @@ def wavelet_step(order: int, wavelet: str) -> Array:
 @_cached
 def wavelet_matrix(order: int, wavelet: str) -> Array:
     """The full-depth analysis matrix of an orthogonal wavelet, laid out like `haar_matrix`."""
+    if wavelet == "haar":
+        return haar_matrix(order)
     rows = np.eye(order)
     for size in order >> np.arange(order.bit_length() - 1):
         rows[:size] = wavelet_step(int(size), wavelet) @ rows[:size]

@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Callable
 from functools import lru_cache
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,19 +13,13 @@ from ..core.arrays import Array
 from ..core.errors import InputError
 from ..core.threads import thread_count
 from ..formats.checkpoints import GRAPH, WEIGHTS, CheckpointInfo, describe, shipped
+from .installed import LACKS_TORCH, has_torch
 from .options import Options
 
 Run = Callable[..., Array]
 # After a first input of more numbers than this, a graph gives back its working memory of 100 MB
 # or more.
 _LARGE_INPUT = {"ista": 2**21, "lowrank": 2**17}
-
-
-LACKS_TORCH = "needs torch, which this light install leaves out"
-
-
-def has_torch() -> bool:
-    return find_spec("torch") is not None
 
 
 class Runtime(NamedTuple):

@@ -20,9 +20,9 @@ from ..core.memory import widen_heap
 from ..core.result import Reconstruction
 from ..core.threads import one_blas_thread, thread_pools
 from ..formats.acquisitions import load_acquisition
+from .installed import LACKS_TORCH, has_torch
 from .options import Options
 from .plausibility import cube_doubts, resolution
-from .runtime import LACKS_TORCH, has_torch
 
 Solver = Callable[[Acquisition], Reconstruction]
 

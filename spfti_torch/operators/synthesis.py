@@ -1,6 +1,7 @@
 """`Ψ` between the coefficients of `LevelSensing`, level after level, and a cube."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -16,13 +17,26 @@ from .transforms import Hadamard, Kronecker
 _BLOCK = 16
 
 
-class Synthesis:
-    """For any wavelet. A table holds coefficients and a cube voxels, both as `(pixels, bands)`.
+class Synthesis(Protocol):
+    """A table holds coefficients and a cube voxels, both as `(pixels, bands)`.
 
     Attributes:
         rows, columns: Where the levels' wavelets, and the spectral ones, lie in the table.
         pixels: The cube's row for each pixel.
     """
+
+    rows: Tensor
+    columns: Tensor
+    pixels: Tensor
+
+    def forward(self, table: Tensor) -> Tensor:
+        """It may overwrite `table`."""
+
+    def adjoint(self, cube: Tensor) -> Tensor: ...
+
+
+class _AnyWavelet:
+    """By way of the Hadamard patterns of the one level that there is."""
 
     def __init__(self, level: LevelSensing, side: int, wavelet: str) -> None:
         device, bands = level.patterns.device, len(level.spectral.exact)
@@ -36,14 +50,13 @@ class Synthesis:
         return self._hadamard.forward(grid).flatten(0, 1)
 
     def forward(self, table: Tensor) -> Tensor:
-        """It may overwrite `table`."""
         return self._images(self._level.spatial.forward(self._spectral.adjoint(table)))
 
     def adjoint(self, cube: Tensor) -> Tensor:
         return self._spectral.forward(self._level.spatial.adjoint(self._images(cube)))
 
 
-class HaarSynthesis(Synthesis):
+class _Haar:
     """In an order of wavelets and pixels that makes each step one small matrix product."""
 
     def __init__(self, levels: Sequence[LevelSensing], side: int) -> None:
@@ -91,8 +104,8 @@ class HaarSynthesis(Synthesis):
 
 def synthesis_of(levels: Sequence[LevelSensing], side: int, wavelet: str) -> Synthesis:
     if wavelet in ("haar", "db1"):
-        return HaarSynthesis(levels, side)
-    return Synthesis(levels[0], side, wavelet)
+        return _Haar(levels, side)
+    return _AnyWavelet(levels[0], side, wavelet)
 
 
 def _owners(levels: Sequence[LevelSensing], side: int) -> Indices:

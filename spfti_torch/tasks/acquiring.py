@@ -73,9 +73,10 @@ def acquire(
     setup = Setup(bands=bands, side=side, sigma=sigma, dark=dark, **instrument)
     plan = make_plan(side, 2 * bands, ratio=ratios[0], seed=seed, density="designed", **instrument)
     scan = _measured(measure, plan, setup)
+    result = None
     for more in [*ratios[1:], None]:
         if preview or (more and target_rsnr):
-            result = prepare(DEFAULT_METHOD)(scan)
+            result = prepare(DEFAULT_METHOD, previous=result)(scan)
             if preview:
                 preview(scan, result)
             if target_rsnr and (result.diagnostics["estimated_rsnr"] or 0) >= target_rsnr:

@@ -98,6 +98,18 @@ def test_the_shares_are_those_of_the_cube():
     assert rsnr(expected, result.cube) > 35
 
 
+@pytest.mark.filterwarnings("ignore::spfti_torch.ReconstructionWarning")
+@pytest.mark.parametrize(("make", "sides"), [(lambda: CUBE, [16]), (drifting, [16, 32, 32])])
+def test_ista_is_tried_on_the_whole_image_only_if_it_helps_at_half_the_side(make, sides):
+    with (
+        patch.dict(fallback._CLEAR_LEAD, ista=np.inf, bpdn=0),
+        patch.multiple(fallback, _LIKELY_LEAD=0, _LEAST_TO_JUDGE=1),
+        patch.object(fallback, "solve_folded", wraps=fallback.solve_folded) as ista,
+    ):
+        reconstruct(simulate(make()))
+    assert [call.args[1].shape[1] for call in ista.call_args_list] == sides
+
+
 def test_too_few_readings_to_check_go_to_bpdn():
     acquisition = simulate(CUBE[32:48, :4, :4], ratio=0.1)
     with pytest.warns(ReconstructionWarning, match="falls back on BPDN wholly"):

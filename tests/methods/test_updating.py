@@ -92,6 +92,13 @@ def test_new_readings_that_surprise_the_fit_start_it_afresh(scan):
     assert not solve(changed, previous=before, calibrate="off").diagnostics["updated"]
 
 
+def test_a_calibrated_scan_is_updated_too(cube):
+    scan = simulate(cube, ratio=0.1, defects="zpd=0.3,phase=0.5")
+    updated = solve(scan, previous=solve(first(scan, 0.9)))
+    assert updated.diagnostics["updated"]
+    assert rsnr(cube, updated.cube) > rsnr(cube, solve(scan).cube) - 0.2
+
+
 def test_dyes_are_mapped_in_an_update_unless_they_change(scan):
     spectra = solve(scan, dyes="auto").spectra
     before = solve(first(scan, 0.9), dyes=spectra)

@@ -36,8 +36,9 @@ _STEP_PER_COEFFICIENT = 1.7
 _MOST_STIFFNESS = 1.5
 # Some coefficients are always just leaving 0; they must not pull the mean down.
 _FAINTEST = 1e-3
-# A coefficient joins the working set once its dual constraint is this near to binding.
-_NEARLY_ACTIVE = 0.85
+# A coefficient joins the working set once its dual constraint is this near to binding. The second
+# figure holds once the fixed-point residual is below the third.
+_NEARLY_ACTIVE, _VERY_NEARLY, _CALM = 0.85, 0.95, 0.01
 # A level is worked on whole if more than this share of it would be in the set, or if it is small.
 _MOST_FILL, _LEAST_SIZE = 0.3, 2**16
 # About this many coefficients of a level set its step.
@@ -168,12 +169,13 @@ class Splitting:
     def update_working_set(self) -> None:
         """Check the dual everywhere, and work on the coefficients that are or may get nonzero."""
         levels, parts = [], []
+        near = _VERY_NEARLY if self.unrest < _CALM and self.v is None else _NEARLY_ACTIVE
         pulls = self.whole.correlate(self.y, self.v)
         each = zip(self.whole.levels, pulls, self.problem.levels, self.x, strict=True)
         for whole, pull, level, part in each:
             if len(whole) >= _LEAST_SIZE:
                 pressure = pull.abs_()
-                wanted = pressure >= pressure.max().clamp(max=_NEARLY_ACTIVE)
+                wanted = pressure >= pressure.max().clamp(max=near)
                 places = wanted.logical_or_(level.table(part != 0).view(-1)).nonzero()[:, 0]
                 table = level.table(part)
                 level = (

@@ -16,9 +16,10 @@ from scipy.special import chdtri
 from ...core.arrays import Array
 from ...core.bases import to_grid
 from ...core.errors import InputError
+from ..installed import has_torch
 from ..ista.method import solve_folded
 from ..options import Options
-from ..runtime import has_torch, load_runtime
+from ..runtime import load_runtime
 from .estimate import Estimate
 from .held_out import best_blend, importance, split
 from .slots import Slots

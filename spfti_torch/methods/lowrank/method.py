@@ -11,8 +11,9 @@ from ...core.noise import find_noise
 from ...core.result import Reconstruction, rescaled
 from ...core.threads import one_blas_thread
 from ...dyes.request import read_request
+from ..installed import LACKS_TORCH
 from ..options import Options
-from ..runtime import LACKS_TORCH, Runtime, load_runtime
+from ..runtime import Runtime, load_runtime
 from ..table import Solver
 from . import held_out
 from .blind_spots import lacks_all_on
