@@ -114,7 +114,8 @@ def test_the_networks_consistency_step_is_the_exact_proximal_one(slots):
 
 
 @pytest.mark.parametrize(
-    ("errors", "share", "remaining"), [((1, 1), 0.5, 0.5), ((1, 30), 0, 1), ((30, 1), 1, 1 / 900)]
+    ("errors", "share", "remaining"),
+    [((1, 1), 0.5, 0.5), ((1, 30), 0, 1), ((30, 1), 1, 1 / 900), ((3**0.5, 1), 0.75, 0.25)],
 )
 def test_a_blend_of_independent_errors_is_the_inverse_variance_one(slots, errors, share, remaining):
     held = held_out.split(slots)[1]

@@ -16,12 +16,14 @@ from .splitting import Splitting
 
 # The solve goes in rounds. The first ones are short, while the step sizes settle.
 _OPENING_ITERATIONS, _OPENING_ROUND, _REGULAR_ROUND = 6, 2, 8
-# From this iteration on a round is anchored, and lasts up to a quarter of the solve so far.
-_ANCHORED_FROM, _LONGEST_ROUND = 110, 400
+# From this iteration on a round is anchored, and lasts up to a quarter of the solve so far. The
+# second figure is for nonnegativity.
+_ANCHORED_FROM, _LONGEST_ROUND = (200, 110), 400
 # The step sizes adapt after every round at first, then at intervals. They stop for good in the
 # end, because convergence is proved only for a step that stops changing.
 _ALWAYS_ADAPT_UNTIL, _ADAPT_EVERY, _SETTLED = 40, 32, 2000
-# The working set is renewed after these iterations, when the steps adapt, and with each gap.
+# The working set is renewed after these iterations, when the steps adapt, with each gap, and after
+# every round while it misses coefficients.
 _RENEWALS = (2, 6, 14, 22)
 # Polishing ends once this many more gains like its last would not reach the tolerance.
 _MOST_POLISHES, _HOPE = 20, 4
@@ -71,6 +73,10 @@ class Driver:
     def gap(self) -> float:
         return 1.0 if self.best is None else max(1 - self.lower / self.best.l1, 0)
 
+    @property
+    def _anchored(self) -> bool:
+        return self.iterations >= _ANCHORED_FROM[self.options.nonnegative]
+
     def _may_go_on(self, gap: float = 1.0) -> bool:
         if self.options.progress is not None:
             self.options.progress(self.iterations, gap)
@@ -85,10 +91,11 @@ class Driver:
         # Predict the duality gap from the fixed-point residual. Each gap updates their ratio.
         factor, estimated_at, record, record_at = _FIRST_GAP_RATIO, 0, math.inf, 0
         while True:
+            anchored = self._anchored
             going = self._round(state, min(factor * state.unrest, 1))
             overdue = _is_past(self.iterations, estimated_at, _OVERDUE)
             # An anchored round is long, and its residual says little of the gap.
-            if self.iterations > _ANCHORED_FROM + 2 * _REGULAR_ROUND:
+            if anchored:
                 overdue |= state.unrest < tolerance or state.v is not None
             if going and factor * state.unrest > max(tolerance, state.resolution) and not overdue:
                 continue
@@ -109,7 +116,7 @@ class Driver:
 
     def _round(self, state: Splitting, gap: float) -> bool:
         done = self.iterations
-        anchored = done >= _ANCHORED_FROM
+        anchored = self._anchored
         count = _OPENING_ROUND if done < _OPENING_ITERATIONS else _REGULAR_ROUND
         count = min(done // 4, _LONGEST_ROUND) if anchored else count
         count = min(count, self.options.max_iterations - done)
@@ -125,7 +132,8 @@ class Driver:
         due = (self.iterations - _OPENING_ITERATIONS) % _ADAPT_EVERY == 0
         if self.iterations <= _ALWAYS_ADAPT_UNTIL or due or (anchored and done < _SETTLED):
             state.adapt_steps()
-        if self.iterations in _RENEWALS or (due and done > _OPENING_ITERATIONS) or anchored:
+        regular = done > _OPENING_ITERATIONS and (due or anchored or state.missed)
+        if self.iterations in _RENEWALS or regular:
             state.update_working_set()
         state.radius = self._tightened(state)
         return going
@@ -160,7 +168,7 @@ class Driver:
                 or gap - _HOPE * (before - gap) > self.options.tolerance
             ):
                 break
-        if state.v is not None and _ANCHORED_FROM < self.iterations < _SETTLED:
+        if state.v is not None and _ANCHORED_FROM[1] < self.iterations < _SETTLED:
             _balance(state, upper, best[0])
         return best
 

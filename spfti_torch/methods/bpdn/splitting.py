@@ -37,8 +37,8 @@ _MOST_STIFFNESS = 1.5
 # Some coefficients are always just leaving 0; they must not pull the mean down.
 _FAINTEST = 1e-3
 # A coefficient joins the working set once its dual constraint is this near to binding. The second
-# figure holds once the fixed-point residual is below the third.
-_NEARLY_ACTIVE, _VERY_NEARLY, _CALM = 0.85, 0.95, 0.01
+# figure holds while the set has missed none, and the fixed-point residual is below the third.
+_NEARLY_ACTIVE, _VERY_NEARLY, _CALM = 0.8, 0.92, 0.01
 # A level is worked on whole if more than this share of it would be in the set, or if it is small.
 _MOST_FILL, _LEAST_SIZE = 0.3, 2**16
 # About this many coefficients of a level set its step.
@@ -49,6 +49,7 @@ class Splitting:
     """The iterate. After each `advance`, `x` is sparse and `measured` is `A Ψ x`.
 
     `unrest` is then the fixed-point residual, as a share of `‖x‖₁`. `stride` scales the next τ.
+    `missed` says that the last working set left out a coefficient whose dual was infeasible.
     """
 
     def __init__(self, whole: Problem, nonnegative: bool) -> None:
@@ -58,7 +59,7 @@ class Splitting:
         self.y, self.measured = torch.zeros_like(whole.mean), torch.zeros_like(whole.mean)
         self.v = whole.synthesise(self.x) if nonnegative else None
         self.iterations, self.unrest, self.stride = 0, math.inf, 1.0
-        self._multiplier = 0.0
+        self._multiplier, self.missed = 0.0, False
         # Sparse noiseless data are mostly rounding, which says nothing of the coefficients' size.
         self._rounding = 1e-6 * float(whole.mean.abs().max())
         sizes = whole.mean[:: len(whole.mean) // 4096 + 1].abs()
@@ -169,18 +170,19 @@ class Splitting:
     def update_working_set(self) -> None:
         """Check the dual everywhere, and work on the coefficients that are or may get nonzero."""
         levels, parts = [], []
-        near = _VERY_NEARLY if self.unrest < _CALM and self.v is None else _NEARLY_ACTIVE
-        pulls = self.whole.correlate(self.y, self.v)
-        each = zip(self.whole.levels, pulls, self.problem.levels, self.x, strict=True)
-        for whole, pull, level, part in each:
+        pulls = [pull.abs_() for pull in self.whole.correlate(self.y, self.v)]
+        each = [*zip(self.whole.levels, self.problem.levels, pulls, self.x, strict=True)]
+        self.missed = any(
+            (pull > 1).count_nonzero() > (level.of(pull.view(level.shape)) > 1).count_nonzero()
+            for _, level, pull, _ in each
+        )
+        near = _NEARLY_ACTIVE if self.missed or self.unrest > _CALM else _VERY_NEARLY
+        for whole, level, pull, part in each:
             if len(whole) >= _LEAST_SIZE:
-                pressure = pull.abs_()
-                wanted = pressure >= pressure.max().clamp(max=near)
+                wanted = pull >= pull.max().clamp(max=near)
                 places = wanted.logical_or_(level.table(part != 0).view(-1)).nonzero()[:, 0]
-                table = level.table(part)
-                level = (
-                    whole if len(places) > _MOST_FILL * len(whole) else Working(whole.level, places)
-                )
+                table, many = level.table(part), len(places) > _MOST_FILL * len(whole)
+                level = whole if many else Working(whole.level, places)
                 part = level.of(table)
             levels.append(level)
             parts.append(part)

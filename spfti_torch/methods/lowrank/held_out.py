@@ -17,8 +17,9 @@ _MEASURED_DISCOUNT = 0.9
 LEAST_HELD = 8
 # No single slot may stand for too many, or its noise would decide.
 _LEAST_FILL = 0.003
-# Near either end a blend has little to gain, and an error in its share has much to lose.
-_LEAST_SHARE, _MOST_SHARE = 0.1, 0.7
+# Near either end a blend has little to gain, and an error in its share has much to lose. So a
+# large share is rounded up to 1, unless that multiplies the held-out error by more than the third.
+_LEAST_SHARE, _MOST_SHARE, _MOST_COST = 0.1, 0.7, 1.2
 # The model's own expectation of its error counts for as much as this many readings.
 _PRIOR_READINGS = 3.0
 
@@ -108,11 +109,12 @@ def best_blend(
     if share < least:
         return Blend(0.0, 1.0)
     share += float(np.linalg.norm(weight * step * (miss - share * step))) / reach
-    share = 1.0 if share > _MOST_SHARE else share
 
     def error(residual: Array) -> float:
         """Squared error minus the noise variance, floored at that estimate's standard error."""
         unseen = np.linalg.norm(weight / held.weight)
         return float(max(weight @ (residual**2 - 1 / held.weight), unseen))
 
+    whole = error(miss - step) <= _MOST_COST * error(miss - share * step)
+    share = 1.0 if share > 1 or (share > _MOST_SHARE and whole) else share
     return Blend(share, min(error(miss - share * step) / error(miss), 1.0))
