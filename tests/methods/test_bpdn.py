@@ -21,6 +21,7 @@ from spfti_torch import (
 from spfti_torch.core.folding import fold
 from spfti_torch.methods.bpdn.certificate import polished
 from spfti_torch.methods.bpdn.problem import Problem
+from spfti_torch.methods.table import prepare
 from spfti_torch.sampling.densities import DENSITIES
 from spfti_torch.theory.sparsity import ranked_support, sparse_cube
 
@@ -120,6 +121,12 @@ def test_a_nonnegative_solve_takes_a_few_hundred_iterations():
     acquisition = simulate(synthetic_cube(64, 32, seed=1, dyes=3), ratio=0.15)
     figures = reconstruct(acquisition, "bpdn", nonnegative=True, max_iterations=650).diagnostics
     assert figures["converged"]
+
+
+def test_a_nonnegative_solve_converges_where_no_reading_fixes_the_cubes_level():
+    acquisition = simulate(synthetic_cube(64, 16, seed=65), ratio=0.05, density="uniform")
+    options = {"nonnegative": True, "max_iterations": 3200}
+    assert prepare("bpdn", **options)(acquisition).diagnostics["converged"]
 
 
 def test_spgl1_finds_the_same_norm():

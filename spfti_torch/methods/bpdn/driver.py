@@ -36,9 +36,9 @@ _STALLED, _NEW_RECORD = (1.5, 60), 0.8
 # With nonnegativity, long steps first place the large coefficients. From this iteration on they
 # fall by this factor each round, down to this stride, which lets the second dual grow.
 _SHORT_FROM, _FALL, _SHORT_STRIDE = 14, 0.8, 0.15
-# In the anchored rounds the stride keeps the dual's part of the gap at this multiple of the
-# primal's. It changes by at most this factor at a time, and stays within this range.
-_EVEN, _MOST_CHANGE, _STRIDE_RANGE = 3.0, 4.0, (0.02, 5.0)
+# In the anchored rounds the stride keeps the rest of the gap at this multiple of the constraints'
+# part. It changes by at most this factor at a time, and stays within this range.
+_EVEN, _MOST_CHANGE, _STRIDE_RANGE = 3.0, 4.0, (0.02, 100.0)
 # The share of the tolerance that aiming inside ε may cost, without and with nonnegativity.
 _MARGIN = (0.1, 0.3)
 
@@ -48,8 +48,13 @@ def _is_past(iterations: int, since: int, wait: tuple[float, int]) -> bool:
 
 
 def _balance(state: Splitting, upper: float, gap: float) -> None:
-    """The dual's value before it is made feasible lies near the optimum, and so tells who lags."""
-    primal = max(abs(1 - state.problem.dual_value(state.y) / upper), 1e-12)
+    """Shorter steps mend what the constraints miss, and longer ones the rest of the gap."""
+    problem = state.problem
+    pulls = problem.correlate(state.y, state.v)
+    pulled = sum(float(pull @ part) for pull, part in zip(pulls, state.x, strict=True))
+    # The price of becoming feasible, and the duals' weight on constraints that do not bind.
+    missed = abs(upper - l1_norm(state.x)) + abs(pulled - problem.dual_value(state.y))
+    primal = max(missed / upper, 1e-12)
     change = math.sqrt(max(gap - primal, 0) / primal / _EVEN)
     stride = state.stride * min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
     state.stride = min(max(stride, _STRIDE_RANGE[0]), _STRIDE_RANGE[1])
