@@ -14,6 +14,7 @@ from ...core.errors import InputError
 from ...core.folding import Folded, fold
 from ...core.noise import Noise, find_noise, noise_bound
 from ...core.result import Reconstruction
+from ...core.threads import one_blas_thread
 from ...operators.devices import find_device
 from ..options import Options
 from ..table import Solver
@@ -94,7 +95,9 @@ def solve_folded(folded: Folded, radius: float, options: Options) -> tuple[Array
             "gap": 0.0,
             "l1": 0.0,
         }
-    problem = Problem.of(folded, radius, options.wavelet, torch.device(options.device))
+    # NumPy's idle threads would spin on torch's cores for a tenth of a second.
+    with one_blas_thread():
+        problem = Problem.of(folded, radius, options.wavelet, torch.device(options.device))
     driver = Driver(problem, options, folded.floor)
     best = driver.run()
     cube = best.problem.synthesise(best.x).mul_(problem.unit)

@@ -59,7 +59,7 @@ class Splitting:
         self.y, self.measured = torch.zeros_like(whole.mean), torch.zeros_like(whole.mean)
         self.v = whole.synthesise(self.x) if nonnegative else None
         self.iterations, self.unrest, self.stride = 0, math.inf, 1.0
-        self._multiplier, self.missed = 0.0, False
+        self._multiplier, self.missed, self._renewed_at = 0.0, False, 0
         # Sparse noiseless data are mostly rounding, which says nothing of the coefficients' size.
         self._rounding = 1e-6 * float(whole.mean.abs().max())
         sizes = whole.mean[:: len(whole.mean) // 4096 + 1].abs()
@@ -169,7 +169,9 @@ class Splitting:
 
     def update_working_set(self) -> None:
         """Check the dual everywhere, and work on the coefficients that are or may get nonzero."""
-        levels, parts = [], []
+        if self._renewed_at == self.iterations:
+            return
+        levels, parts, self._renewed_at = [], [], self.iterations
         pulls = [pull.abs_() for pull in self.whole.correlate(self.y, self.v)]
         each = [*zip(self.whole.levels, self.problem.levels, pulls, self.x, strict=True)]
         self.missed = any(

@@ -11,6 +11,7 @@ from ...core.folding import Folded
 from ...core.noise import find_noise, fold_by_precision
 from ...core.result import Reconstruction, rescaled
 from ...core.subbands import between_bases
+from ...core.threads import one_blas_thread
 from ..options import Options
 from ..runtime import Run, Runtime, load_runtime
 from ..table import Solver
@@ -41,7 +42,8 @@ def solve_folded(graph: Run, folded: Folded) -> Array:
     bands, side, _ = folded.shape
     mean, weight = folded.by_pattern(folded.mean), folded.by_pattern(folded.weight)
     coefficients = np.empty_like(mean)
-    for patterns, level in walk(graph, mean[None], weight[None], folded.interferogram, _single):
-        coefficients[patterns] = level[0]
+    with one_blas_thread():
+        for patterns, level in walk(graph, mean[None], weight[None], folded.interferogram, _single):
+            coefficients[patterns] = level[0]
     spectra = _single(haar_matrix(bands)).T @ between_bases(coefficients, side).T
     return hadamard_2d(spectra.reshape(folded.shape))
