@@ -24,11 +24,11 @@ _ANCHORED_FROM, _LONGEST_ROUND = (200, 110), 400
 _ALWAYS_ADAPT_UNTIL, _ADAPT_EVERY, _SETTLED = 40, 32, 2000
 # The working set is renewed after these iterations, when the steps adapt, with each gap, and after
 # every round while it misses coefficients.
-_RENEWALS = (2, 6, 14, 22)
+_RENEWALS = (6, 14, 22)
 # Polishing ends once this many more gains like its last would not reach the tolerance.
 _MOST_POLISHES, _HOPE = 20, 4
 # A first guess at the gap over the fixed-point residual.
-_FIRST_GAP_RATIO = 1.5
+_FIRST_GAP_RATIO = 0.8
 # The gap is computed anyway once the solve has grown by this factor and these iterations.
 _OVERDUE = (1.4, 80)
 # Single precision is given up once no gap has beaten the record by a fifth for this long.

@@ -36,9 +36,10 @@ _STEP_PER_COEFFICIENT = 1.7
 _MOST_STIFFNESS = 1.5
 # Some coefficients are always just leaving 0; they must not pull the mean down.
 _FAINTEST = 1e-3
-# A coefficient joins the working set once its dual constraint is this near to binding. The second
-# figure holds while the set has missed none, and the fixed-point residual is below the third.
-_NEARLY_ACTIVE, _VERY_NEARLY, _CALM = 0.8, 0.92, 0.01
+# A coefficient joins the working set once its dual constraint is this near to binding: while the
+# fixed-point residual is above `_WILD`, usually, and once it is below `_CALM` with none missed.
+_NEAR = (0.55, 0.8, 0.92)
+_WILD, _CALM = 0.1, 0.01
 # A level is worked on whole if more than this share of it would be in the set, or if it is small.
 _MOST_FILL, _LEAST_SIZE = 0.3, 2**16
 # About this many coefficients of a level set its step.
@@ -178,7 +179,7 @@ class Splitting:
             (pull > 1).count_nonzero() > (level.of(pull.view(level.shape)) > 1).count_nonzero()
             for _, level, pull, _ in each
         )
-        near = _NEARLY_ACTIVE if self.missed or self.unrest > _CALM else _VERY_NEARLY
+        near = _NEAR[(self.unrest < _WILD) + (self.unrest < _CALM and not self.missed)]
         for whole, level, pull, part in each:
             if len(whole) >= _LEAST_SIZE:
                 wanted = pull >= pull.max().clamp(max=near)

@@ -98,7 +98,7 @@ def _figures(solution: Solution, acquisition: Acquisition) -> dict[str, Any]:
 
 
 def _coverage(acquisition: Acquisition) -> str:
-    reach, half = int(np.abs(acquisition.opd).max()), acquisition.n_opd // 2
+    reach, half = int(max(acquisition.opd.max(), -acquisition.opd.min())), acquisition.n_opd // 2
     if reach >= _WHOLE_SCAN * half:
         return "the whole cube"
     return (
