@@ -60,7 +60,7 @@ def polished(
     """Ever better dual points, each after its lower bound on the working set of `problem`.
 
     Scaling alone pays for the worst violation everywhere. But the bad violations are few, and
-    pushing just those back first narrows the gap some twenty times.
+    pushing just those back first narrows the gap some ten times.
     """
     gains = [_OVERSHOOT / (level.coverage(y) + _LEAST_COVERAGE) for level in problem.levels]
     while True:

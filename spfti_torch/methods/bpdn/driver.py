@@ -27,8 +27,8 @@ _ALWAYS_ADAPT_UNTIL, _ADAPT_EVERY, _SETTLED = 40, 32, 2000
 _RENEWALS = (6, 14, 22)
 # Polishing ends once this many more gains like its last would not reach the tolerance.
 _MOST_POLISHES, _HOPE = 20, 4
-# A first guess at the gap over the fixed-point residual.
-_FIRST_GAP_RATIO = 0.8
+# A first guess at the gap over the fixed-point residual, in a solve's first iterations and after.
+_QUICK, _FIRST_GAP_RATIOS = 40, (0.8, 1.5)
 # The gap is computed anyway once the solve has grown by this factor and these iterations.
 _OVERDUE = (1.4, 80)
 # Single precision is given up once no gap has beaten the record by a fifth for this long.
@@ -38,7 +38,7 @@ _STALLED, _NEW_RECORD = (1.5, 60), 0.8
 _SHORT_FROM, _FALL, _SHORT_STRIDE = 14, 0.8, 0.15
 # In the anchored rounds the stride keeps the rest of the gap at this multiple of the constraints'
 # part. It changes by at most this factor at a time, and stays within this range.
-_EVEN, _MOST_CHANGE, _STRIDE_RANGE = 3.0, 4.0, (0.02, 100.0)
+_EVEN, _MOST_CHANGE, _STRIDE_RANGE = 1.5, 4.0, (0.02, 100.0)
 # The share of the tolerance that aiming inside ε may cost, without and with nonnegativity.
 _MARGIN = (0.1, 0.3)
 
@@ -94,10 +94,12 @@ class Driver:
             self._anchor = find_anchor(self.exact, self.floor, self._may_go_on)
         state = Splitting(self.exact.to(torch.float32), self.options.nonnegative)
         # Predict the duality gap from the fixed-point residual. Each gap updates their ratio.
-        factor, estimated_at, record, record_at = _FIRST_GAP_RATIO, 0, math.inf, 0
+        factor, estimated_at, record, record_at = _FIRST_GAP_RATIOS[0], 0, math.inf, 0
         while True:
             anchored = self._anchored
             going = self._round(state, min(factor * state.unrest, 1))
+            if not estimated_at and self.iterations > _QUICK:
+                factor = _FIRST_GAP_RATIOS[1]
             overdue = _is_past(self.iterations, estimated_at, _OVERDUE)
             # An anchored round is long, and its residual says little of the gap.
             if anchored:
