@@ -19,9 +19,10 @@ from spfti_torch import (
     synthetic_cube,
 )
 from spfti_torch.core.folding import fold
+from spfti_torch.methods.bpdn import driver
 from spfti_torch.methods.bpdn.certificate import polished
-from spfti_torch.methods.bpdn.problem import Problem
-from spfti_torch.methods.table import prepare
+from spfti_torch.methods.bpdn.problem import Problem, l1_norm
+from spfti_torch.methods.bpdn.splitting import Splitting
 from spfti_torch.sampling.densities import DENSITIES
 from spfti_torch.theory.sparsity import ranked_support, sparse_cube
 
@@ -123,10 +124,14 @@ def test_a_nonnegative_solve_takes_a_few_hundred_iterations():
     assert figures["converged"]
 
 
-def test_a_nonnegative_solve_converges_where_no_reading_fixes_the_cubes_level():
-    acquisition = simulate(synthetic_cube(64, 16, seed=65), ratio=0.05, density="uniform")
-    options = {"nonnegative": True, "max_iterations": 3200}
-    assert prepare("bpdn", **options)(acquisition).diagnostics["converged"]
+@pytest.mark.parametrize(("upper", "longer"), [(1.0, True), (1.5, False)])
+def test_the_nonnegative_step_is_shortened_only_for_what_the_constraints_miss(upper, longer):
+    # A feasible cube far above the optimum, as where no reading fixes its level, needs long steps.
+    problem = Problem.of(fold(small()), 1.0, "haar", torch.device("cpu"))
+    state = Splitting(problem, nonnegative=True)
+    state.x = problem.analyse(torch.ones_like(state.v))
+    driver._balance(state, upper * l1_norm(state.x), gap=0.5)
+    assert (state.stride > 1) == longer
 
 
 def test_spgl1_finds_the_same_norm():

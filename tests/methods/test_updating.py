@@ -82,7 +82,8 @@ def test_a_result_of_something_else_leaves_no_trace(cube, scan, earlier, case):
     assert np.array_equal(result.cube, solve(other).cube)
 
 
-def test_new_readings_that_surprise_the_fit_start_it_afresh(scan):
+def test_new_readings_that_surprise_the_fit_start_it_afresh(scan, monkeypatch):
+    monkeypatch.setattr("spfti_torch.methods.lowrank.updating.needs_no_blend", lambda _: True)
     late = (np.abs(scan.opd) < 4) & (np.maximum(scan.row, scan.col) >= 16)
     late &= np.cumsum(late) < 0.1 * len(scan)
     late |= np.isin(key := (np.abs(scan.opd) * 32 + scan.row) * 32 + scan.col, key[late])
@@ -90,6 +91,13 @@ def test_new_readings_that_surprise_the_fit_start_it_afresh(scan):
     assert solve(scan, previous=before, calibrate="off").diagnostics["updated"]
     changed = replace(scan, value=scan.value * np.where(late, 1.5, 1))
     assert not solve(changed, previous=before, calibrate="off").diagnostics["updated"]
+
+
+def test_the_same_plan_on_a_sample_that_has_changed_starts_afresh(cube, scan):
+    before, faded = solve(scan), cube * np.where(np.arange(32) < 8, 0.9, 1)
+    assert solve(scan, previous=before).diagnostics["updated"]
+    later = replace(simulate(faded, ratio=0.1, seed=2), sigma=scan.sigma)
+    assert not solve(later, previous=before).diagnostics["updated"]
 
 
 def test_a_calibrated_scan_is_updated_too(cube):
