@@ -11,7 +11,7 @@ import numpy as np
 from spfti_torch.core.acquisition import Acquisition
 from spfti_torch.core.errors import InputError, LimitError, check_choice
 from spfti_torch.core.geometry import check_shape
-from spfti_torch.methods.table import prepare
+from spfti_torch.methods.table import METHODS, prepare
 
 from . import tensors
 from .jobs import Job, Reply, log_of, options_of
@@ -26,8 +26,7 @@ REQUIRED = ("shape", "opd", "row", "col", "value")
 _FIELDS = [field.name for field in fields(Acquisition)]
 _SINGLE = ("interferogram", "opd_step_nm", "opd_origin", "patterns", "detector", "level_removed")
 _OF_THE_SCAN = ("sigma", "interferogram", "opd_step_nm")
-_OF_BPDN = ("weighting", "epsilon", "tolerance", "wavelet", "nonnegative", "max_iterations")
-PARAMETERS = (*_OF_THE_SCAN, "calibrate", "max_seconds", *_OF_BPDN)
+PARAMETERS = (*_OF_THE_SCAN, "calibrate", "max_seconds", *METHODS["bpdn"].options)
 # Clients add these for servers that schedule or decode by them.
 _IGNORED = ("priority", "timeout", "content_type", "headers")
 # A reading has at most this many numbers, and a request this many more.
@@ -102,7 +101,7 @@ def _acquisition(
 ) -> Acquisition:
     for name, tensor in inputs.items():
         check_choice("an input's name", name, _FIELDS)
-        # Complex readings have two columns, and a scan may have fewer readings than bands.
+        # Complex readings have two columns.
         readings = tensor.size // (2 if name == "value" and tensor.shape[-1:] == (2,) else 1)
         if max([readings, *tensor.shape]) > (most := limits.max_readings):
             raise LimitError(

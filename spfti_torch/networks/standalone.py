@@ -117,7 +117,8 @@ def _converted(b: Builder, plan: Plan) -> tuple[str, str]:
 
     binary, single_port = plan.patterns == "binary", plan.detector == "single-port"
     for find in (slots.at_zpd,) * single_port + (slots.all_on,) * binary:
-        uses, at = b.name_of(find() != slots.which), b.name_of(find().astype(np.int32))
+        references = find()
+        uses, at = b.name_of(references != slots.which), b.name_of(references.astype(np.int32))
         inherited = b.Gather(b.Add(b.Div(means(own), counts), means(shared)), at)
         value = b.Where(uses, b.Sub(b.Mul(value, 2.0), b.Gather(means(value), at)), value)
         own = b.Where(uses, b.Mul(own, 4.0), own)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 # Above this share of the table, a dense product is the faster.
-DENSE_FILL = 0.4
+_DENSE_FILL = 0.4
 
 
 class Entries:
@@ -21,7 +21,7 @@ class Entries:
         self._masks: dict[torch.dtype, Tensor] = {}
 
     def _is_dense(self, x: Tensor, axes: int) -> bool:
-        full = len(self.places) > DENSE_FILL * self.shape[0] * self.shape[1]
+        full = len(self.places) > _DENSE_FILL * self.shape[0] * self.shape[1]
         return full or x.dim() > axes or x.requires_grad
 
     def _sparse(self, values: Tensor) -> Tensor:

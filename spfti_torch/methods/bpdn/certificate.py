@@ -62,7 +62,8 @@ def polished(
     Scaling alone pays for the worst violation everywhere. But the bad violations are few, and
     pushing just those back first narrows the gap some ten times.
     """
-    gains = [_OVERSHOOT / (level.coverage(y) + _LEAST_COVERAGE) for level in problem.levels]
+    apart = problem.levels if v is None else []
+    gains = [_OVERSHOOT / (level.coverage(y) + _LEAST_COVERAGE) for level in apart]
     while True:
         pulls = problem.correlate(y, v)
         yield lower_bound(problem, y, pulls, v is not None), y, v

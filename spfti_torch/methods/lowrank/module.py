@@ -73,7 +73,7 @@ class LowRank(nn.Module):
         leftover, spectra = slots.each(subspace.leftover), subspace.spectra.folded
         # The images are linear in the readings. `change` is 0, and carries their gradient.
         moment = mixing(spectra)(
-            at_slots(1 / (1 / slots.weight + leftover)) * (mean - mean.detach())
+            at_slots(slots.weight_with(subspace.leftover)) * (mean - mean.detach())
         )
         change = (grid(images.covariance) * moment).sum(1)
         last = grid(images.mean) + change
