@@ -8,9 +8,10 @@ from unittest.mock import patch
 
 import numpy as np
 
-from spfti_torch.methods.lowrank import estimate, fit, refining
-from spfti_torch.methods.lowrank.spectra import fit_spectra
+from spfti_torch.methods.lowrank import estimate, refining
 from spfti_torch.methods.table import prepare
+from spfti_torch.subspace import fit
+from spfti_torch.subspace.spectra import atoms, fit_spectra
 
 from .data import MICROGRAPHS, mean_rsnr
 from .measuring import show
@@ -20,6 +21,10 @@ RATIOS = (0.01, 0.02, 0.1)
 
 def _flat_envelope(bands: int) -> Any:
     return np.full(bands, 1 / bands)
+
+
+def _flat_atoms(bands: int, interferogram: str) -> Any:
+    return atoms(bands, interferogram)._replace(envelope=_flat_envelope(bands))
 
 
 def _with_flat_prior(*arguments: Any) -> Any:
@@ -33,7 +38,7 @@ PARTS: dict[str, dict[str, Any]] = {
     "the learned spatial prior": {f"{refining.__name__}.LEAST_SIDE": 2**20},
     "the prior on the spectra": {
         f"{_FIT}.fit_spectra": _with_flat_prior,
-        f"{_FIT}.first_envelope": _flat_envelope,
+        f"{_ESTIMATE}.atoms": _flat_atoms,
     },
     "rank by evidence (at most 3)": {f"{_FIT}.MAX_RANK": 3},
     "refining the spectra between passes": {

@@ -10,10 +10,10 @@ from spfti_torch.core.algebra import power
 from spfti_torch.core.bases import spectral_matrix
 from spfti_torch.core.quality import COVERAGE, INTERVAL
 from spfti_torch.methods.graph import Graph
-from spfti_torch.methods.lowrank.fit import fit_subspace
-from spfti_torch.methods.lowrank.slots import Slots
-from spfti_torch.methods.lowrank.spectra import atoms
 from spfti_torch.methods.lowrank.whitening import whiten
+from spfti_torch.subspace.fit import fit_subspace
+from spfti_torch.subspace.slots import Slots
+from spfti_torch.subspace.spectra import atoms
 
 from .module import Score
 from .scenes import TRAINING, Key, Scenes

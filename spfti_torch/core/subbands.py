@@ -35,6 +35,11 @@ def octave(index: Indices) -> Indices:
     return np.frexp(index)[1].astype(np.int64)
 
 
+def half_octave(index: Indices) -> Indices:
+    """Like `octave`, with two classes for each doubling."""
+    return octave((index + 1) ** 2 // 4)
+
+
 def pattern_levels(side: int) -> Indices:
     """The level of each flat pattern index."""
     axis = octave(np.arange(side))

@@ -15,10 +15,10 @@ from ..core.orders import ORDERS
 from ..core.subbands import pattern_levels, pattern_order
 from ..core.threads import one_blas_thread
 from ..methods.lowrank.estimate import estimate
-from ..methods.lowrank.slots import Slots
 from ..sampling import designed, greedy
 from ..sampling.densities import Drawn
 from ..sampling.plans import Plan, plan_rows, scheduled, within
+from ..subspace.slots import Slots
 
 # Of a further pass, this share looks for what the earlier ones missed: more dyes, finer spectra.
 _EXPLORING = 0.3

@@ -12,15 +12,15 @@ from spfti_torch.core.noise import find_noise, fold_by_precision
 from spfti_torch.methods.lowrank import held_out
 from spfti_torch.methods.lowrank.blind_spots import coarse_error
 from spfti_torch.methods.lowrank.estimate import estimate
-from spfti_torch.methods.lowrank.fit import fit_subspace
-from spfti_torch.methods.lowrank.images import Evidence
 from spfti_torch.methods.lowrank.prior import UnrolledPrior
 from spfti_torch.methods.lowrank.refining import mirrored_round
-from spfti_torch.methods.lowrank.slots import Slots
-from spfti_torch.methods.lowrank.spectra import atoms
 from spfti_torch.methods.lowrank.whitening import whiten
 from spfti_torch.methods.options import Options
 from spfti_torch.methods.runtime import Runtime, load_runtime
+from spfti_torch.subspace.fit import fit_subspace
+from spfti_torch.subspace.images import Evidence
+from spfti_torch.subspace.slots import Slots
+from spfti_torch.subspace.spectra import atoms
 
 
 @pytest.fixture(scope="module")

@@ -4,9 +4,9 @@ import numpy as np
 
 from ...core.algebra import inverse, power
 from ...core.arrays import Array
-from .fit import Subspace
-from .images import Images
-from .slots import Slots
+from ...subspace.fit import Subspace
+from ...subspace.images import Images
+from ...subspace.slots import Slots
 
 # These patterns are never held out. They are the first three levels.
 _COARSE_LEVELS, _COARSE_PATTERNS = 3, 16

@@ -5,7 +5,7 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.bases import fused_spectral_matrix
 from ...core.subbands import between_bases, pattern_order
-from .slots import Slots
+from ...subspace.slots import Slots
 
 _ROUNDS, _MOST_PIXELS = 8, 256
 # Soft thresholding leaves a coefficient that it keeps about this many variances of squared error.

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.bases import spectral_matrix
-from .slots import Slots
+from ...subspace.slots import Slots
 
 # A dye is detected above this many standard errors, so it nearly always is at `_SURE` of them.
 _DETECTED, _SURE = 4.0, 6.0

@@ -13,8 +13,8 @@ from scipy.ndimage import uniform_filter1d
 
 from ...core.arrays import Array
 from ...core.bases import hadamard_2d, spectral_matrix
+from ...subspace.spectra import band_variance
 from .estimate import Estimate
-from .spectra import band_variance
 from .whitening import on_grid
 
 # These constants were chosen on synthetic scenes. Held-out slots may raise the images' part of the

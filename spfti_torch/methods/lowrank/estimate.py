@@ -14,16 +14,16 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.bases import from_grid, hadamard_2d, spectral_matrix
+from ...subspace.fit import Subspace, fit_subspace, refit_spectra
+from ...subspace.images import Images, Residuals, update_prior
+from ...subspace.slots import Slots
+from ...subspace.spectra import atoms
 from ..runtime import Runtime
 from . import held_out
 from .blind_spots import coarse_error, tail_error
 from .bpdn_forecast import sparse_error
-from .fit import Subspace, fit_subspace, refit_spectra
-from .images import Images, Residuals, update_prior
 from .known_dyes import Known, unexplained_share, with_dyes, with_missing
 from .refining import USUAL_SHARE, Refined, refine
-from .slots import Slots
-from .spectra import atoms
 from .whitening import on_grid
 
 # The most that a slot's mean square may exceed that of the measured ones.

@@ -16,13 +16,13 @@ from scipy.special import chdtri
 from ...core.arrays import Array
 from ...core.bases import to_grid
 from ...core.errors import InputError
+from ...subspace.slots import Slots
 from ..installed import has_torch
 from ..ista.method import solve_folded
 from ..options import Options
 from ..runtime import load_runtime
 from .estimate import Estimate
 from .held_out import best_blend, importance, split
-from .slots import Slots
 
 # A method is tried unless BPDN's forecast error is this many times the estimate's. ISTA is usually
 # a few dB better than BPDN, so it takes a lead of 7 dB to skip it, and 3.5 dB to skip BPDN.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array
-from .fit import Subspace
-from .images import Images, predicted_variance
-from .slots import Slots
+from ...subspace.fit import Subspace
+from ...subspace.images import Images, predicted_variance
+from ...subspace.slots import Slots
 
 # The most slots that are held out. More would steady the check, and starve the fit.
 _SHARE = 0.08

@@ -7,10 +7,10 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.bases import spectral_matrix
-from .fit import Subspace, refit_variances
-from .images import Images
-from .slots import Slots
-from .spectra import Spectra
+from ...subspace.fit import Subspace, refit_variances
+from ...subspace.images import Images
+from ...subspace.slots import Slots
+from ...subspace.spectra import Spectra
 
 _ROUNDS = 5
 # Light counts as unexplained past this multiple of what the blind spectra's own errors give.

@@ -16,6 +16,7 @@ from ...core.arrays import Array
 from ...core.bases import spectral_matrix
 from ...core.noise import find_noise
 from ...operators import Hadamard, Kronecker, Sensing
+from ...subspace.slots import Slots
 from ..graph_input import fold_tensors
 from ..options import Options
 from ..runtime import Runtime
@@ -23,7 +24,6 @@ from ..weights import torch_function
 from .estimate import Estimate
 from .prior import FirstPrior, UnrolledPrior
 from .refining import with_guess
-from .slots import Slots
 from .solution import slots_of, solve
 from .whitening import FIRMNESS, LEAST_SIDE, on_grid, whiten
 

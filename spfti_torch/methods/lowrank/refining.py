@@ -6,10 +6,10 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.bases import hadamard_2d
+from ...subspace.fit import Subspace
+from ...subspace.images import Images
+from ...subspace.slots import Slots
 from ..runtime import Runtime
-from .fit import Subspace
-from .images import Images
-from .slots import Slots
 from .whitening import LEAST_SIDE, on_grid, whiten
 
 # A network of version 1 does not say what share of the Gaussian fit's error it leaves.

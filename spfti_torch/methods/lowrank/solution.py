@@ -11,13 +11,13 @@ from ...core.bases import spectral_matrix
 from ...core.noise import Noise, fold_by_precision
 from ...core.threads import one_blas_thread
 from ...dyes.request import Request
+from ...subspace.slots import Slots
 from ..options import Options
 from ..runtime import Runtime
 from .error_map import ErrorModel
 from .estimate import Estimate, estimate
 from .fallback import Mixture, Whole, is_featureless, mix
 from .known_dyes import Known
-from .slots import Slots
 from .updating import State, update
 
 

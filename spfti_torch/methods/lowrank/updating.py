@@ -11,14 +11,14 @@ from typing import Any, Self
 import numpy as np
 
 from ...core.arrays import Array
+from ...subspace.fit import Subspace, refit_spectra
+from ...subspace.slots import Slots
+from ...subspace.spectra import atoms
 from ..runtime import Runtime
 from . import held_out
 from .estimate import Check, Estimate, last_pass, unless_broken
 from .fallback import needs_no_blend
-from .fit import Subspace, refit_spectra
 from .known_dyes import Known
-from .slots import Slots
-from .spectra import atoms
 
 # The spectra are fitted again once the slots' total precision has grown by this factor.
 _MOST_GROWTH = 1.25

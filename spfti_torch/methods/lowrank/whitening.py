@@ -8,8 +8,8 @@ from ...core.algebra import congruent, inverse, power
 from ...core.arrays import Array
 from ...core.bases import hadamard_2d, hadamard_matrix
 from ...core.subbands import pattern_order
-from .images import Images
-from .slots import Slots
+from ...subspace.images import Images
+from ...subspace.slots import Slots
 
 # The network sees two data-consistency steps, which trust the current images this much.
 FIRMNESS = (1.0, 10.0)

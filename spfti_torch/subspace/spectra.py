@@ -13,32 +13,44 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import dsyrk, dtrsv
 from scipy.linalg.lapack import dpotrf
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
-from ...core.arrays import Array
-from ...core.bases import spectral_matrix, wavelet_matrix
-from ...core.subbands import octave
+from ..core.arrays import Array, Indices
+from ..core.bases import spectral_matrix, wavelet_matrix
+from ..core.subbands import octave
 
-_WAVELET = "sym4"
+WAVELET = "sym4"
 _NEIGHBOUR_SHARE = 0.35
 _MOST_ITERATIONS = 16
 
 
 class Atoms(NamedTuple):
-    """`folded` is each wavelet's folded interferogram, and `nearby` averages over neighbours."""
+    """The shapes that spectra are made of.
+
+    Attributes:
+        folded: Each atom's interferogram, as `(atoms, columns of the slots)`.
+        nearby: Averages over the atoms that share their evidence.
+        envelope: A first guess at the atoms' factors of the prior variance.
+    """
 
     folded: Array
     squared: Array
     nearby: csr_array
+    envelope: Array
+
+    @classmethod
+    def of(cls, folded: Array, scale: Indices, envelope: Array) -> "Atoms":
+        """Atoms that stand next to each other, and have the same `scale`, are neighbours."""
+        link = _NEIGHBOUR_SHARE * (scale[1:] == scale[:-1])
+        nearby = diags_array([link, np.ones(len(scale)), link], offsets=(-1, 0, 1), format="csr")
+        return cls(folded, folded**2, nearby, envelope)
 
 
 @lru_cache(maxsize=4)
 def atoms(bands: int, interferogram: str) -> Atoms:
-    folded = wavelet_matrix(bands, _WAVELET) @ spectral_matrix(bands, interferogram).T
-    index = np.arange(bands)
-    same = octave(index[1:]) == octave(index[:-1])
-    nearby = np.eye(bands) + _NEIGHBOUR_SHARE * (np.diag(same, 1) + np.diag(same, -1))
-    return Atoms(folded, folded**2, csr_array(nearby))
+    """Wavelets on the folded grid."""
+    folded = wavelet_matrix(bands, WAVELET) @ spectral_matrix(bands, interferogram).T
+    return Atoms.of(folded, octave(np.arange(bands)), first_envelope(bands))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +82,7 @@ class Spectra:
 def band_variance(spectra: Spectra) -> Array:
     """The variance of each spectrum in each band."""
     doubt = np.broadcast_to(spectra.doubt, spectra.folded.shape)
-    return np.asarray(doubt @ wavelet_matrix(doubt.shape[1], _WAVELET) ** 2)
+    return np.asarray(doubt @ wavelet_matrix(doubt.shape[1], WAVELET) ** 2)
 
 
 def first_envelope(bands: int) -> Array:
@@ -104,18 +116,31 @@ def fit_spectra(
     precondition = _preconditioner(basis.folded, own, prior, reach, exact)
     coefficients = _solve(basis.folded, normal, moment, prior, precondition, start)
     determined = variance * reach
-    power = basis.nearby @ np.sum(coefficients**2 / prior, axis=0)
-    growth = np.clip(power / np.maximum(basis.nearby @ determined.sum(axis=0), 1e-300), 0.05, 1e3)
-    # A wavelet never drops so low that new evidence could not bring it back.
-    least = 1e-3 / np.maximum(strength @ reach, 1e-12 / envelope.max())
     return Spectra(
         coefficients,
         coefficients @ basis.folded,
         variance @ basis.squared,
-        np.maximum(envelope * growth, np.minimum(least, envelope.max())),
+        next_envelope(basis, envelope, coefficients**2 / prior, determined, strength @ reach),
         determined.sum(axis=1),
         variance,
     )
+
+
+def next_envelope(
+    basis: Atoms, envelope: Array, power: Array, determined: Array, reach: Array
+) -> Array:
+    """MacKay's update of the atoms' factors.
+
+    Args:
+        power: Each coefficient's square over its prior variance.
+        determined: The share of each coefficient's prior variance that the data remove.
+        reach: The precision that the data give each atom, over all components.
+    """
+    found, expected = (basis.nearby @ part.sum(axis=0) for part in (power, determined))
+    growth = np.clip(found / np.maximum(expected, 1e-300), 0.05, 1e3)
+    # An atom never drops so low that new evidence could not bring it back.
+    least = 1e-3 / np.maximum(reach, 1e-12 / envelope.max())
+    return np.asarray(np.maximum(envelope * growth, np.minimum(least, envelope.max())))
 
 
 def _preconditioner(

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...core.algebra import inverse, power, triangle, weighted_sums
-from ...core.arrays import Array, Indices
-from ...core.subbands import octave
+from ..core.algebra import inverse, power, triangle, weighted_sums
+from ..core.arrays import Array, Indices
+from ..core.subbands import half_octave
 from .slots import Slots
 from .spectra import Spectra
 
@@ -102,12 +102,13 @@ class Residuals(NamedTuple):
     @property
     def _group(self) -> Indices:
         """Frequencies are pooled by half octaves."""
-        return octave((np.arange(self.slots.bands) + 1) ** 2 // 4)
+        distance = self.slots.distance
+        return half_octave(np.arange(self.slots.bands) if distance is None else distance)
 
     def _pooled(self, values: Array, factor: Array | float = 1.0) -> Array:
         """`factor` is one for each level and frequency."""
         group = self._group
-        return np.asarray((factor * self.slots.totals(values)) @ np.eye(group[-1] + 1)[group])
+        return np.asarray((factor * self.slots.totals(values)) @ np.eye(group.max() + 1)[group])
 
     def rescaled_leftover(self) -> Array:
         """MacKay's update of the `(levels, bands)` variance of what the components leave."""

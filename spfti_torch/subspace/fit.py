@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...core.algebra import congruent, outer, power, weighted_sums
-from ...core.arrays import Array
+from ..core.algebra import congruent, outer, power, weighted_sums
+from ..core.arrays import Array
 from .images import Evidence, Images, Residuals, fit_images, update_prior
 from .slots import Slots
-from .spectra import Atoms, Spectra, first_envelope, fit_spectra, strengths
+from .spectra import Atoms, Spectra, fit_spectra, strengths
 
 MAX_RANK = 12
 # Rounds at each resolution. The coarse patterns are the best sampled, and the cheapest.
@@ -41,11 +41,14 @@ class Subspace:
         return fit_images(Evidence.of(slots, self.leftover), slots.levels, self.spectra, self.prior)
 
 
-def fit_subspace(slots: Slots, basis: Atoms) -> Subspace:
+def fit_subspace(
+    slots: Slots, basis: Atoms, schedule: tuple[tuple[int, int], ...] = _SCHEDULE
+) -> Subspace:
+    """`schedule` gives the rounds at each side, from coarse to fine."""
     subspace = _first_subspace(slots.coarse(4), basis)
     # Each finer level gets one round to learn its own variances.
     finer = [(2**level, 1) for level in range(6, slots.side.bit_length())]
-    for side, rounds in (*_SCHEDULE, *finer):
+    for side, rounds in (*schedule, *finer):
         part = slots.coarse(side)
         new_levels = len(part.levels) > len(subspace.prior)
         subspace = _extended(subspace, len(part.levels))
@@ -62,7 +65,7 @@ def _first_subspace(corner: Slots, basis: Atoms) -> Subspace:
     weight, mean = corner.table(corner.weight).toarray(), corner.table(corner.mean).toarray()
     normal = np.eye(len(mean))[..., None] * weight
     strength = np.sum(mean**2, axis=1) + 1e-3 * np.sum(mean**2) + 1e-9
-    coefficients, envelope = np.zeros_like(mean), first_envelope(corner.bands)
+    coefficients, envelope = np.zeros((len(mean), len(basis.folded))), basis.envelope
     for _ in range(_FIRST_ROUNDS):
         own = fit_spectra(basis, normal, weight * mean, strength, envelope, coefficients, 2)
         envelope, coefficients = own.envelope, own.coefficients
@@ -93,19 +96,27 @@ def refit_variances(subspace: Subspace, slots: Slots, images: Images) -> Subspac
     )
 
 
-def refit_spectra(
-    subspace: Subspace, basis: Atoms, slots: Slots, mean: Array, covariance: Array
-) -> Subspace:
-    """Turn the components to their principal axes, drop those without evidence, and refit."""
-    old, second = subspace.spectra, outer(mean) + covariance
-    pooled = second.sum(axis=2)
+def principal_axes(old: Spectra, mean: Array, covariance: Array) -> tuple[Array, Array, Array]:
+    """Components with orthonormal images and orthogonal spectra, less those without evidence.
+
+    Returns the matrix that takes the images to them, their coefficients and their strengths.
+    """
+    pooled = mean @ mean.T + covariance.sum(axis=2)
     scaled = power(pooled, 0.5) @ old.coefficients
     energy, axes = np.linalg.eigh(scaled @ scaled.T)
     error = np.sum(covariance.sum(axis=2) * (old.folded @ old.folded.T))
     keep = max(min(np.sum(old.freedom > 1), np.sum(energy > _FAINT * error)), 1)
     axes = axes[:, ::-1].T[:keep]
     turn, start = axes @ power(pooled, -0.5), axes @ scaled
-    strength = strengths(start, old.envelope, np.sort(old.freedom)[::-1][:keep])
+    return turn, start, strengths(start, old.envelope, np.sort(old.freedom)[::-1][:keep])
+
+
+def refit_spectra(
+    subspace: Subspace, basis: Atoms, slots: Slots, mean: Array, covariance: Array
+) -> Subspace:
+    """Turn the components to their principal axes, and refit their spectra."""
+    old, second = subspace.spectra, outer(mean) + covariance
+    turn, start, strength = principal_axes(old, mean, covariance)
     evidence = Evidence.of(slots, subspace.leftover)
     normal = congruent(turn, weighted_sums(second, evidence.weight))
     moment = turn @ (mean @ evidence.weighted)

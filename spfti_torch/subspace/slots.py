@@ -8,16 +8,26 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...core.arrays import Array, Indices
-from ...core.folding import Folded
-from ...core.subbands import pattern_order
+from ..core.arrays import Array, Indices
+from ..core.folding import Folded
+from ..core.subbands import pattern_order
 
 _CHUNK = 2**16
 
 
 @dataclass(frozen=True, eq=False)
 class Slots:
-    """`pattern` ascends, and counts along `pattern_order`. `weight` is 1 / the noise variance."""
+    """Entries of a `(patterns, bands)` table.
+
+    For `lowrank` the table is the folded grid. Calibration gives it a column for each stop of the
+    mirror instead.
+
+    Attributes:
+        pattern: Ascending, and counted along `pattern_order`.
+        frequency: The column.
+        weight: 1 / the noise variance.
+        distance: Each column's steps from zero path difference. By default that is its index.
+    """
 
     bands: int
     side: int
@@ -25,6 +35,7 @@ class Slots:
     frequency: Indices
     mean: Array
     weight: Array
+    distance: Indices | None = None
 
     @classmethod
     def of(cls, folded: Folded) -> Self:
