@@ -8,10 +8,10 @@ import numpy as np
 
 from spfti_torch import rsnr, simulate
 from spfti_torch.calibration.driver import calibrate
-from spfti_torch.core.acquisition import Acquisition
 from spfti_torch.core.arrays import Array
 from spfti_torch.core.bases import hadamard_2d
 from spfti_torch.core.geometry import REFERENCE_OPD_STEP_NM as STEP
+from spfti_torch.instrument.acquisition import Acquisition
 from spfti_torch.methods.table import prepare
 from spfti_torch.simulation.cubes import example_cube
 

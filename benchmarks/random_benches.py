@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spfti_torch import rsnr, simulate, synthetic_cube
-from spfti_torch.core.acquisition import Acquisition
 from spfti_torch.core.arrays import Array
 from spfti_torch.core.errors import InputError
+from spfti_torch.instrument.acquisition import Acquisition
 from spfti_torch.methods.table import prepare
 from spfti_torch.simulation.spectra import log_uniform
 

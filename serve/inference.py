@@ -8,9 +8,9 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from spfti_torch.core.acquisition import Acquisition
 from spfti_torch.core.errors import InputError, LimitError, check_choice
 from spfti_torch.core.geometry import check_shape
+from spfti_torch.instrument.acquisition import Acquisition
 from spfti_torch.methods.table import METHODS, prepare
 
 from . import tensors
@@ -24,7 +24,8 @@ from .worker import Check
 OUTPUT, VERSION = "cube", "1"
 REQUIRED = ("shape", "opd", "row", "col", "value")
 _FIELDS = [field.name for field in fields(Acquisition)]
-_SINGLE = ("interferogram", "opd_step_nm", "opd_origin", "patterns", "detector", "level_removed")
+_ABOUT_THE_BENCH = ("opd_step_nm", "opd_origin", "patterns", "detector", "order")
+_SINGLE = ("interferogram", "level_removed", *_ABOUT_THE_BENCH)
 _OF_THE_SCAN = ("sigma", "interferogram", "opd_step_nm")
 PARAMETERS = (*_OF_THE_SCAN, "calibrate", "max_seconds", *METHODS["bpdn"].options)
 # Clients add these for servers that schedule or decode by them.

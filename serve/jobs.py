@@ -4,7 +4,6 @@ from contextlib import suppress
 from dataclasses import fields
 from typing import Any, NamedTuple
 
-from spfti_torch.calibration.file import load_calibration
 from spfti_torch.calibration.report import sentences
 from spfti_torch.core.errors import InputError, check_positive
 from spfti_torch.core.geometry import MAX_ROWS
@@ -13,8 +12,10 @@ from spfti_torch.dyes.catalogue import named_dye
 from spfti_torch.dyes.spectra import AUTO, Auto
 from spfti_torch.formats.checkpoints import NETWORKS
 from spfti_torch.formats.cube_output import encode_cube, formats_for
+from spfti_torch.formats.instruments import load_instrument
 from spfti_torch.formats.plans import load_plan
 from spfti_torch.formats.spectra import read_dyes
+from spfti_torch.methods.aliasing import Zone
 from spfti_torch.methods.options import Options
 from spfti_torch.methods.table import DEFAULT_METHOD, check_installed, check_options, prepare
 from spfti_torch.readings.conversion import Imported
@@ -75,8 +76,9 @@ def options_of(
     options["error_map"] = settings.error_map or settings.content == "errors" or None
     if (settings.content or "").startswith("dye") and not dyes:
         raise InputError(f"content {settings.content} needs dyes: their names, their files or auto")
+    options["wavelengths_nm"] = settings.shaping().wavelengths_nm
     saved = form.one("calibration")
-    options["calibration"] = saved and load_calibration(saved.stream, saved.name)
+    options["calibration"] = saved and load_instrument(saved.stream, saved.name)
     options["progress"] = lambda *_: check()
     check_options(method, options)
     check_installed(method)
@@ -101,7 +103,8 @@ def solve(job: Job, check: Check) -> tuple[Settings, Imported, Reconstruction]:
             wedge and load_wedge_table(wedge.stream, wedge.name),
         )
     check()
-    settings.shaping().bands(imported.acquisition.wavelengths_nm)
+    zone = Zone(imported.acquisition, check_options(method, options))
+    settings.shaping().bands(zone.wavelengths_nm)
     result = prepare(method, **options)(imported.acquisition)
     return settings, imported, result
 

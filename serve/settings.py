@@ -5,11 +5,13 @@ from typing import Any, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from spfti_torch.core.errors import InputError, check_choice
-from spfti_torch.core.geometry import DETECTORS, INTERFEROGRAMS, PATTERNS
+from spfti_torch.core.geometry import INTERFEROGRAMS
 from spfti_torch.core.orders import ORDERS
 from spfti_torch.formats.cube_output import CUBE_FORMATS, DYE_FORMATS, formats_for
 from spfti_torch.formats.numerals import DECIMALS
 from spfti_torch.formats.stored import CONTENTS, Shaping
+from spfti_torch.instrument.detectors import DETECTORS
+from spfti_torch.instrument.masks import PATTERNS
 from spfti_torch.methods.options import CALIBRATIONS, WEIGHTINGS
 from spfti_torch.methods.table import METHODS
 
@@ -59,6 +61,9 @@ class Settings(BaseModel):
     zpd: str | None = _field("Table: the index of zero path difference, or auto.", "ZPD index")
     order: str | None = _field("How the patterns are numbered.", "Pattern order", ORDERS)
     wedge_step_mm: float | None = _field("With a wavelength table: the wedge's step.")
+    reference_nm: float | None = _field(
+        "Table: the wavelength of the laser in column reference.", "Reference laser (nm)"
+    )
     index_base: int | None = _field("Table: row and col count from 0 or 1.", "Index base")
     decimal: str | None = _field("Table: the decimal mark.", "Decimal mark", DECIMALS)
     column: str | None = _field("Table: the readings' column, by name or number.", "Column")

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from spfti_torch.calibration.report import sentences
-from spfti_torch.core.acquisition import Acquisition
 from spfti_torch.core.arrays import Array
 from spfti_torch.core.geometry import REFERENCE_OPD_STEP_NM
 from spfti_torch.core.result import Reconstruction
@@ -18,6 +17,7 @@ from spfti_torch.formats.colour import composite, dye_colours, true_colour
 from spfti_torch.formats.cube_output import CUBE_FORMATS
 from spfti_torch.formats.provenance import wavelength_list
 from spfti_torch.formats.wording import describe_dye
+from spfti_torch.instrument.acquisition import Acquisition
 from spfti_torch.methods.table import METHODS, is_installed
 from spfti_torch.readings.raw import Setup
 

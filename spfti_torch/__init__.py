@@ -10,8 +10,8 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .calibration.public import calibrate as calibrate
     from .comparison.sweep import compare as compare
-    from .core.acquisition import Acquisition as Acquisition
     from .core.errors import InputError as InputError
     from .core.errors import ReconstructionWarning as ReconstructionWarning
     from .core.quality import rsnr as rsnr
@@ -19,7 +19,11 @@ if TYPE_CHECKING:
     from .formats.acquisitions import load_acquisition as load_acquisition
     from .formats.acquisitions import save_acquisition as save_acquisition
     from .formats.cube_output import save_cube as save_cube
+    from .formats.instruments import load_instrument as load_instrument
+    from .formats.instruments import save_instrument as save_instrument
     from .formats.picture import plot as plot
+    from .instrument.acquisition import Acquisition as Acquisition
+    from .instrument.model import Instrument as Instrument
     from .methods.table import reconstruct as reconstruct
     from .sampling.plans import Plan as Plan
     from .simulation.cubes import synthetic_cube as synthetic_cube
@@ -36,15 +40,18 @@ __version__ = version("spfti-torch")
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 _HOMES = {
-    "Acquisition": "core.acquisition",
+    "Acquisition": "instrument.acquisition",
     "InputError": "core.errors",
+    "Instrument": "instrument.model",
     "Plan": "sampling.plans",
     "Reconstruction": "core.result",
     "ReconstructionWarning": "core.errors",
     "acquire": "tasks.acquiring",
+    "calibrate": "calibration.public",
     "compare": "comparison.sweep",
     "load_acquisition": "formats.acquisitions",
     "load_cube": "tasks.notebook",
+    "load_instrument": "formats.instruments",
     "load_readings": "tasks.notebook",
     "make_plan": "tasks.notebook",
     "plot": "formats.picture",
@@ -52,6 +59,7 @@ _HOMES = {
     "rsnr": "core.quality",
     "save_acquisition": "formats.acquisitions",
     "save_cube": "formats.cube_output",
+    "save_instrument": "formats.instruments",
     "save_plan": "tasks.notebook",
     "simulate": "simulation.instrument",
     "synthetic_cube": "simulation.cubes",

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from spfti_torch.calibration.driver import calibrate
-from spfti_torch.core.acquisition import Acquisition
 from spfti_torch.core.arrays import Array
 from spfti_torch.core.errors import InputError
 from spfti_torch.core.geometry import band_wavelengths, opd_count, reference_opd_step
 from spfti_torch.core.noise import find_noise
+from spfti_torch.instrument.acquisition import Acquisition
 from spfti_torch.sampling.densities import SHELL_DENSITIES, TWO_PASSES
 from spfti_torch.simulation.defects import PRESETS
 from spfti_torch.simulation.ideal import noise_sigma, unit_noise

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spfti_torch.core.acquisition import Acquisition
 from spfti_torch.core.arrays import Array
 from spfti_torch.core.folding import Folded
 from spfti_torch.core.noise import find_noise, fold_by_precision
+from spfti_torch.instrument.acquisition import Acquisition
 from spfti_torch.simulation.cubes import synthetic_cube
 
 from .material import Material

@@ -1,9 +1,4 @@
-"""An instrument's defects: their model, their fit from the scan itself, and their report.
+"""Fitting an `Instrument` to a scan, and rewriting the scan as an ideal one would have read it.
 
-With `ω_b = π (b + ½) / B`, a reading of pattern `p` at OPD sample `k` and time `t` is
-
-    g(t) · [level_p + Σ_b z[b, p] · cos(ω_b (k − zpd + δ_k) + φ(ω_b)) / √B] + dark + noise.
-
-`calibrate` fits these terms, and rewrites the readings as an ideal instrument would have made
-them. Nothing here imports torch.
+Nothing here imports torch.
 """

@@ -1,228 +1,186 @@
 """A fitted instrument, with the readings as an ideal one would have made them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from ..core.acquisition import Acquisition
-from ..core.arrays import Array, Indices
-from ..core.variances import fit_variance, repeat_scatter
-from .correction import Corrected, correct
+from ..core.arrays import Array
+from ..core.variances import EVIDENCE, SPIKE_SIGMAS, cost_of, fit_variance
+from ..instrument.acquisition import Acquisition
+from ..instrument.defects import Defect
+from ..instrument.defects.level import Level
+from ..instrument.defects.phase import Phase, Polarity, as_defects, total_phase
+from ..instrument.defects.zpd import Zpd
+from ..instrument.model import Instrument, raw_unit, with_defects
+from ..instrument.signal import Signal
+from .correction import correct, ideal_samples
 from .fit import Fit
-from .instrument import waves
-from .saved import SavedCalibration
-from .scan import Scan
-from .scatter import SPIKE_SIGMAS
-from .search import Freedom, fit_instrument
+from .noise import (
+    Noise,
+    Surprise,
+    has_spikes,
+    noise_of_repeats,
+    sample_of,
+    spike_sigmas,
+    white_part,
+)
+from .scan import Scan, averaged, brightest, coarse_part
+from .screen import MOST_COMPARED, symmetry
 
-# With fewer repeats than this, the noise is judged from the fit's residuals.
-_LEAST_REPEATS = 300
-# Readings count as spikes only if one of them is this far out, which chance never gives.
-_SURE_SPIKE = 7.0
-# A fit that leaves less signal than this share of the noise can vouch for a spike by itself.
-_CLEAN = 1.0
-_STEADIED_SHARE = 0.03
+# The spectra are refitted to this many readings in this many rounds. The whole scan then takes as
+# many to learn its images' prior, its noise and its spikes.
+_POLISHED, _ROUNDS = 2**14, 2
 # A given sigma gives way once the readings show this many times its variance.
 _UNDERSTATED = 1.25
-# Measured on simulated scans: the cube's error grows by about these multiples of the variance that
-# the correction guesses, and of the variance that the fit expects from unseen position errors.
-_COST_OF_GUESS, _COST_OF_UNSEEN = 2.0, 2.5
-# A learned prior seldom leaves less than this share of the regression's own error.
-_LEAST_SHARE_OF_DOUBT = 0.4
+# Flicker beyond that of this share of the readings would swell BPDN's ε for all, and is taken out.
+_STEADY = 0.97
+# Measured on simulated scans: the cube's error grows by about this multiple of the variance that
+# calibration leaves, and a learned prior seldom leaves less than this share of the regression's.
+_COST_OF_GUESS, _LEAST_SHARE = 2.0, 0.4
 
 
-@dataclass(frozen=True, eq=False)
 class Findings:
-    """`scan` is in units of `unit`, which makes its noise about 1.
+    """What the whole scan shows through the instrument of a `coarse` fit.
+
+    Args:
+        scan: With the variance that was stated for each reading.
+        whole: The same with the variance that its repeats show.
 
     Attributes:
-        opd: The ideal sample that each reading of `scan` stands in. ZPD moves by whole steps.
-        polarity: −1 if the burst points down.
+        opd, sign: The ideal sample that each reading stands in, and −1 where that is turned over.
+        misfit_variance: Of what neither the instrument, nor any cube, nor the `noise` explains.
+        sigmas: How far each reading stands out.
     """
 
-    scan: Scan
-    unit: float
-    fit: Fit
-    corrected: Corrected
-    opd: Indices
-    polarity: int
+    def __init__(self, coarse: Fit, scan: Scan, whole: Scan) -> None:
+        part = averaged(coarse_part(whole, coarse.known))
+        fit = coarse.on(brightest(part, coarse.centre, _POLISHED))
+        for _ in range(_ROUNDS):
+            fit = fit.polished()
+        fit = fit.on(whole)
+        for _ in range(_ROUNDS):
+            fit = fit.reweighted()
+        self.coarse, self.fit, self.scan = coarse, fit, scan
+        self.scale = fit.unit / raw_unit(fit.known)
+        self.opd, self.sign = ideal_samples(fit)
+        self.corrected = corrected = correct(fit, self.opd, self.sign)
 
-    @classmethod
-    def of(
-        cls,
-        scan: Scan,
-        unit: float,
-        opd: Indices,
-        freedom: Freedom,
-        polarity: int | None,
-        declared: bool,
-    ) -> "Findings":
-        """Fit and correct. `polarity` is given if a saved calibration knows it.
-
-        A level is `declared` if the detector is known to be a single port.
-        """
-        fit = fit_instrument(scan, freedom)
-        burst = abs(fit.all_on[:-1].sum()) / np.sqrt(scan.bands)
-        slow = np.abs(fit.all_on[0]) > 0.1 * np.abs(fit.all_on[:-1]).max()
-        if freedom.level and not declared and slow and abs(fit.all_on[-1]) < burst / 4:
-            # What looked like a small level is light at the longest wavelengths.
-            fit = fit_instrument(scan, freedom._replace(level=False))
-        spectrum, phase = fit.all_on[:-1], fit.instrument.phase
-        # Light is never negative. A spectrum of mixed signs is no reason to turn it over.
-        upright = np.sum(spectrum * np.abs(spectrum)) / (np.sum(spectrum**2) + 1e-300)
-        if freedom.polarity and fit.sees_all_on and abs(upright) > 0.6:
-            polarity = int(np.sign(upright))
-        polarity = polarity or 1
-        # The ideal samples that look most like the real ones lose the least in the correction.
-        trials = np.round(fit.centre) + np.arange(-4.0, 5)
-        match = ((spectrum**2 * np.exp(1j * phase)) @ waves(trials, scan.bands)).real
-        best = np.argmax(np.abs(match) * (1 - 0.02 * np.abs(trials - fit.centre)))
-        opd = opd[scan.source] - int(trials[best])
-        sign = 1 if match[best] >= 0 else -1
-        corrected = correct(scan, fit, opd.clip(-scan.bands, scan.bands), sign)
-        corrected = corrected._replace(value=corrected.value * polarity * sign)
-        return cls(scan, unit, fit, corrected, opd, polarity)
+        gain, light, at = fit.signal.response.gain, fit.signal.value, sample_of(len(scan))
+        self.residual, weight = corrected.residual * gain, corrected.weight / gain**2
+        surprise = Surprise.of(self.residual, corrected.variance * gain**2, weight)
+        noise = noise_of_repeats(scan, self.residual, light, fit.known, bool(fit.sample.level))
+        shapes = np.vstack([scan.variance, fit.shapes[:2]])
+        known = surprise.variance + (0 if noise is None else noise.variance(scan, light))
+        factors = fit_variance(surprise.squares[at], shapes[:, at], known[at])
+        # Without repeats the noise is what all readings share, as far as that is white.
+        self.noise, self._quietest = noise or Noise(0.0), 1.0
+        if noise is None:
+            standard = self.residual / np.sqrt(known + factors @ shapes)
+            share, quietest = white_part(
+                standard.clip(-SPIKE_SIGMAS, SPIKE_SIGMAS), fit.signal.light
+            )
+            self.noise, self._quietest = Noise(share * factors[0]), quietest / share
+            known, factors[0] = known + self.noise.detector * shapes[0], (1 - share) * factors[0]
+        costs = [
+            cost_of(surprise.squares[at], (known + f * shapes[0])[at]) for f in (0, factors[0])
+        ]
+        factors[0] *= costs[0] - costs[1] > EVIDENCE
+        self.misfit_variance = factors @ shapes
+        judged = (surprise, known + factors @ shapes, weight, fit.shapes, fit.centre)
+        self.sigmas = spike_sigmas(scan, *judged)
+        self.spikes = (self.sigmas > SPIKE_SIGMAS) & has_spikes(self.sigmas)
 
     @cached_property
-    def gains(self) -> Array:
-        return self.fit.instrument.gains(self.scan)
-
-    def _repeats(self, among: Array) -> tuple[Indices, Array]:
-        """`repeat_scatter` of the residuals of these readings."""
-        at, slot = np.flatnonzero(among), self.scan.pattern * len(self.scan.stops) + self.scan.stop
-        later, squares = repeat_scatter(slot[at], (self.scan.value - self.corrected.fitted)[at])
-        return at[later], squares
+    def _free(self) -> Array:
+        """The share of each reading's noise that is left in its residual."""
+        return np.asarray(1 - self.corrected.weight * self.corrected.variance).clip(1e-3)
 
     @cached_property
-    def spikes(self) -> Array:
-        """Which readings are spikes, and not signal that the regression misses."""
-        sigmas, pattern = self.corrected.sigmas, self.scan.pattern
-        wild = sigmas > SPIKE_SIGMAS
-        # A slot's other readings confirm its signal, but not its spike.
-        slot = pattern * (4 * self.scan.bands) + np.abs(self.opd)
-        contradicted = np.isin(slot, slot[sigmas < 3])
-        # Where a pattern's other readings are missed too, a wild one may be signal.
-        squares = np.minimum(sigmas, SPIKE_SIGMAS) ** 2
-        others = np.bincount(pattern, squares)[pattern] - squares
-        unrest = np.maximum(others / np.maximum(np.bincount(pattern)[pattern] - 1, 1) - 1, 1)
-        standing_out = np.where(contradicted, sigmas, sigmas / unrest)
-        proven = contradicted | (self.fit.scatter.missed < _CLEAN * self.fit.scatter.noise)
-        sure = np.max(standing_out * proven) > _SURE_SPIKE
-        return np.asarray(wild & (standing_out > SPIKE_SIGMAS) & sure)
+    def leftover(self) -> float:
+        """The energy that the fit leaves beyond the noise, as a share of that of the fringes."""
+        if not self.misfit_variance.any():
+            return 0.0
+        noise = self._free * self.noise.variance(self.scan, self.fit.signal.value)
+        excess = (self.residual**2 - noise)[~self.spikes].sum()
+        return max(float(excess / np.sum(self.fit.fringes**2)), 0.0)
 
     @cached_property
-    def noise_factors(self) -> Array:
-        """Of the detector's variance, of the light (photons) and of its square (flicker)."""
-        tame = self.corrected.sigmas <= SPIKE_SIGMAS
-        later, squares = self._repeats(tame)
-        if len(later) < _LEAST_REPEATS:
-            later = np.flatnonzero(tame & (self.corrected.leverage < 0.9))
-            later = later if len(later) else np.arange(len(self.scan))
-            squares = (self.scan.value - self.corrected.fitted)[later] ** 2
-            squares /= 1 - np.minimum(self.corrected.leverage[later], 0.9)
-            # Misfit follows the fringes from stop to stop, and differences remove it. Noise stays.
-            residual = (self.scan.value - self.corrected.fitted) / np.sqrt(self.scan.variance)
-            pattern, stop = self.scan.pattern, self.scan.stop
-            run = (pattern[4:] == pattern[:-4]) & (stop[4:] - stop[:-4] == 4)
-            if run.sum() > _LEAST_REPEATS:
-                rough = np.diff(residual, 4)[run] ** 2 / 70
-                if np.median(rough) < 0.5 * np.median(squares / self.scan.variance[later]):
-                    return np.append(fit_variance(rough, np.ones((1, len(rough)))), [0, 0])
-        return fit_variance(squares, self._noise_shapes[:, later])
+    def misfit(self) -> float:
+        """The same, unless `+k` and `−k` now agree. Then it is the sample's own detail."""
+        signal, at = self.fit.signal, np.flatnonzero(~self.spikes[:MOST_COMPARED])
+        value = self.sign * (self.corrected.ideal + self.corrected.scatter)
+        variance = self.noise.variance(self.scan, signal.value) / signal.response.gain**2
+        seen = symmetry(self.scan.pattern[at], self.opd[at], value[at], variance[at])
+        return self.leftover * bool(seen.excess or not seen.tested)
 
     @cached_property
-    def _noise_shapes(self) -> Array:
-        light = np.abs(self.corrected.fitted - self.fit.instrument.dark)
-        # Balanced fringes say nothing of how much light there was.
-        counted = light * (self.fit.has_level and (self.scan.binary or self.scan.side == 1))
-        return np.stack([self.scan.variance, counted, light**2])
+    def steady_variance(self) -> Array:
+        """Of the noise without the flicker. Coloured noise has mostly gone into the spectra."""
+        variance = self.noise._replace(flicker=0.0).variance(self.scan, self.fit.signal.value)
+        return np.maximum(self._quietest * variance, 1e-6 * self.scan.variance)
 
-    @cached_property
-    def noise(self) -> Array:
-        """`(3, readings)`: the variance of each of those kinds."""
-        return np.asarray(self.noise_factors[:, None] * self._noise_shapes)
-
-    def ideal_acquisition(
-        self, acquisition: Acquisition, sigma_is_known: bool, steady: bool
-    ) -> Acquisition:
-        """`acquisition` gives the slots' patterns and probabilities.
-
-        To `steady` the readings is to take the flicker out of them.
-        """
-        scan, corrected, (detector, photons, flicker) = self.scan, self.corrected, self.noise
-        variance = detector + photons
-        if (
-            sigma_is_known
-            and not self.noise_factors[1:].any()
-            and self.noise_factors[0] < _UNDERSTATED
-        ):
-            variance = scan.variance
-        variance = np.maximum(variance, 1e-6 * scan.variance)
-        # Where flicker is huge in a few bright readings, it would swell BPDN's ε for all. It is
-        # scaled down there, since the regression has already averaged it.
-        total = variance + steady * flicker
-        variance = np.minimum(total, np.maximum(variance, np.quantile(total, 1 - _STEADIED_SHARE)))
-        residual = (scan.value - corrected.fitted) / self.gains * corrected.sign * self.polarity
-        value = corrected.value - residual * (1 - np.sqrt(variance / total))
-        kept = np.flatnonzero(~self.spikes & (np.abs(self.opd) <= scan.bands))
+    def ideal_acquisition(self, acquisition: Acquisition, sigma_is_known: bool) -> Acquisition:
+        """`acquisition` gives the slots' patterns and probabilities."""
+        scan, signal, noise, steady = self.scan, self.fit.signal, self.noise, self.steady_variance
+        if sigma_is_known and not any(noise[1:]) and noise.detector < _UNDERSTATED:
+            steady = scan.variance
+        flicker = noise.flicker * signal.value**2
+        variance = steady + np.minimum(flicker, np.quantile(flicker, _STEADY))
+        # The regression has averaged the rest of a reading's scatter, so only its noise is kept.
+        found = np.maximum(noise.variance(scan, signal.value) + self.misfit_variance, variance)
+        value = self.corrected.ideal + self.corrected.scatter * np.sqrt(variance / found)
+        kept = np.flatnonzero(~self.spikes & (np.abs(self.opd) <= acquisition.shape[0]))
         kept = kept[np.argsort(scan.source[kept])]
-        at, sigma = scan.source[kept], (np.sqrt(variance) / self.gains)[kept] * self.unit
+        at, sigma = scan.source[kept], (np.sqrt(variance) / signal.response.gain)[kept] * self.scale
         return Acquisition(
             shape=acquisition.shape,
             opd=self.opd[kept],
             row=acquisition.row[at],
             col=acquisition.col[at],
-            value=value[kept] * self.unit,
+            value=(self.sign * value)[kept] * self.scale,
             probability=None if acquisition.probability is None else acquisition.probability[at],
             sigma=sigma if np.ptp(sigma) else sigma[0],
             opd_step_nm=acquisition.opd_step_nm,
             band_wavelengths_nm=acquisition.band_wavelengths_nm,
         )
 
+    @cached_property
+    def instrument(self) -> Instrument:
+        """With the ZPD, the polarity and the level as they are reported."""
+        signal, bench = self.fit.signal, self.fit.instrument
+        burst = signal.all_on[:-1].sum() / np.sqrt(bench.bands)
+        tidied: list[Defect] = [
+            d for d in bench.defects if not isinstance(d, Zpd | Phase | Polarity)
+        ]
+        tidied += as_defects(total_phase(bench.defects, bench.bands), signal.light)
+        if self.fit.sample.level and burst > 0:
+            tidied.append(Level(np.array([signal.all_on[-1] / burst])))
+        flicker, spikes = float(np.sqrt(self.noise.flicker)), float(self.spikes.mean())
+        return with_defects(replace(bench, defects=(), flicker=flicker, spikes=spikes), tidied)
+
+    @property
+    def signal(self) -> Signal:
+        """For the figures of the report."""
+        return self.fit.signal.with_images(self.fit.signal.images, self.instrument)
+
     @property
     def energy(self) -> float:
-        """Of the coarse patterns' part of the cube."""
-        images = self.fit.images
-        return (
-            float(np.sum(((images.mean - images.base) @ self.fit.spectra.values[:, :-1]) ** 2))
-            * self.unit**2
-        )
+        return float(self.fit.signal.power.sum()) * self.scale**2
 
     @cached_property
-    def unseen_error(self) -> float:
-        """The cube's squared error from defects that the scan does not pin down."""
-        fit = self.fit
-        slopes = fit.instrument.fringes(fit.scan.stops).slope(fit.spectra.values)
-        # The hidden half of a smooth position error does about as much as the half that shows.
-        hidden = np.sum((slopes * fit.terms.warp) ** 2)
-        return float(_COST_OF_UNSEEN * fit.unseen() + hidden) * self.unit**2
+    def unseen(self) -> dict[type[Defect], float]:
+        """For each defect, the cube's squared error from what the scan does not pin down."""
+        shares = {} if self.coarse.step is None else self.coarse.step.unseen
+        return {kind: _COST_OF_GUESS * share * self.scale**2 for kind, share in shares.items()}
 
     @property
     def error(self) -> float:
         """All the squared error that calibration adds to the cube, roughly."""
-        guessed = _COST_OF_GUESS * float(self.corrected.guessed.sum()) * self.unit**2
-        return guessed + self.unseen_error
+        guessed = _COST_OF_GUESS * float(self.corrected.guessed.sum()) * self.scale**2
+        return guessed + sum(self.unseen.values())
 
     @property
     def least_error(self) -> float:
         """What no method is expected to beat, whatever its own check says."""
-        return _LEAST_SHARE_OF_DOUBT * float(self.corrected.doubt.sum()) * self.unit**2
-
-    def saved(self, acquisition: Acquisition, earlier: SavedCalibration | None) -> SavedCalibration:
-        """For use on other scans. `earlier` is the calibration that this fit started from."""
-        scan, origin = self.scan, acquisition.opd_origin
-        stops, shift = scan.stops, self.fit.instrument.shift
-        if earlier is not None:  # The scan's stops already hold the earlier errors.
-            moved = replace(earlier, stops=earlier.stops + earlier.shift)
-            known = moved.shift_at(stops, origin)
-            stops, first = np.unique(stops - known, return_index=True)
-            shift = (shift + known)[first]
-        return SavedCalibration(
-            opd_step_nm=acquisition.opd_step_nm,
-            opd_origin=origin,
-            phase=self.fit.instrument.phase,
-            polarity=self.polarity,
-            stops=stops if shift.any() else stops[:0],
-            shift=shift if shift.any() else shift[:0],
-        )
+        return _LEAST_SHARE * float(self.corrected.error.sum()) * self.scale**2

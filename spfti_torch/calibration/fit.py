@@ -1,218 +1,180 @@
-"""The state of an instrument's fit, and one round of it.
+"""The state of an instrument's fit, how well it predicts held-out readings, and one round of it."""
 
-The readings are a few smooth spectra times their images, seen through the instrument. Variational
-EM alternates between the images, the scatter that is left, and `joint_step`.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from ..core.arrays import Array
-from .equations import Prediction, normal_equations
-from .images import Images, principal_axes, refit_images
-from .instrument import Fringes, Instrument
-from .joint_step import Jitter, joint_step
+from ..core.variances import EVIDENCE, cost_of, fit_variance
+from ..instrument.defects import Defect
+from ..instrument.model import Instrument, response_of, with_defects
+from ..instrument.signal import Signal
+from ..subspace.images import Images
+from ..subspace.slots import Slots
+from .noise import Surprise, misfit_shapes, sample_of, spike_sigmas, trust
+from .sample import Sample, fitted_variance
 from .scan import Scan
-from .scatter import Scatter, Surprise, variance_shapes
-from .spectra import Spectra, lit_bands, slow_bands
-from .start import Burst, group_delay
-from .terms import DELAY, FADING, GAIN, PHASE, WARP, Terms, visible_gains
+from .step import Step, Variances, joint_step
 
-_MAX_RANK = 8
-# The rounds in which the lit bands are fixed, from which weak defects are dropped, and from which a
-# flexible defect must do more than the fit misses.
-_RELAID, _SETTLED, PROVED = 3, 5, 8
-# The fit has settled once a round changes its cost by less than this, and its gain by a third.
-_CALM = 0.01
-# The log odds that position errors or flutter must reach.
-_JITTER_EVIDENCE = 8.0
-# Their standard deviations at the start. Too small a start lets the spectra take them up.
-_FIRST_JITTER = (0.08, 0.01)
-# The share of the brightest band from which a one-sided burst's bands count as lit.
-_ONE_SIDED_LIT = 0.1
+# A step is shortened to these shares, until it predicts no worse than the state before it.
+_SHARES = (1.0, 0.5, 0.2)
+# A round may lower a reading's variance to this share. A fit that trusts the readings more than its
+# own linear model deserves takes wild steps.
+_COOLING = 0.03
+# A change of the log likelihood by less than this for each reading is not worth another round.
+_SETTLED = 0.02
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
-    """A round replaces the fields and changes none in place, so a shallow copy keeps a state.
+    """An instrument and a sample, and how much each reading counted in finding them.
 
     Attributes:
-        unseen: Gives the squared error that doubt about the instrument adds to the cube.
-        band_doubt: Gives the standard deviation of the strongest spectrum in each band.
-        cost: Minus twice the log likelihood of a reading, given the others, on average.
+        known: What is not fitted. The `fitted` defects add to it.
+        unit: One unit of the scan, in raw readings.
+        centre: Where the burst is, in steps.
+        noise_is_known: The scan's variance is a floor, and not only a guess at its size.
+        spread, trusted: Each reading's variance, and a factor on its weight that is 0 for a spike.
+        variances: Of the weights of each fitted defect.
+        step: The one that led here. Its linear model says how each reading would fare if held out.
+        tolerance: Of the images, as a share of their variance. A step needs them almost exact.
     """
 
     scan: Scan
-    has_level: bool
-    instrument: Instrument
-    terms: Terms
-    jitter: Jitter
-    spectra: Spectra
-    images: Images
-    scatter: Scatter
-    unseen: Callable[[], float] = float
-    band_doubt: Callable[[], Array] | None = None
-    rounds: int = 0
-    cost: float = np.inf
+    known: Instrument
+    fitted: list[Defect]
+    unit: float
+    centre: float
+    noise_is_known: bool
+    sample: Sample
+    spread: Array
+    trusted: Array | float = 1.0
+    variances: Variances = field(default_factory=dict)
+    step: Step | None = None
+    tolerance: float = 1e-8
 
-    @classmethod
-    def starting_at(cls, scan: Scan, burst: Burst, terms: Terms, has_level: bool) -> Self:
-        still = np.zeros((len(scan.stops), 2))
-        instrument = terms.instrument(still, False)
-        own = np.column_stack([(burst.spectra * np.exp(-1j * instrument.phase)).real, burst.levels])
-        mix, sizes, _ = np.linalg.svd(own, full_matrices=False)
-        rank = int(np.clip(np.sum(sizes > 1e-9 * sizes[0]), 1, _MAX_RANK))
-        light = np.linalg.norm(burst.spectra, axis=0)
-        spectra = Spectra.starting_at(
-            mix[:, :rank].T @ own,
-            # On one side alone, only the dark bands can tell a phase from a change of the spectra.
-            light >= _ONE_SIDED_LIT * light.max() * burst.one_sided,
-            has_level * slow_bands(light),
-            16 * np.abs(scan.value).max() ** 2 if has_level else 1e-100,
-            len(scan.stops),
-        )
-        prior = 0.25 ** np.arange(scan.level[-1] + 1)[:, None, None] * np.eye(rank)
-        signal = fringe = scan.value - instrument.dark
-        if has_level:
-            counts = np.maximum(np.bincount(scan.pattern), 1)
-            fringe = signal - (np.bincount(scan.pattern, signal) / counts)[scan.pattern]
-        own_share = 0.1 if scan.binary else 1
-        shapes = variance_shapes(
-            scan, signal, own_share * fringe, scan.binary * fringe, burst.centre
-        )
-        return cls(
-            scan=scan,
-            has_level=has_level,
-            instrument=instrument,
-            terms=terms,
-            jitter=Jitter(still, np.square(_FIRST_JITTER) * terms.allowed[DELAY], np.zeros(2)),
-            spectra=spectra,
-            images=Images(np.zeros((1, rank)), np.zeros((1, rank, rank)), np.zeros(rank), prior),
-            scatter=Scatter.starting_at(scan, shapes, burst.suspect),
-        )
+    @cached_property
+    def instrument(self) -> Instrument:
+        return with_defects(self.known, self.fitted)
+
+    @cached_property
+    def weight(self) -> Array:
+        return np.asarray((self.trusted + np.finfo(np.float32).eps ** 2) / self.spread)
+
+    @cached_property
+    def _seen(self) -> tuple[Signal, Sample, Slots, Images]:
+        scan, response = self.scan, response_of(self.instrument, self.scan)
+        spectra = self.sample.spectra(response)
+        signal = Signal(self.instrument, response, spectra, np.empty(0), self.unit)
+        sample = self.sample.through(signal.terms[0].table)
+        slots = scan.slots(scan.value - signal.dark, self.weight, self.centre)
+        images = sample.images(slots, signal, self.tolerance)
+        return signal.with_images(images.mean), sample, slots, images
 
     @property
-    def all_on(self) -> Array:
-        """The spectrum of the all-on pattern with its level, or the strongest if that is unseen."""
-        values = self.spectra.values
-        spectrum = (self.images.mean[0] - self.images.base) @ values
-        return np.asarray(spectrum if self.sees_all_on else values[0])
+    def signal(self) -> Signal:
+        return self._seen[0]
+
+    @cached_property
+    def fringes(self) -> Array:
+        """The fitted readings without their constant level."""
+        signal, response = self.signal, self.signal.response
+        levels = response.constant(signal.spectra) @ response.shown(signal.images)
+        return np.asarray(signal.value - response.gain * levels[self.scan.pattern])
+
+    @cached_property
+    def shapes(self) -> Array:
+        return misfit_shapes(self.scan, self.fringes, self.centre)
+
+    @cached_property
+    def surprise(self) -> Surprise:
+        signal, *_, images = self._seen
+        residual = self.scan.value - signal.dark - signal.value
+        if (step := self.step) is None:
+            return Surprise.of(residual, fitted_variance(signal, images), self.weight)
+        # What the linear model did not foresee is an error too, but one that no reading has hidden.
+        squares, variance = Surprise.of(step.residual, step.variance, self.weight)
+        return Surprise(squares + (residual - step.residual) ** 2, variance)
+
+    @cached_property
+    def scatter(self) -> tuple[Array, Array]:
+        """The variance of each reading's noise, and of its misfit."""
+        scan, surprise, at = self.scan, self.surprise, sample_of(len(self.scan))
+        shapes = np.vstack([scan.variance, self.shapes])
+        floor = scan.variance * (self.noise_is_known or _COOLING**2)
+        known = (floor + surprise.variance)[at]
+        factors = fit_variance(surprise.squares[at], shapes[:, at], known, together=True)
+        return floor + factors[0] * shapes[0], factors[1:] @ shapes[1:]
+
+    @cached_property
+    def cost(self) -> float:
+        """Minus the log likelihood of the readings, were each one held out of the fit in turn."""
+        return cost_of(self.surprise.squares, sum(self.scatter, self.surprise.variance))
 
     @property
-    def sees_all_on(self) -> bool:
-        """Whether the all-on pattern's fringes stand well above their uncertainty."""
-        mean, covariance = self.images.mean[0] - self.images.base, self.images.covariance[0]
-        return bool(mean[0] ** 2 > 25 * covariance[0, 0])
+    def margin(self) -> float:
+        """A change of `cost` that is too small to go on for."""
+        return _SETTLED * len(self.scan) + EVIDENCE
 
     @property
-    def centre(self) -> float:
-        """Where the burst is, in steps."""
-        return group_delay(self.instrument.phase, self.all_on[:-1])
+    def has_misfit(self) -> bool:
+        """Whether it may leave more than noise."""
+        return not self.noise_is_known or bool(self.weight @ self.scatter[1] > 2 * self.margin)
 
-    def advance(self) -> bool:
-        """One round. Returns whether it changed next to nothing."""
-        before, in_use, gain = self.cost, self._in_use(), self.instrument.gain
-        fringes = self.instrument.fringes(self.scan.stops)
-        prediction = self.refit(fringes)
-        self._widen_the_model(prediction)
-        equations = normal_equations(
-            self.scan,
-            prediction,
-            self.images,
-            self.spectra.values,
-            self.instrument,
-            fringes,
-            self.terms,
+    @cached_property
+    def sigmas(self) -> Array:
+        variance = sum(self.scatter, self.surprise.variance)
+        judged = (self.surprise, variance, self.weight, self.shapes, self.centre)
+        return spike_sigmas(self.scan, *judged)
+
+    def reweighted(self) -> Self:
+        """With new weights, and the prior that the present images show."""
+        _, sample, slots, images = self._seen
+        return replace(
+            self,
+            sample=sample.with_prior_of(slots, images),
+            spread=np.maximum(np.add(*self.scatter), _COOLING * self.spread),
+            trusted=trust(self.sigmas),
+            step=None,
         )
-        stops = self.scan.stops - self.centre
-        step = joint_step(equations, fringes, self.spectra, self.terms, self.jitter, stops)
-        self.spectra, self.terms, self.jitter, self.unseen, self.band_doubt = step
-        self.rounds += 1
-        if self.rounds > _SETTLED:
-            self._drop_weak_defects(fringes)
-        by_opd, by_time = self.terms.chosen[GAIN][:2]
-        with_opd = bool((by_opd and not by_time) or not self.terms.allowed[GAIN][1])
-        if with_opd != self.instrument.fades_with_opd:
-            self.terms = self.terms.set(FADING, 0)
-        self.instrument = self.terms.instrument(self.jitter.values, with_opd)
-        change = max(abs(before - self.cost), 3 * np.abs(self.instrument.gain - gain).max())
-        return change < _CALM and np.array_equal(in_use, self._in_use())
 
-    def refit(self, fringes: Fringes | None = None) -> Prediction:
-        """Bring the images and the scatter up to date with the spectra and the instrument."""
-        scan, instrument = self.scan, self.instrument
-        fringes = fringes or instrument.fringes(scan.stops)
-        gains, target = instrument.gains(scan), scan.value - instrument.dark
-        rows = instrument.responses(scan, fringes, self.spectra.values)
-        weight = self.scatter.weight * gains**2
-        images = refit_images(
-            scan, rows, target / gains, weight, self.spectra.doubt, self.images.prior
-        )
-        # While the instrument is rough, a faint component cannot show its worth.
-        idle = (self.spectra.freedom <= 1) & (self.rounds > _RELAID)
-        keep = max(int(np.sum(~idle)) + self.has_level, 1)
-        self.images, self.spectra = principal_axes(scan, images, self.spectra, keep)
+    def on(self, scan: Scan) -> Self:
+        """The same instrument and spectra, for other readings."""
+        sample = self.sample.at_side(scan.side)
+        fit = replace(self, scan=scan, sample=sample, spread=scan.variance, trusted=1.0)
+        return replace(fit, step=None, tolerance=1.0)
 
-        rows = instrument.responses(scan, fringes, self.spectra.values) * gains[:, None]
-        own = self.images.mean.take(scan.pattern, axis=0)
-        signal, base = np.einsum("mr,mr->m", rows, own), rows @ self.images.base
-        doubt = _quadratic(self.images.covariance, scan.pattern, rows)
-        both = doubt + gains**2 * _quadratic(self.spectra.doubt, scan.stop, own)
-        levels = self.spectra.values[:, -1]
-        shared = base - gains * (self.images.base @ levels)
-        fringe = signal - gains * (own @ levels) - shared
-        shapes = variance_shapes(scan, signal, fringe, shared, self.centre)
-        surprise = Surprise.of(target - signal, both, self.scatter.weight)
-        self.scatter, self.cost = self.scatter.refitted(scan, shapes, surprise)
-        return Prediction(signal, base, doubt, gains, self.scatter.weight)
+    def polished(self) -> Self:
+        """With new weights, and then new spectra for the same instrument."""
+        fit = self.reweighted()
+        signal, sample, _, images = fit._seen
+        return replace(fit, sample=sample.refitted(fit.scan, signal, images, fit.weight))
 
-    def _in_use(self) -> Array:
-        kinds = [self.terms.chosen[at].any() for at in (PHASE, WARP, GAIN, FADING)]
-        return np.append(kinds, self.jitter.variance > 0)
-
-    def _widen_the_model(self, prediction: Prediction) -> None:
-        """Flexible defects could hide a poor first phase, so they are let in one after another."""
-        scan, terms, light = self.scan, self.terms, self.all_on
-        if self.rounds in (0, _RELAID + 1) and terms.allowed[DELAY]:
-            power = prediction.weight * prediction.signal**2
-            shown_by_level = self.spectra.atoms.slow > 0
-            visible = visible_gains(scan, power, self.centre, shown_by_level)
-            visible[2:] &= shown_by_level or self.rounds > 0
-            visible[0] &= self.rounds > 0 or not visible[1]
-            terms = terms.allow(GAIN, visible).allow(WARP, self.rounds > 0 and terms.warps.any())
-        if self.rounds == 0:
-            terms = terms.allow(FADING, terms.allowed[GAIN][:2].any())
-        if self.rounds == _RELAID and self.band_doubt is not None:
-            self.spectra = self.spectra.within(lit_bands(self.spectra.values, self.band_doubt()))
-            # A rough fit hides jitter, whose variance may have collapsed meanwhile.
-            least = np.square(_FIRST_JITTER) / 4 * terms.allowed[DELAY]
-            self.jitter = self.jitter._replace(variance=np.maximum(self.jitter.variance, least))
-            terms = terms.centred_on(np.abs(light[:-1]))
-        if terms.allowed[FADING].any():  # The fading is fitted anew in each round.
-            terms = terms.fading_anew(self.spectra.values, light)
-        self.terms = terms
-
-    def _drop_weak_defects(self, fringes: Fringes) -> None:
-        """Position errors and flutter have so many values that they take up part of any misfit."""
-        scan, own = self.scan, self.images.mean[self.scan.pattern]
-        slope, fringe = (
-            np.einsum("mr,mr->m", own, response(self.spectra.values).T[scan.stop]) ** 2
-            for response in (fringes.slope, fringes.of)
-        )
-        (shift, flutter), warp = self.jitter.values[scan.stop].T, self.terms.warp[scan.stop]
-        effects = np.array([slope @ shift**2, fringe @ flutter**2, slope @ warp**2 / 3])
-        stands_out = (effects > self.scatter.missed) | (self.rounds < PROVED)
-        needed = _JITTER_EVIDENCE if self.rounds >= PROVED else 0
-        kept = (self.jitter.evidence > needed) & stands_out[:2]
-        self.jitter = Jitter(*(part * kept for part in self.jitter))
-        self.terms = self.terms.allow(WARP, self.terms.allowed[WARP] & stands_out[2])
-        self.terms = self.terms.allow(FADING, self.terms.chosen[FADING].any())
-
-
-def _quadratic(matrices: Array, which: Array, vectors: Array) -> Array:
-    """`vᵀ M v` for each vector, with its own one of the matrices."""
-    halfway = np.einsum("mrs,ms->mr", matrices.take(which, axis=0), vectors)
-    return np.asarray(np.maximum(np.einsum("mr,mr->m", halfway, vectors), 0))
+    def stepped(self, tried: Collection[type[Defect]]) -> Self:
+        """After one round, which tries these kinds of defect beside those in use."""
+        fit = self.reweighted()
+        sample, strength = fit.sample.turned(*self._seen[2:])
+        fit = replace(fit, sample=sample)
+        signal, sample, *_ = fit._seen
+        # The newcomers are weighed first, so that those in use cannot keep what is theirs.
+        variances = {kind: 0.0 for kind in tried if kind not in self.variances} | self.variances
+        step = joint_step(fit.scan, signal, sample, strength, fit.weight, fit.fitted, variances)
+        old, new = sample.belief.coefficients, step.belief.coefficients
+        for share in _SHARES:
+            parts = [d.times(share) for d in step.defects]
+            parts += [d.times(1 - share) for d in fit.fitted]
+            fitted = list(with_defects(replace(fit.known, defects=()), parts).defects)
+            belief = replace(step.belief, coefficients=old + share * (new - old))
+            found = replace(
+                fit,
+                sample=replace(sample, belief=belief),
+                fitted=fitted,
+                variances={type(d): step.variances.get(type(d), 0.0) for d in fitted},
+                step=step,
+            )
+            if self.step is None or found.cost < self.cost + self.margin:
+                return found
+        return self

@@ -4,13 +4,17 @@ Both show in the readings' sizes alone. Coarse patterns and short path differenc
 light, and a wrong labelling scatters it.
 """
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
-from ..core.acquisition import Acquisition
 from ..core.arrays import Array
 from ..core.bases import hadamard_matrix
 from ..core.orders import from_paley, to_paley
 from ..core.subbands import octave
+from ..instrument.acquisition import Acquisition
+from ..instrument.model import references_of
 
 _SHIFTS = (-3, -2, -1, 1, 2, 3)
 # A relabelling is believed once it beats the given one by this many standard errors.
@@ -60,6 +64,21 @@ def row_shift(acquisition: Acquisition, value: Array) -> int:
     wins = np.abs(value[all_on + brightest]) > np.abs(value[all_on])
     outshone = 2 * wins.sum() - len(wins) > _SURE * np.sqrt(len(wins))
     return brightest if outshone and all_on_power(brightest) > 2 * all_on_power(0) else 0
+
+
+def in_step(scan: Acquisition, raw: Array, shift: int) -> tuple[Acquisition, Array, Array | None]:
+    """The rows with the readings that belong to them, those readings, and their variance."""
+    count = len(raw) - abs(shift)
+    rows, readings = (slice(max(n, 0), max(n, 0) + count) for n in (-shift, shift))
+    # A sigma that came from the repeats of the wrong rows is wrong too.
+    plain = not references_of(scan.instrument) and isinstance(scan.sigma, float)
+    sigma = scan.sigma if plain else None
+    columns = {
+        k: getattr(scan, k) for k in ("opd", "row", "col", "probability", "position", "time")
+    }
+    moved: dict[str, Any] = {k: v[rows] for k, v in columns.items() if v is not None}
+    variance = None if sigma is None else np.full(count, np.square(sigma))
+    return replace(scan, value=raw[readings], sigma=sigma, **moved), raw[readings], variance
 
 
 def order_warning(acquisition: Acquisition) -> str | None:

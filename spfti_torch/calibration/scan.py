@@ -1,126 +1,113 @@
-"""The readings as the fit takes them: sorted by pattern, and grouped by where the mirror stood."""
+"""The readings as calibration takes them, and the part of them that the instrument is fitted to."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ..core.arrays import Array, Indices
-from ..core.subbands import pattern_levels, pattern_order
+from ..core.subbands import octave
+from ..core.variances import LEAST_SPARE, MEDIAN_OF_CHI_SQUARE, SPIKE_SIGMAS
+from ..instrument.acquisition import Acquisition
+from ..instrument.burst import medians
+from ..instrument.masks import MASKS
+from ..instrument.model import Instrument
+from ..instrument.visits import Visits, visits_of
+from ..subspace.slots import Slots
 
-# Recorded positions that all differ are grouped into stops this many to a step. A reading's
-# offset from its stop is then small enough for a Taylor series of second order.
-_STOPS_PER_STEP = 8
-_COLUMNS = ("source", "pattern", "level", "stop", "offset", "time", "value", "variance")
+# The fit takes this many averaged readings, of the patterns of this side. Its time grows with them.
+_MOST_READINGS, COARSE_SIDE = 2600, 16
+# Repeats are averaged if they lie in the same one of this many stretches of time.
+STRETCHES = 16
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Scan:
-    """One entry for each reading, but for `stops`.
+class Scan(Visits):
+    """Readings sorted by pattern and mirror position, before any reference was subtracted.
 
     Attributes:
-        stops: The distinct mirror positions, in OPD steps.
-        binary: Each reading of a pattern also holds the all-on pattern, as under a 0/1 mask.
-        least_noise: The fit's noise variance is at least this multiple of `variance`.
+        variance: Of the noise, as far as it is known before the fit.
         source: The reading's index in the acquisition.
-        pattern: Ascending, and counted along `pattern_order`.
-        level: The pattern's spatial level.
-        stop, offset: The reading was taken at `stops[stop] + offset`.
-        time: From −½ at the start of the scan to ½ at its end.
-        variance: Of the detector's noise, as far as it is known before the fit.
     """
 
-    bands: int
-    side: int
-    stops: Array
-    binary: bool
-    least_noise: float = 0.0
-    source: Indices
-    pattern: Indices
-    level: Indices
-    stop: Indices
-    offset: Array
-    time: Array
     value: Array
     variance: Array
-
-    def __len__(self) -> int:
-        return len(self.value)
-
-    def select(self, chosen: Array | slice) -> Self:
-        return replace(self, **{name: getattr(self, name)[chosen] for name in _COLUMNS})
-
-    def joined(self, later: "Scan") -> Self:
-        both = {name: np.append(getattr(self, name), getattr(later, name)) for name in _COLUMNS}
-        return replace(self, **both)  # type: ignore[arg-type]
-
-    def before(self, pattern: int) -> Self:
-        """The readings of the `pattern` coarsest patterns."""
-        return self.select(slice(np.searchsorted(self.pattern, pattern)))
+    source: Indices
 
     @property
-    def patterns(self) -> int:
-        """One more than the last pattern that has a reading."""
-        return int(self.pattern[-1]) + 1
+    def level(self) -> Indices:
+        """The spatial level of each reading's pattern."""
+        return (octave(self.pattern) + 1) // 2
 
-    @cached_property
-    def position(self) -> Array:
-        return np.asarray(self.stops[self.stop] + self.offset)
+    def groups(self, stretches: int = 1) -> Indices:
+        """Numbers the readings, so that repeats within one stretch of time share a number."""
+        stretch = np.minimum((self.time + 0.5) * stretches, stretches - 1).astype(np.int64)
+        key = (self.pattern * len(self.stops.opd) + self.stop) * stretches + stretch
+        return np.cumsum(np.diff(key, prepend=key[0]) != 0)
 
-    @cached_property
-    def level_of_pattern(self) -> Indices:
-        """A pattern with no reading counts with the next one that has."""
-        return self.level[self._starts[:-1]]
-
-    @cached_property
-    def _starts(self) -> Indices:
-        return np.searchsorted(self.pattern, np.arange(self.patterns + 1))
-
-    def table(self, values: Array) -> csr_array:
-        """One value per reading as a sparse `(patterns, stops)`, in which repeats add up."""
-        return csr_array((values, self.stop, self._starts), (self.patterns, len(self.stops)))
-
-    def by_pattern(self, weight: Array) -> csr_array:
-        """The `(patterns, readings)` matrix that takes a weighted sum over each pattern."""
-        return csr_array((weight, np.arange(len(self)), self._starts), (self.patterns, len(self)))
-
-    def by_stop(self, weight: Array) -> csr_array:
-        """The `(stops, readings)` matrix that takes a weighted sum over each stop."""
-        shape = (len(self), len(self.stops))
-        return csr_array((weight, self.stop, np.arange(len(self) + 1)), shape).T
+    def slots(self, mean: Array, weight: Array, centre: float) -> Slots:
+        """For the low-rank engine, with a column for each stop."""
+        distance = np.abs(self.stops.position - centre).astype(np.int64)
+        return Slots(len(distance), self.side, self.pattern, self.stop, mean, weight, distance)
 
 
-def make_scan(
-    shape: tuple[int, int, int],
-    flat_pattern: Indices,
-    position: Array,
-    time: Array | None,
-    value: Array,
-    variance: Array,
-    binary: bool,
-) -> Scan:
-    """Without `time`, the readings are taken to be evenly spaced in time, in their order."""
-    bands, side, _ = shape
-    stops, stop = np.unique(position, return_inverse=True)
-    if len(stops) > 4 * bands + 2:
-        stop = np.unique(np.round(position * _STOPS_PER_STEP), return_inverse=True)[1]
-        stops = np.bincount(stop, position) / np.bincount(stop)
-    clock = np.arange(len(value)) if time is None else time
-    place = np.argsort(pattern_order(side))[flat_pattern]
-    order = np.lexsort((stop, place))
+def rounding(value: Array) -> float:
+    """The variance below which differences are rounding, as in a table of six digits."""
+    sizes = np.abs(value)
+    # A few spikes do not set the scale.
+    largest = np.partition(sizes, -(few := min(LEAST_SPARE, len(sizes))))[-few]
+    return float((1e-5 * max(largest, 1e-3 * sizes.max())) ** 2) + np.finfo(float).tiny
+
+
+def scan_of(acquisition: Acquisition, value: Array, variance: Array | None) -> Scan:
+    """An unknown variance is guessed from neighbouring readings of one pattern, far from ZPD."""
+    visits = visits_of(acquisition, acquisition.shape[1])
+    order = np.argsort(visits.time, kind="stable")
+    key = visits.pattern * len(visits.stops.opd) + visits.stop
+    order = order[np.argsort(key[order], kind="stable")]
+    if variance is None:
+        distance = np.abs(acquisition.opd[order])
+        far = (np.diff(visits.pattern[order]) == 0) & (distance[1:] >= np.median(distance))
+        steps = np.append(np.diff(value[order])[far], 0)
+        variance = np.full(len(value), np.median(steps**2) / 2 / MEDIAN_OF_CHI_SQUARE)
+    variance = np.maximum(variance, rounding(value))
     return Scan(
-        bands=bands,
-        side=side,
-        stops=stops.astype(np.float64),
-        binary=binary,
-        source=np.arange(len(value)),
-        pattern=place,
-        level=pattern_levels(side)[flat_pattern],
-        stop=stop,
-        offset=position - stops[stop],
-        time=(clock - clock.min()) / (np.ptp(clock) or 1) - 0.5,
-        value=value,
-        variance=variance,
+        **vars(visits), value=value, variance=variance, source=np.arange(len(value))
     ).select(order)
+
+
+def coarse_part(scan: Scan, bench: Instrument) -> Scan:
+    """The coarsest patterns, which hold most of the light.
+
+    Where every mask lets the all-on fringes through, the gain must be right throughout the scan.
+    Then a sample of the finer patterns is added.
+    """
+    chosen = scan.pattern < COARSE_SIDE**2
+    if MASKS[bench.patterns].combined[0]:
+        return scan.select(chosen | (scan.pattern % (scan.side**2 // COARSE_SIDE**2 * 4 + 1) == 0))
+    return replace(scan.select(chosen), side=min(scan.side, COARSE_SIDE))
+
+
+def averaged(scan: Scan, stretches: int = STRETCHES) -> Scan:
+    """Repeats as one reading, without the spikes among them."""
+    group = scan.groups(stretches)
+    squares = (scan.value - medians(group, scan.value)[group]) ** 2
+    # Two readings that disagree lie equally far from their median. They stay, for the fit to judge.
+    spread = np.maximum(scan.variance, medians(group, squares)[group])
+    weight = (squares <= SPIKE_SIGMAS**2 * spread) / scan.variance
+    total = np.bincount(group, weight)
+    value, time = (np.bincount(group, weight * x) / total for x in (scan.value, scan.time))
+    first = scan.select(np.flatnonzero(np.diff(group, prepend=-1)))
+    return replace(first, value=value, time=time, variance=1 / total)
+
+
+def brightest(scan: Scan, centre: float, most: int = _MOST_READINGS) -> Scan:
+    """The readings that say most of the instrument: of coarse patterns, and near the burst.
+
+    Of many readings of one pattern at one OPD sample, each further one says less.
+    """
+    distance = np.abs(scan.position - centre)
+    slot = np.diff(scan.pattern, prepend=-1) | np.diff(scan.stops.opd[scan.stop], prepend=0)
+    further = np.arange(len(scan)) - np.maximum.accumulate(np.arange(len(scan)) * (slot != 0))
+    rank = np.minimum(scan.pattern, COARSE_SIDE**2) + 1
+    order = np.argsort((distance + COARSE_SIDE) * (rank + further) ** 0.75, kind="stable")
+    return scan.select(np.sort(order[:most]))

@@ -37,6 +37,7 @@ def command(
     order: options.Order = None,
     wavelength_table: options.WavelengthTable = None,
     wedge_step_mm: options.WedgeStep = None,
+    reference_nm: options.Reference = None,
     index_base: options.IndexBase = None,
     decimal: options.Decimal = None,
     column: options.Column = None,
@@ -45,10 +46,10 @@ def command(
     given = locals()
     from ..calibration.driver import calibrate
     from ..calibration.figure import draw_findings
-    from ..calibration.file import load_calibration, save_calibration
     from ..calibration.mistakes import order_warning
     from ..calibration.report import sentences
     from ..formats.atomic import check_output
+    from ..formats.instruments import load_instrument, save_calibration
     from ..formats.plotting import figure_format, save_figure
     from ..readings.importing import load_files
     from ..readings.raw import Setup
@@ -57,12 +58,12 @@ def command(
     figure_format(figure, *inputs)
     if save is not None and check_output(save, *inputs).suffix.lower() != ".json":
         raise InputError(f"cannot write {save}: a calibration ends in .json")
-    earlier = load_calibration(calibration) if calibration else None
+    earlier = load_instrument(calibration) if calibration else None
     acquisition, notes = load_files(source, Setup.among(given), plan, wavelength_table)
     say(*notes)
     found = calibrate(acquisition, saved=earlier, always_fit=True)
     if save is not None:
-        save_calibration(save, found.saved(acquisition, earlier), found.report)
+        save_calibration(save, found.fitted(), found.report)
         say(f"wrote {save}")
     warnings = [*found.warnings, *filter(None, [order_warning(found.acquisition)])]
     warn(warnings)

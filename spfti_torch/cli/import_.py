@@ -31,6 +31,7 @@ def command(
     order: options.Order = None,
     wavelength_table: options.WavelengthTable = None,
     wedge_step_mm: options.WedgeStep = None,
+    reference_nm: options.Reference = None,
     index_base: options.IndexBase = None,
     decimal: options.Decimal = None,
     column: options.Column = None,

@@ -28,6 +28,9 @@ WavelengthTable = Annotated[
     Path | None, Option(help="A wedge's table of wavelength against fringes per mm.")
 ]
 WedgeStep = Annotated[float | None, Option(help="A wedge's step, in place of --opd-step-nm.")]
+Reference = Annotated[
+    float | None, _table("the laser's wavelength, whose fringes in column reference give the OPD.")
+]
 Calibration = Annotated[Path | None, Option(help="Start from this file of spfti check --save.")]
 Calibrate = Annotated[
     str | None, Option(help="auto (default) finds and mends the instrument's defects | off")
@@ -35,8 +38,9 @@ Calibrate = Annotated[
 Defects = Annotated[
     list[str] | None,
     Option(
-        help="typical, or any of zpd, phase, position-nm, drift, bleaching, colour-bleaching, "
-        "flicker, spikes, dark, inverted, contrast, before-zpd, as in typical,zpd=0.5."
+        help="typical, or any of zpd, phase, phase-ripple, inverted, position-nm, warp-nm, "
+        "backlash-nm, field-tilt-nm, field-curve-nm, field-phase, drift, bleaching, "
+        "colour-bleaching, dark, contrast, flicker, spikes, before-zpd, as in typical,zpd=0.5."
     ),
 ]
 RawPatterns = Annotated[str | None, Option(help="Raw: hadamard | binary | split")]

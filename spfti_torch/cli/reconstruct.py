@@ -56,7 +56,7 @@ def command(
     ] = None,
     wavelengths: Annotated[
         tuple[float, float] | None,
-        Option(metavar="LOW HIGH", help="Keep only the bands in this range of nm, ascending."),
+        Option(metavar="LOW HIGH", help="The light's range in nm. Only these bands are kept."),
     ] = None,
     pixel_size_um: Annotated[float | None, Option(help="A pixel's size in the sample.")] = None,
     float32: Annotated[
@@ -78,6 +78,7 @@ def command(
     order: options.Order = None,
     wavelength_table: options.WavelengthTable = None,
     wedge_step_mm: options.WedgeStep = None,
+    reference_nm: options.Reference = None,
     index_base: options.IndexBase = None,
     decimal: options.Decimal = None,
     column: options.Column = None,
@@ -88,7 +89,7 @@ def command(
 ) -> None:
     """Turn measurements into cubes and dye maps."""
     given = locals() | {"nonnegative": nonnegative or None, "dyes": dyes or None}
-    given |= {"progress": None, "previous": None}
+    given |= {"progress": None, "previous": None, "wavelengths_nm": wavelengths}
     given["error_map"] = error_map and True
     chosen = {field.name: given[field.name] for field in fields(Options) if field.name != "sigma"}
     check_options(method, chosen)

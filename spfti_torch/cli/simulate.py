@@ -1,7 +1,6 @@
 """`spfti simulate`."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,6 +12,7 @@ from ..formats.acquisitions import save_acquisition
 from ..formats.atomic import check_output
 from ..formats.cube_input import load_cube
 from ..formats.cube_output import format_of
+from ..formats.instruments import load_instrument
 from ..formats.plans import load_plan
 from ..formats.table_output import TABLE_SUFFIXES
 from ..readings.raw import Setup
@@ -54,6 +54,9 @@ def command(
     detector: options.RawDetector = None,
     photons: options.Photons = None,
     defects: options.Defects = None,
+    instrument: Annotated[
+        Path | None, Option(help="Raw: measure on this bench, from spfti check --save.")
+    ] = None,
     order: options.Order = None,
     dark: Annotated[float, Option(help="Raw: added to every reading.")] = 0.0,
     zpd: Annotated[float, Option(help="Raw: the index of zero path difference.")] = 0.0,
@@ -61,11 +64,11 @@ def command(
 ) -> None:
     """Measure a cube with a simulated instrument."""
     from ..dyes.spectra import spectra_of
-    from ..simulation.bench import as_light, simulate_raw
+    from ..simulation.bench import as_light
     from ..simulation.instrument import Bench, simulate
     from ..tasks.simulating import made_cube, save_raw, save_truth
 
-    as_table = check_output(output, cube, plan).suffix.lower() in TABLE_SUFFIXES
+    as_table = check_output(output, cube, plan, instrument).suffix.lower() in TABLE_SUFFIXES
     if not as_table and output.suffix.lower() != ".npz":
         raise InputError(f"cannot write {output}: it must end in .npz, {', '.join(TABLE_SUFFIXES)}")
     if truth is not None:
@@ -85,13 +88,16 @@ def command(
         if (ratio, density) != (None, None):
             raise InputError("--ratio and --density are fixed by the plan")
         setup = setup.following(schedule)
+    fitted = load_instrument(instrument) if instrument else None
+    if fitted is not None:
+        setup = setup.following(fitted)
     if not abs(zpd) < 2**30:
         raise InputError(f"zpd must be an OPD index, not {zpd}")
     flaws = Defects.of(",".join(defects or ()))
-    flaws = replace(flaws, zpd=flaws.zpd + zpd - round(zpd))
-    bench, index = Bench.of(setup.patterns, setup.detector, photons, flaws), round(zpd)
+    flaws = Defects.of(flaws.given() | {"zpd": flaws["zpd"] + zpd - round(zpd)})
+    bench, index = Bench.of(setup.patterns, setup.detector, photons, flaws, fitted), round(zpd)
     is_raw = any([as_table, plan, patterns, detector, dark, zpd, bench.given()])
-    if bare and math.isfinite(flaws.before_zpd):
+    if bare and math.isfinite(flaws["before_zpd"]):
         raise InputError("--bare needs a reading for every row of the plan, so no before-zpd")
     if (is_raw and interferogram != "real") or (bare and not (plan and as_table)):
         raise InputError("raw readings need a real interferogram, and --bare a --plan and a table")
@@ -124,19 +130,10 @@ def command(
     if is_raw:
         draw["spectra"] = spectra_of(known, len(scene.cube), "real", step)
         schedule = schedule or bench.plan(
-            scene.cube, opd_step_nm=step, seed=seed, order=order or "paley", **draw
+            scene.cube, opd_step_nm=step, seed=seed, order=setup.order or "paley", **draw
         )
         schedule = bench.run_of(schedule)
-        raw = simulate_raw(
-            scene.cube,
-            schedule,
-            snr=snr,
-            photons=photons,
-            dark=dark,
-            zpd=index,
-            defects=flaws,
-            seed=seed,
-        )
+        raw = bench.measure(scene.cube, schedule, snr=snr, dark=dark, zpd=index, seed=seed)
         if as_table:
             save_raw(output, raw, schedule, bare)
         else:

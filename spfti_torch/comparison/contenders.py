@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from ..calibration.driver import calibrate
-from ..core.acquisition import Acquisition
 from ..core.arrays import Array
 from ..core.errors import InputError, check_choice
 from ..core.result import Reconstruction
 from ..formats.checkpoints import CUSTOM, describe, shipped
+from ..instrument.acquisition import Acquisition
 from ..methods.options import CALIBRATIONS
 from ..methods.table import METHODS, Solver, prepare
 from .monte_carlo import monte_carlo_epsilon

@@ -4,9 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..core.acquisition import Acquisition
 from ..core.arrays import Array
 from ..core.noise import find_noise, noise_bound, parts
+from ..instrument.acquisition import Acquisition
 from ..sampling.densities import SHELL_DENSITIES, shell_pmf
 
 DRAWS = 100

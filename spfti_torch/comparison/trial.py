@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..core.acquisition import Acquisition
 from ..core.arrays import Array
 from ..core.errors import InputError
 from ..core.geometry import opd_count
 from ..core.result import Reconstruction
 from ..dyes.spectra import spectra_of
+from ..instrument.acquisition import Acquisition
 from ..sampling.densities import TWO_PASSES, reading_count
 from ..simulation.instrument import Bench, simulate
 from ..tasks.acquiring import simulate_two_passes

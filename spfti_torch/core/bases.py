@@ -133,3 +133,16 @@ def from_grid(grid: Array, interferogram: str) -> Array:
     for first in range(0, len(cube), step):
         cube[first : first + step] = hadamard_2d(cube[first : first + step])
     return cube
+
+
+def band_angles(bands: int) -> Array:
+    """`ω_b`, the turn of each band's fringes in radians per OPD step."""
+    return np.pi * (np.arange(bands) + 0.5) / bands
+
+
+def waves(positions: Array, bands: int) -> Array:
+    """`exp(i ω_b x) / √B` as `(bands, positions)`, from two short tables of exponentials."""
+    inner = 1 << (bands.bit_length() // 2)
+    coarse = np.exp(1j * np.outer(np.pi * np.arange(0, bands, inner) / bands, positions))
+    fine = np.exp(1j * np.outer(band_angles(bands)[:inner], positions)) / np.sqrt(bands)
+    return np.asarray((coarse[:, None] * fine).reshape(bands, -1))

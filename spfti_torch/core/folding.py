@@ -6,13 +6,31 @@ Repeats are averaged and `±k` merged, so that for every real cube `x`
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .acquisition import Acquisition
 from .arrays import Array, Indices
-from .geometry import Shape
+from .geometry import Shape, opd_count
+
+
+class Measured(Protocol):
+    """The fields of an `Acquisition` that folding and the noise level depend on."""
+
+    @property
+    def shape(self) -> Shape: ...
+    @property
+    def interferogram(self) -> str: ...
+    @property
+    def opd(self) -> Indices: ...
+    @property
+    def row(self) -> Indices: ...
+    @property
+    def col(self) -> Indices: ...
+    @property
+    def value(self) -> Array: ...
+    @property
+    def sigma(self) -> float | Array | None: ...
 
 
 class Taps(NamedTuple):
@@ -93,11 +111,11 @@ def _sorted(keys: Indices) -> tuple[Indices, Indices]:
     return keys, order
 
 
-def fold(acquisition: Acquisition, squared_weights: Array | None = None) -> Folded:
+def fold(acquisition: Measured, squared_weights: Array | None = None) -> Folded:
     """Fold an acquisition, with `D² = diag(squared_weights)`, or the identity."""
     bands, side, _ = acquisition.shape
     # A negative OPD index counts from the end of these tables.
-    half = acquisition.n_opd // 2
+    half = opd_count(bands, acquisition.interferogram) // 2
     taps = opd_taps(np.r_[: half + 1, -half:0], bands, acquisition.interferogram)
     slot = np.stack([tap.row * side**2 for tap in taps]).take(acquisition.opd, 1)
     slot += acquisition.row * side + acquisition.col

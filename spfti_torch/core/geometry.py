@@ -10,8 +10,6 @@ from .errors import InputError, LimitError
 
 Interferogram = Literal["real", "complex"]
 INTERFEROGRAMS: tuple[str, ...] = get_args(Interferogram)
-PATTERNS = ("hadamard", "binary", "split")
-DETECTORS = ("balanced", "single-port")
 Shape = tuple[int, int, int]
 
 MAX_BANDS = 2048

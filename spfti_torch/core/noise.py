@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtri
 
-from .acquisition import Acquisition
 from .arrays import Array
 from .errors import InputError
-from .folding import Folded, fold
+from .folding import Folded, Measured, fold
+from .geometry import opd_count
 from .variances import LEAST_SPARE
 
 # A reading with sigma 0 is trusted a great deal, but not infinitely.
@@ -36,12 +36,12 @@ class Noise:
         return {"sigma": self.rms, "sigma_source": self.source}
 
 
-def parts(acquisition: Acquisition | Folded) -> int:
+def parts(acquisition: Measured | Folded) -> int:
     """Real numbers per reading. They share the reading's noise power equally."""
     return 2 if acquisition.interferogram == "complex" else 1
 
 
-def find_noise(acquisition: Acquisition) -> Noise:
+def find_noise(acquisition: Measured) -> Noise:
     """The acquisition's own sigma, or else an estimate from its readings."""
     if acquisition.sigma is not None:
         return Noise(acquisition.sigma, "acquisition")
@@ -49,7 +49,8 @@ def find_noise(acquisition: Acquisition) -> Noise:
     if folded.spare >= LEAST_SPARE:
         return Noise(float(np.sqrt(parts(folded) * folded.floor / folded.spare)), "repeats")
     fine = np.maximum(acquisition.row, acquisition.col) >= acquisition.shape[1] // 2
-    outer = acquisition.value.real[fine & (np.abs(acquisition.opd) >= acquisition.n_opd // 4)]
+    far = np.abs(acquisition.opd) >= opd_count(acquisition.shape[0], acquisition.interferogram) // 4
+    outer = acquisition.value.real[fine & far]
     if len(outer) < _LEAST_OUTER:
         raise InputError(
             "sigma is not given, and there are too few repeated readings to estimate it: "
@@ -63,13 +64,13 @@ def find_noise(acquisition: Acquisition) -> Noise:
     return Noise(float(estimate), "outer readings", (warning,))
 
 
-def noise_bound(acquisition: Acquisition, noise: Noise, squared_weights: Array | None) -> float:
+def noise_bound(acquisition: Measured, noise: Noise, squared_weights: Array | None) -> float:
     """The 95th percentile of `‖D n‖` for these slots.
 
     Its square is a weighted sum of chi-squares. Pearson's fit matches three moments of that sum,
     and is exact when the weights are equal.
     """
-    power = np.full(len(acquisition), 1.0) * np.square(noise.sigma)
+    power = np.full(len(acquisition.value), 1.0) * np.square(noise.sigma)
     if squared_weights is not None:
         power *= squared_weights
     unit, split = power.max(), parts(acquisition)
@@ -80,7 +81,7 @@ def noise_bound(acquisition: Acquisition, noise: Noise, squared_weights: Array |
     return float(np.sqrt(unit * (first + (chdtri(freedom, 0.05) - freedom) * third / second)))
 
 
-def fold_by_precision(acquisition: Acquisition, noise: Noise) -> tuple[Folded, float]:
+def fold_by_precision(acquisition: Measured, noise: Noise) -> tuple[Folded, float]:
     """Fold into slots of unit RMS whose `weight` is 1 / their noise variance, for the networks.
 
     Returns the folded data, and the scale that brings a cube back to the readings' units.

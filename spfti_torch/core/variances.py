@@ -1,18 +1,18 @@
-"""Noise whose variance is a sum of known shapes, such as a constant plus photon noise."""
+"""Robust noise: a variance that is a sum of known shapes, and spikes that stand out of it."""
 
 import numpy as np
 from scipy.optimize import nnls
 
 from .arrays import Array, Indices
 
-# A residual this many standard deviations out is a spike, and says nothing of the noise.
-_SPIKE_SIGMAS = 5.5
-# A further shape is kept if it raises twice the log likelihood by this much.
-_EVIDENCE = 20.0
-_MEDIAN_OF_CHI_SQUARE = 0.455
-_ROUNDS, _MOST_SAMPLES = 6, 2**16
+# A reading this many standard deviations from what the others predict is a spike.
+SPIKE_SIGMAS = 5.0
+# Anything that a model may or may not have is kept if the logarithm of its odds reaches this.
+EVIDENCE = 9.0
 # With fewer degrees of freedom an estimate of sigma is off by more than a quarter too often.
 LEAST_SPARE = 8
+MEDIAN_OF_CHI_SQUARE = 0.455
+_ROUNDS, _MOST_SAMPLES = 6, 2**16
 
 
 def repeat_scatter(which: Indices, value: Array) -> tuple[Indices, Array]:
@@ -30,48 +30,56 @@ def repeat_scatter(which: Indices, value: Array) -> tuple[Indices, Array]:
     return order[rank > 0], (np.abs(centred - earlier) ** 2 * rank / (rank + 1))[rank > 0]
 
 
-def fit_variance(squares: Array, shapes: Array) -> Array:
-    """The factors with which `(kinds, n)` shapes add up to the expected `squares`.
+def cost_of(squares: Array, variance: Array) -> float:
+    """Minus the log likelihood, in which a spike costs no more than the worst ordinary reading."""
+    return float(np.sum(np.minimum(squares / variance, SPIKE_SIGMAS**2) + np.log(variance))) / 2
 
-    The first shape is always used, and each other one only on evidence.
+
+def fit_variance(
+    squares: Array, shapes: Array, known: Array | float = 0.0, together: bool = False
+) -> Array:
+    """The factors with which `(kinds, n)` shapes and the `known` variance add up to `squares`.
+
+    The first shape is always used, and each other one only on evidence. `together` tests all
+    the others at once, which is quicker.
     """
-    best = _fitted(squares, shapes, [0])
-    if not best.any():
-        return best
     some = slice(None, None, len(squares) // _MOST_SAMPLES + 1)
-    squares, shapes, used = squares[some], shapes[:, some], [0]
-    while others := [kind for kind in range(len(shapes)) if kind not in used]:
-        trials = [_fitted(squares, shapes, [*used, kind]) for kind in others]
-        costs = [_cost(squares, factors @ shapes) for factors in trials]
-        if min(costs) > _cost(squares, best @ shapes) - _EVIDENCE:
+    squares, shapes, known = squares[some], shapes[:, some], (known + 0 * squares)[some]
+
+    def fitted(used: list[int]) -> tuple[float, list[int], Array]:
+        factors = np.zeros(len(shapes))
+        factors[used] = fit_factors(squares, shapes[used], known)
+        variance = known + factors @ shapes
+        return cost_of(squares, variance) if variance.all() else -np.inf, used, factors
+
+    cost, used, best = fitted([0])
+    while others := [k for k, shape in enumerate(shapes) if k not in used and shape.any()]:
+        more = [others] if together else [[kind] for kind in others]
+        trial = min((fitted(used + kinds) for kinds in more), key=lambda found: found[0])
+        if trial[0] >= cost - EVIDENCE:
             break
-        best = trials[int(np.argmin(costs))]
-        used.append(others[int(np.argmin(costs))])
+        cost, used, best = trial
     return best
 
 
-def _cost(squares: Array, variance: Array) -> float:
-    return float(np.sum(np.minimum(squares / variance, _SPIKE_SIGMAS**2) + np.log(variance)))
-
-
-def _fitted(squares: Array, shapes: Array, used: list[int]) -> Array:
-    """Gamma regression by reweighted least squares, without the spikes."""
+def fit_factors(squares: Array, shapes: Array, known: Array | float = 0.0) -> Array:
+    """The same with every shape, by gamma regression without the spikes."""
     factors, ratio = np.zeros(len(shapes)), squares / shapes[0]
     # Counts that are mostly 0 have a median of 0, so the upper tail is looked at too.
-    typical = max(np.median(ratio) / _MEDIAN_OF_CHI_SQUARE, np.quantile(ratio, 0.9) / 2.7)
+    typical = max(np.median(ratio) / MEDIAN_OF_CHI_SQUARE, np.quantile(ratio, 0.9) / 2.7)
     if (typical := typical or ratio.mean()) == 0:
         return factors
-    variance = typical * shapes[0]
-    for kind in used[1:]:  # A generous start, so that bright readings are not taken for spikes.
-        bright = shapes[kind] >= np.sort(shapes[kind])[-min(30, len(squares))]
-        variance = variance + shapes[kind] * np.median(squares[bright]) / (
-            np.median(shapes[kind][bright]) + 1e-300
-        )
+    variance = known + typical * shapes[0]
+    for shape in shapes[1:]:  # A generous start, so that bright readings are not taken for spikes.
+        bright = np.argpartition(-shape, min(LEAST_SPARE, len(shape) - 1))[:LEAST_SPARE]
+        size = np.median(squares[bright]) / MEDIAN_OF_CHI_SQUARE
+        variance = variance + shape * size / (np.median(shape[bright]) or np.inf)
     for _ in range(_ROUNDS):
-        kept = squares <= _SPIKE_SIGMAS**2 * variance
-        design = shapes[used][:, kept] / variance[kept]
+        weight = (squares <= SPIKE_SIGMAS**2 * variance) / variance
+        design = shapes * weight
         size = np.linalg.norm(design, axis=1) + 1e-300
-        factors[used] = nnls((design / size[:, None]).T, squares[kept] / variance[kept])[0] / size
+        factors = nnls((design / size[:, None]).T, (squares - known) * weight)[0] / size
         factors[0] = max(factors[0], 1e-6 * typical)
-        variance = factors @ shapes
-    return factors
+        # A step that overshoots would make bright readings look like spikes.
+        variance = np.maximum(known + factors @ shapes, variance / 10)
+    return np.asarray(factors)

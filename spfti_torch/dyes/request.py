@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.acquisition import Acquisition
 from ..core.arrays import Array
 from ..core.errors import InputError, LimitError
+from ..instrument.acquisition import Acquisition
 from .spectra import MAX_DYES, Dyes, dye_spectra, entries_of, find_dyes, is_auto
 from .unmixing import check_distinct
 

@@ -85,7 +85,9 @@ def dye_spectra(
         if not all(isinstance(entry, str | os.PathLike | Dye) for entry in entries):
             raise InputError("dyes must be names or files, a mapping of spectra, or one array")
         found = [dye for entry in entries for dye in find_dyes(entry)][: MAX_DYES + 1]
-        if band_wavelengths_nm is not None:  # A wedge's bands are even in its own wavenumbers.
+        if band_wavelengths_nm is not None and _is_even(1 / band_wavelengths_nm):
+            centres = 1 / band_wavelengths_nm
+        elif band_wavelengths_nm is not None:  # A wedge's bands are even in its own wavenumbers.
             stretch = centres * band_wavelengths_nm
             found = [
                 replace(
@@ -106,6 +108,10 @@ def dye_spectra(
             raise InputError(f"dyes: {name} is given twice")
         spectra[name] = _normalised(name, spectrum, bands)
     return spectra
+
+
+def _is_even(wavenumbers: Array) -> bool:
+    return bool(np.allclose(np.diff(wavenumbers), wavenumbers[1] - wavenumbers[0], 1e-9, 0))
 
 
 def _normalised(name: str, spectrum: Array, bands: int) -> Array:

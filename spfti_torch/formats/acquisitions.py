@@ -6,9 +6,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..core.acquisition import Acquisition
 from ..core.errors import InputError, LimitError, check_version
 from ..core.geometry import MAX_READINGS, MAX_VOXELS, check_shape
+from ..instrument.acquisition import Acquisition
 from .atomic import atomic_path
 from .npz import WIDEST_ITEM, Archive, Source, open_npz
 
@@ -19,7 +19,7 @@ _OPTIONAL = ("probability", "sigma")
 _OPTIONAL_2 = ("position", "time")
 # These describe the conversion and change nothing else, so a file of either version may have them.
 # They are stored under a prefix, which no other program is likely to have used.
-_ABOUT_THE_INSTRUMENT = ("patterns", "detector", "opd_origin")
+_ABOUT_THE_INSTRUMENT = ("patterns", "detector", "order", "opd_origin")
 _PREFIX = "spfti_"
 
 

@@ -6,8 +6,10 @@ import re
 import numpy as np
 
 from ..core.errors import InputError, check_choice, check_positive
-from ..core.geometry import DETECTORS, MAX_ROWS, PATTERNS, check_shape
+from ..core.geometry import MAX_ROWS, check_shape
 from ..core.orders import from_paley, to_paley
+from ..instrument.detectors import DETECTORS
+from ..instrument.masks import PATTERNS
 from ..sampling.plans import Plan, bands_for
 from .atomic import check_output
 from .npz import Source, source_name

@@ -1,9 +1,9 @@
 """The real cube of least norm among the least-squares fits."""
 
-from ..core.acquisition import Acquisition
 from ..core.bases import from_grid
 from ..core.folding import fold
 from ..core.result import Reconstruction
+from ..instrument.acquisition import Acquisition
 from .options import Options
 from .table import Solver
 

@@ -1,13 +1,15 @@
 """The options of `reconstruct`, checked once."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from ..calibration.saved import SavedCalibration
+import numpy as np
+
 from ..core.errors import InputError, check_choice, check_integer, check_positive
 from ..core.result import Reconstruction
 from ..dyes.spectra import Dyes
+from ..instrument.model import Instrument
 
 WEIGHTINGS = ("noise", "density")
 CALIBRATIONS = ("auto", "off")
@@ -23,7 +25,8 @@ class Options:
 
     sigma: float | None = None
     calibrate: str = "auto"
-    calibration: str | os.PathLike[str] | SavedCalibration | None = None
+    calibration: str | os.PathLike[str] | Instrument | None = None
+    wavelengths_nm: tuple[float, float] | None = None
     weighting: str = "noise"
     epsilon: float | None = None
     tolerance: float = 1e-3
@@ -42,6 +45,11 @@ class Options:
     def __post_init__(self) -> None:
         check_choice("calibrate", self.calibrate, CALIBRATIONS)
         check_choice("weighting", self.weighting, WEIGHTINGS)
+        if (ends := self.wavelengths_nm) is not None:
+            if not (isinstance(ends, Sequence | np.ndarray) and len(ends) == 2):
+                raise InputError(f"wavelengths must be the two ends of a range, not {ends!s:.60}")
+            for end in ends:
+                check_positive("wavelengths", end, or_zero=True)
         if self.backend is not None:
             check_choice("backend", self.backend, BACKENDS)
         for name in ("sigma", "epsilon"):

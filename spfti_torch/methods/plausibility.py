@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..calibration.mistakes import order_warning
-from ..core.acquisition import Acquisition
 from ..core.arrays import Array
 from ..core.bases import hadamard_2d, spectral_matrix
 from ..core.folding import opd_taps
+from ..instrument.acquisition import Acquisition
 
 # Shares of the cube's energy. Noise and undersampling alone leave less than half of it negative.
 _MOST_NEGATIVE, _MOST_IN_BAND_0 = 0.3, 0.2

@@ -12,14 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..calibration.driver import Calibrated, calibrate
-from ..calibration.file import load_calibration
-from ..calibration.saved import SavedCalibration
-from ..core.acquisition import Acquisition
 from ..core.errors import InputError, ReconstructionWarning, check_choice
 from ..core.memory import widen_heap
 from ..core.result import Reconstruction
 from ..core.threads import one_blas_thread, thread_pools
 from ..formats.acquisitions import load_acquisition
+from ..formats.instruments import load_instrument
+from ..instrument.acquisition import Acquisition
+from ..instrument.model import Instrument
+from .aliasing import Zone
 from .installed import LACKS_TORCH, has_torch
 from .options import Options
 from .plausibility import cube_doubts, resolution
@@ -45,7 +46,8 @@ METHODS = {
 # Corrected readings hold a little of each other, which flatters a held-out check by about 1 dB.
 _FLATTERY = 1.25
 DEFAULT_METHOD = "lowrank"
-COMMON_OPTIONS = ("sigma", "calibrate", "calibration", "max_seconds", "device", "progress")
+_ABOUT_THE_SCAN = ("sigma", "calibrate", "calibration", "wavelengths_nm")
+COMMON_OPTIONS = (*_ABOUT_THE_SCAN, "max_seconds", "device", "progress")
 
 
 def check_options(method: str, options: dict[str, Any]) -> Options:
@@ -76,8 +78,8 @@ def prepare(method: str, **options: Any) -> Solver:
     checked = check_options(method, options)
     check_installed(method)
     saved = checked.calibration
-    if saved is not None and not isinstance(saved, SavedCalibration):
-        saved = load_calibration(saved)
+    if saved is not None and not isinstance(saved, Instrument):
+        saved = load_instrument(saved)
     module = import_module(f".{METHODS[method].module}", __package__)
     solver: Solver = module.prepare(checked)
     thread_pools()
@@ -87,8 +89,10 @@ def prepare(method: str, **options: Any) -> Solver:
         widen_heap()
         if checked.sigma is not None:  # Calibration may change it, so it joins the acquisition.
             acquisition = replace(acquisition, sigma=checked.sigma)
+        zone = Zone(acquisition, checked)
         calibrated = calibrate(acquisition, checked.calibrate == "auto", saved)
-        result = _vetted(solver(calibrated.acquisition), calibrated, acquisition.ratio)
+        ideal = zone.unfolded(calibrated.acquisition)
+        result = _vetted(solver(ideal), replace(calibrated, acquisition=ideal), acquisition.ratio)
         if "sigma_source" in result.diagnostics:
             if acquisition.sigma is None and calibrated.acquisition is not acquisition:
                 result.diagnostics["sigma_source"] = "calibration"
@@ -99,7 +103,8 @@ def prepare(method: str, **options: Any) -> Solver:
             method=method,
             # A method that loads code midway starts its `seconds` that far below zero.
             seconds=result.seconds + time.perf_counter() - start,
-            wavelengths_nm=acquisition.wavelengths_nm,
+            wavelengths_nm=zone.wavelengths_nm,
+            warnings=(*zone.warnings(result.cube), *result.warnings),
         )
 
     return timed
@@ -159,7 +164,10 @@ def reconstruct(
         sigma: The noise level, in place of the acquisition's own or an estimate.
         calibrate: `"auto"` (default) finds and mends the instrument's defects from the readings.
             `"off"` takes the instrument as ideal. Either way see `diagnostics["calibration"]`.
-        calibration: A file from `spfti check --save`, to start from.
+        calibration: An `Instrument` from `calibrate`, or a file from `spfti check --save`, to
+            start from.
+        wavelengths_nm: The range in which the sample emits. Where the OPD step undersamples the
+            light, this or named `dyes` unfold the spectrum.
         max_seconds: Stop a BPDN solve after this long, with the best feasible cube.
         device: The torch device, for BPDN and the torch backend.
         progress: Called as `progress(iteration, gap)` during a BPDN solve.

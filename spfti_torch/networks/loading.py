@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..core.acquisition import Acquisition
 from ..core.arrays import Array
 from ..core.errors import InputError
 from ..core.noise import find_noise
 from ..formats.checkpoints import CUSTOM, NETWORKS, WEIGHTS, describe, shipped
+from ..instrument.acquisition import Acquisition
 from ..methods.ista.module import Ista
 from ..methods.lowrank.module import LowRank
 from ..methods.weights import build_graph, with_weights

@@ -12,17 +12,19 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper
 
-from ..core.acquisition import Acquisition
 from ..core.arrays import Array
 from ..core.bases import fused_spectral_matrix, haar_matrix, hadamard_matrix
 from ..core.errors import InputError
 from ..core.folding import opd_taps
 from ..core.noise import LEAST_RELATIVE_VARIANCE, NOISE_RANGE
 from ..core.quality import rsnr
-from ..core.references import SlotGroups
 from ..formats.atomic import check_output, write_bytes
 from ..formats.checkpoints import GRAPH, STANDALONE_KEY, WEIGHTS, CheckpointInfo, describe
 from ..formats.provenance import wavelength_list
+from ..instrument.acquisition import Acquisition
+from ..instrument.masks import MASKS
+from ..instrument.model import references_of
+from ..instrument.references import AT_ZPD, SlotGroups
 from ..methods.ista.levels import levels
 from ..methods.runtime import onnx_session
 from ..methods.table import prepare
@@ -76,7 +78,7 @@ def _trial(plan: Plan) -> tuple[Array, Array, Acquisition]:
     given = Raw(opd=plan.opd, row=plan.row, col=plan.col, readings=raw.readings, sigma=sigma)
     scan = convert(given, Setup().following(plan)).acquisition
     if not scan.level_removed:
-        SlotGroups(plan.opd, plan.row, plan.col, plan.side).at_zpd()
+        SlotGroups(plan.opd, plan.row, plan.col, plan.side).places(AT_ZPD)
     return raw.readings.reshape(_readings_shape(plan)), sigma, scan
 
 
@@ -108,22 +110,21 @@ def _model(info: CheckpointInfo, plan: Plan, scan: Acquisition) -> onnx.ModelPro
 def _converted(b: Builder, plan: Plan) -> tuple[str, str]:
     """Each reading less its references, and its variance."""
     rows, slots = len(plan.opd), SlotGroups(plan.opd, plan.row, plan.col, plan.side)
-    value = "readings" if plan.masks == 1 else b.MatMul("readings", np.array([1.0, -1.0]))
+    masks = MASKS[plan.patterns]
+    value = "readings" if plan.masks == 1 else b.MatMul("readings", 1.0 * np.array(masks.signs))
     own = b.Expand(b.Mul(b.Mul("sigma", "sigma"), float(plan.masks)), np.array([rows]))
     shared, counts = b.Mul(own, 0.0), slots.counts.astype(np.float64)
 
     def means(values: str) -> str:
         return str(b.Div(b.sums(values, slots.which, len(counts)), counts))
 
-    binary, single_port = plan.patterns == "binary", plan.detector == "single-port"
-    for find in (slots.at_zpd,) * single_port + (slots.all_on,) * binary:
-        references = find()
+    for references in map(slots.places, references_of(plan.instrument)):
         uses, at = b.name_of(references != slots.which), b.name_of(references.astype(np.int32))
         inherited = b.Gather(b.Add(b.Div(means(own), counts), means(shared)), at)
         value = b.Where(uses, b.Sub(b.Mul(value, 2.0), b.Gather(means(value), at)), value)
         own = b.Where(uses, b.Mul(own, 4.0), own)
         shared = b.Where(uses, b.Add(b.Mul(shared, 4.0), inherited), shared)
-    scale = float(plan.side if binary or plan.masks == 2 else 1)
+    scale = float(masks.scale(plan.side))
     return b.Div(value, scale), b.Div(b.Add(own, shared), scale**2)
 
 

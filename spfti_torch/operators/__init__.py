@@ -6,6 +6,7 @@ in the precision of their input. This is the only torch code that applies a tran
 
 from .base import LinearOperator, dot_test
 from .folded import LevelSensing, Unfolding
+from .instrument import InstrumentSensing
 from .sensing import FusedSensing, Interferometer, Restriction, Sensing
 from .transforms import Hadamard, HadamardHaar, Kronecker, SpatialHaar, SpectralHaar
 
@@ -13,6 +14,7 @@ __all__ = [
     "FusedSensing",
     "Hadamard",
     "HadamardHaar",
+    "InstrumentSensing",
     "Interferometer",
     "Kronecker",
     "LevelSensing",

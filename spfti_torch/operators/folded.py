@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.acquisition import Acquisition
 from ..core.arrays import Indices
 from ..core.bases import folded_wavelets, hadamard_matrix
 from ..core.folding import Folded, fold, opd_taps
 from ..core.subbands import level_patterns
+from ..instrument.acquisition import Acquisition
 from .base import LinearOperator, Matrix, check_axes
 from .entries import Entries
 from .transforms import HadamardHaar, Kronecker

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.acquisition import Acquisition
 from ..core.bases import fused_spectral_matrix, spectral_matrix
 from ..core.errors import check_choice
 from ..core.folding import opd_taps
 from ..core.geometry import INTERFEROGRAMS, MAX_BANDS, check_size, opd_count
+from ..instrument.acquisition import Acquisition
 from .base import LinearOperator, check_axes
 from .folded import Unfolding
 from .transforms import Hadamard, HadamardHaar, Kronecker

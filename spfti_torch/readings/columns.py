@@ -15,6 +15,7 @@ from ..formats.units import split_length
 from ..sampling.plans import Plan
 from . import layouts, positions
 from .raw import Raw, Setup
+from .sweeps import laser_fringes
 from .wedge import WedgeTable
 
 _INDICES = ("opd", "row", "col")
@@ -28,6 +29,7 @@ _EXTRAS = {
     **dict.fromkeys(("time", "times", "timems", "timestamp"), "time"),
     **dict.fromkeys(("monitor", "monitorv"), "monitor"),
 }
+_LASER = dict.fromkeys(("reference", "ref", "laser", "referencelaser", "hene"), "reference")
 _SIGNALS = ("xvalue", "voltage", "signal", "current", "counts", "intensity")
 # Every density makes index 0 likely, so among this many rows its absence is no accident.
 _ROWS_TO_JUDGE = 8
@@ -35,7 +37,9 @@ _FARTHEST_POSITION = 2**30
 
 
 def is_header(cells: list[str], column: str | None = None) -> bool:
-    known = {*_SPELLINGS, *_EXTRAS, *_SIGNALS, *map(plain, (column or "").split(","))} - {""}
+    known = {*_SPELLINGS, *_EXTRAS, *_LASER, *_SIGNALS, *map(plain, (column or "").split(","))} - {
+        ""
+    }
     named = (cell for cell in cells if not is_number(cell))
     return any(plain(cell) in known or positions.names_position(cell) for cell in named)
 
@@ -60,7 +64,11 @@ class TableOfReadings:
             _SPELLINGS.get(plain(title)) == "opd" and split_length(title)[1] is None
             for title in table.titles
         )
-        self.recorded = positions.position_column(table, wedge, not indexed and plan is None)
+        self.by_laser, self.recorded = setup.reference_nm is not None, None
+        if not self.by_laser:
+            self.recorded = positions.position_column(table, wedge, not indexed and plan is None)
+        elif plan is not None or wedge is not None:
+            raise InputError("--reference-nm gives the OPD, so it takes no plan and no wedge")
 
     def raw(self) -> Raw:
         table, plan = self.table, self.plan
@@ -84,6 +92,9 @@ class TableOfReadings:
         extras: dict[str, Any] = {
             key: columns.get(key) for key in ("probability", "sigma", "time", "monitor")
         }
+        if self.by_laser:
+            axis, sure = self._laser_axis(columns["reference"])
+            return Raw(row=row, col=col, readings=readings, **axis, **extras).select(sure)
         raw = Raw(row=row, col=col, readings=readings, **self._axis(columns, index), **extras)
         return raw if plan is None else replace(raw, probability=self._planned(raw, plan))
 
@@ -95,7 +106,15 @@ class TableOfReadings:
             chosen = dict(zip(values if len(found) > 1 else ["value"], found, strict=True))
         elif planned and table.width == 1 and not named_columns(table, _EXTRAS):
             return {"value": 0}
+        if self.by_laser and (table.names is None or not named_columns(table, _LASER)):
+            raise InputError(
+                f"--reference-nm needs a column named reference, which {table.name} lacks"
+            )
         if table.names is None:
+            if self.setup.side == 1 and not planned and table.width <= len(_INDICES):
+                given = chosen or dict(zip(values, range(1, table.width), strict=False))
+                if len(given) == len(values) and (chosen or table.width == len(values) + 1):
+                    return {"opd": 0} | given
             if chosen:
                 return chosen if planned else dict(zip(_INDICES, range(3), strict=True)) | chosen
             if planned and table.width not in (len(values), len(values) + len(_INDICES)):
@@ -118,6 +137,10 @@ class TableOfReadings:
             places |= named_columns(table, _PATTERN)
         places |= {k: at for k, at in named_columns(table, _EXTRAS).items() if k == "monitor"}
         places |= dict(zip(["position"], apart, strict=False))
+        if self.by_laser:
+            places = {k: at for k, at in places.items() if k != "opd"} | named_columns(
+                table, _LASER
+            )
         if not places.keys() & {"value", "positive", "negative"}:
             known = (*places.values(), *named_columns(table, _EXTRAS).values())
             places["value"] = place = layouts.only_signal(table, known, self.most_rows)
@@ -126,7 +149,7 @@ class TableOfReadings:
             values = ["value"]
         needed = [*values]
         has_patterns = bool(places.keys() & {"row", "col", "pattern"})
-        if "position" not in places and (has_patterns or not planned):
+        if not places.keys() & {"position", "reference"} and (has_patterns or not planned):
             needed.insert(0, "opd")
         if "pattern" not in places and (has_patterns or (self.setup.side != 1 and not planned)):
             needed += ["row", "col"]
@@ -192,6 +215,27 @@ class TableOfReadings:
         row, col = np.divmod(given[0] - base, side) if len(keys) == 1 else given - base
         paley = to_paley(setup.order or "paley", side)
         return paley[row], paley[col]
+
+    def _laser_axis(self, reference: Array) -> tuple[dict[str, Any], Array]:
+        """Like `_axis`, and which positions are sure. The default step is a quarter wave."""
+        setup, laser = self.setup, self.setup.reference_nm or 1
+        fringes, sure = laser_fringes(reference, self.table.name)
+        step = setup.opd_step_nm or laser / 4
+        self.setup, steps = (
+            replace(setup, opd_step_nm=step, zpd=setup.zpd or "auto"),
+            fringes * laser / step,
+        )
+        if not np.abs(steps).max() < _FARTHEST_POSITION:
+            raise InputError("--reference-nm is too many OPD steps; check it and --opd-step-nm")
+        self.notes.append(
+            f"the reference passes {np.ptp(fringes):.0f} fringes, which gives "
+            f"{len(steps) / np.ptp(steps):.3g} readings for each step of {step:g} nm"
+        )
+        return {
+            "opd": np.round(steps).astype(np.int64),
+            "position": steps,
+            "steps_per_unit": 1 / step,
+        }, sure
 
     def _axis(self, columns: dict[str, Array], index: Indices | None) -> dict[str, Any]:
         """The fields of `Raw` that place each reading on the OPD axis."""

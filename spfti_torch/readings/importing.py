@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.acquisition import Acquisition
 from ..core.errors import InputError, LimitError
 from ..core.geometry import MAX_READINGS, MAX_ROWS, MAX_VOXELS
 from ..core.orders import to_paley
@@ -15,6 +14,7 @@ from ..formats.containers import container_kind
 from ..formats.npz import Source, opened, source_name
 from ..formats.plans import load_plan
 from ..formats.tables import read_table
+from ..instrument.acquisition import Acquisition
 from ..sampling.plans import Plan
 from .columns import TableOfReadings, is_header
 from .conversion import Imported, convert
@@ -81,7 +81,8 @@ def load_files(source: Path, setup: Setup, plan: Path | None, wedge_table: Path 
 def _amended(acquisition: Acquisition, setup: Setup) -> Acquisition:
     if setup.order is not None:
         paley = to_paley(setup.order, acquisition.shape[1])
-        acquisition = replace(acquisition, row=paley[acquisition.row], col=paley[acquisition.col])
+        row, col = paley[acquisition.row], paley[acquisition.col]
+        acquisition = replace(acquisition, row=row, col=col, order=setup.order)
     if setup.opd_step_nm is not None:
         acquisition = replace(acquisition, opd_step_nm=setup.opd_step_nm)
     return acquisition if setup.sigma is None else replace(acquisition, sigma=setup.sigma)

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..core.acquisition import Acquisition
 from ..core.arrays import Array
 from ..core.errors import InputError
-from ..core.references import Noisy, SlotGroups, with_references
+from ..instrument.acquisition import Acquisition, with_references
+from ..instrument.detectors import DETECTOR_KINDS
+from ..instrument.model import references_of
+from ..instrument.references import SlotGroups
 
 _ALIKE = ("shape", "interferogram", "patterns", "detector", "opd_step_nm")
 
@@ -38,17 +40,14 @@ def merged(first: Acquisition, second: Acquisition) -> Acquisition:
 def _values(first: Acquisition, second: Acquisition, slots: SlotGroups) -> dict[str, Any]:
     """The references of both passes serve all readings, as if they were one table."""
     values, variances = zip(*map(with_references, (first, second)), strict=True)
-    binary, single_port = first.patterns == "binary", first.detector == "single-port"
-    removed = not single_port or bool(slots.find(slots.pattern)[1].all())
-    steps = [slots.at_zpd] * (single_port and removed) + [slots.all_on] * binary
+    of_detector = DETECTOR_KINDS[first.detector].reference
+    removed = of_detector is None or bool(slots.find(of_detector)[1].all())
     known, raw = all(variance is not None for variance in variances), np.concatenate(values)
     variance = np.concatenate(variances) if known else np.zeros(len(raw))
-    noisy = Noisy(raw / 2 ** len(steps), variance / 4 ** len(steps), 0 * variance)
-    for references in steps:
-        noisy = noisy.less_reference(slots, references())
-    sigma = np.sqrt(noisy.own + noisy.shared)
+    value, variance = slots.subtract(references_of(first.instrument, removed), raw, variance)
+    sigma = np.sqrt(variance)
     level = None if not known else sigma if np.ptp(sigma) else sigma[0]
-    return {"value": noisy.value, "sigma": level, "level_removed": removed}
+    return {"value": value, "sigma": level, "level_removed": removed}
 
 
 def _probability(first: Acquisition, second: Acquisition, slots: SlotGroups) -> Array | None:

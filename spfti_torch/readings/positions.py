@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from ..core.acquisition import MOST_POSITION_ERROR
 from ..core.arrays import Array, Indices
 from ..core.errors import InputError
 from ..formats.tables import Table, require
 from ..formats.units import split_length
+from ..instrument.acquisition import MOST_POSITION_ERROR
 from .wedge import WedgeTable
 
 _KINDS = {

@@ -10,9 +10,12 @@ import numpy as np
 
 from ..core.arrays import Array, Indices
 from ..core.errors import InputError, check_choice, check_positive
-from ..core.geometry import DETECTORS, INTERFEROGRAMS, PATTERNS, Shape, check_shape
+from ..core.geometry import INTERFEROGRAMS, Shape, check_shape
 from ..core.orders import ORDERS
 from ..formats.numerals import DECIMALS
+from ..instrument.detectors import DETECTORS
+from ..instrument.masks import PATTERNS
+from ..instrument.model import Instrument
 from ..sampling.plans import Plan
 
 _CHOICES = {
@@ -69,6 +72,7 @@ class Setup:
     column: str | None = None
     order: str | None = None
     wedge_step_mm: float | None = None
+    reference_nm: float | None = None
 
     def __post_init__(self) -> None:
         for name, known in _CHOICES.items():
@@ -76,7 +80,7 @@ class Setup:
                 check_choice(name, getattr(self, name), known)
         if self.sigma is not None:
             check_positive("sigma", self.sigma, or_zero=True)
-        for name in ("opd_step_nm", "wedge_step_mm"):
+        for name in ("opd_step_nm", "wedge_step_mm", "reference_nm"):
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name))
         if self.dark is not None and not math.isfinite(self.dark):
@@ -101,15 +105,22 @@ class Setup:
             raise InputError("a table of readings needs --bands and --side, or its --plan")
         return check_shape((self.bands, self.side, self.side))
 
+    @property
+    def instrument(self) -> Instrument:
+        names = ("opd_step_nm", "order", "patterns", "detector")
+        known = {name: getattr(self, name) for name in names if name in self.given()}
+        return Instrument(bands=self.shape[0], side=self.shape[1], **known)
+
     def given(self) -> list[str]:
         return [field.name for field in fields(self) if getattr(self, field.name) is not None]
 
-    def following(self, plan: Plan) -> Self:
+    def following(self, plan: Plan | Instrument) -> Self:
         """Filled in from the plan. Only the OPD step may differ, since it can be calibrated."""
         names = ("bands", "side", "patterns", "detector", "order")
         fixed = {name: getattr(plan, name) for name in names}
         for name, value in (fixed | {"interferogram": "real"}).items():
             if getattr(self, name) not in (None, value):
-                raise InputError(f"--{name} is {getattr(self, name)}, but the plan has {value}")
+                whose = f"the {type(plan).__name__.lower()} has {value}"
+                raise InputError(f"--{name} is {getattr(self, name)}, but {whose}")
         step = plan.opd_step_nm if self.opd_step_nm is None else self.opd_step_nm
         return replace(self, opd_step_nm=step, **fixed)

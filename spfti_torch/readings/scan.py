@@ -4,16 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.acquisition import Acquisition
 from ..core.arrays import Array, Indices
 from ..core.errors import InputError
+from ..instrument.acquisition import Acquisition
+from ..instrument.burst import Trace
 from .positions import ON_GRID, nearest_samples
 from .raw import Raw
+from .sweeps import second_sweep
 
 # An odd part of this share of the fringes' RMS caps the RSNR near 26 dB.
 _MOST_ASYMMETRY = 0.05
-# A trough counts as this share of a peak, and this many samples are tried as the burst.
-_UPRIGHT, _CANDIDATES = 0.9, 16
+# Readings that stay at their extreme through this many OPD samples are those of an overload.
+_OVERLOADED = 8
 
 
 def _means(opd: Array, values: Array) -> tuple[Array, Array, Indices]:
@@ -23,41 +25,54 @@ def _means(opd: Array, values: Array) -> tuple[Array, Array, Indices]:
     return steps, total / counts, counts
 
 
-def _burst(raw: Raw, position: Array) -> float:
-    """Where the all-on pattern departs most from its usual reading, upwards or downwards."""
-    all_on = (raw.row == 0) & (raw.col == 0)
-    if not all_on.any():
+def _all_on(raw: Raw, position: Array) -> Trace:
+    if not (all_on := (raw.row == 0) & (raw.col == 0)).any():
         raise InputError("--zpd auto needs readings of the all-on pattern (row 0, col 0)")
-    reading = (raw.readings @ [1, -1][: raw.readings.shape[1]]).real
-    stops, level, _ = _means(position[all_on], reading[all_on])
-    swing = level - np.median(level)
-    # The troughs beside a narrow line's peak are nearly as deep, and upright is likelier.
-    height = np.maximum(swing, -_UPRIGHT * swing)
-    candidates = np.argsort(-height, kind="stable")[:_CANDIDATES]
-    for at in candidates:
-        # A burst shows in the next samples or in other patterns too. A spike does not.
-        beside = np.abs(swing[(np.abs(stops - stops[at]) <= 4) & (stops != stops[at])])
-        here = position == stops[at]
-        spread = np.ptp(reading[here & all_on])
-        others = [_swing_of(raw, reading, n) for n in np.flatnonzero(here & ~all_on)[:3]]
-        if spread < height[at] and max([*beside, *others], default=0) > 0.15 * height[at]:
-            return float(stops[at])
-    return float(stops[candidates[0]])
+    return Trace.of(
+        position[all_on], (raw.readings @ [1, -1][: raw.readings.shape[1]]).real[all_on]
+    )
 
 
-def _swing_of(raw: Raw, reading: Array, at: int) -> float:
-    own = (raw.row == raw.row[at]) & (raw.col == raw.col[at])
-    return float(abs(reading[at] - np.median(reading[own])))
+def without_overload(raw: Raw) -> tuple[Raw, list[str]]:
+    """Less the OPD samples of any stretch in which the detector was pinned at one value."""
+    reading = raw.readings[:, 0].real
+    pinned = reading == reading[np.abs(reading - np.median(reading)).argmax()]
+    stretch = np.cumsum(np.diff(pinned, prepend=False))
+    stretches, samples = np.unique([stretch[pinned], raw.opd[pinned]], axis=1)
+    samples = samples[np.bincount(stretches)[stretches] >= _OVERLOADED]
+    if 2 * (lost := np.isin(raw.opd, samples)).sum() > len(lost) or not lost.any():
+        return raw, []
+    return raw.select(~lost), [
+        f"left out {lost.sum():,} readings of an overloaded stretch, which all read "
+        f"{reading[pinned][0]:g}"
+    ]
+
+
+def _one_sweep(raw: Raw, first: float, turn: float, second: float, sign: int) -> Raw:
+    """The second of two sweeps laid onto the first, as a sweep back."""
+    exact = raw.opd if raw.position is None or not raw.steps_per_unit else raw.position
+    later, time = exact > turn, np.arange(len(exact)) if raw.time is None else raw.time
+    moved = np.where(later, first + sign * (exact - second), exact)
+    if sign > 0:  # It was stored in reverse.
+        raw = replace(raw, time=np.where(later, time[later].min() + time[later].max() - time, time))
+    opd = np.round(moved).astype(np.int64)
+    return replace(raw, opd=opd, position=moved if raw.steps_per_unit else None)
 
 
 def centred(raw: Raw, zpd: str | None, n_opd: int) -> tuple[Raw, float, list[str]]:
     """The readings with OPD 0 at zero path difference, where that was in steps, and notes."""
+    raw, notes = without_overload(raw)
     if zpd is None and raw.position is None:
-        return raw, 0.0, []
-    notes, half, unit = [], n_opd // 2, raw.steps_per_unit
+        return raw, 0.0, notes
+    half, unit = n_opd // 2, raw.steps_per_unit
     position = raw.opd if raw.position is None else raw.position
     if zpd == "auto":
-        origin = _burst(raw, position if unit else raw.opd)
+        trace = _all_on(raw, position if unit else raw.opd)
+        origin = float(trace.position[trace.burst()])
+        if (sweeps := second_sweep(trace)) is not None:
+            raw, origin = _one_sweep(raw, *sweeps), sweeps[0]
+            position = raw.opd if raw.position is None else raw.position
+            notes.append("the readings hold two sweeps, one after the other; both are used")
         where = f"{origin / unit:.9g}" if unit else f"OPD index {origin:.0f}"
         notes.append(f"zero path difference is near {where}, where all-on has its burst")
     else:

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Array, Indices
-from ..core.errors import InputError, LimitError, check_choice, check_integer, check_positive
-from ..core.geometry import DETECTORS, MAX_BANDS, MAX_ROWS, PATTERNS, check_shape
-from ..core.orders import ORDERS
+from ..core.errors import InputError, LimitError, check_integer, check_positive
+from ..core.geometry import MAX_BANDS, MAX_ROWS
+from ..instrument.masks import MASKS
+from ..instrument.model import Instrument, references_of
 from .densities import Drawn, draw_distinct_slots, draw_slots, reading_count
 from .designed import VISIBLE_NM, Light
 
@@ -46,9 +47,15 @@ class Plan:
         return bands_for(self.opd_count)
 
     @property
+    def instrument(self) -> Instrument:
+        """The bench that it is for."""
+        names = ("bands", "side", "opd_step_nm", "order", "patterns", "detector")
+        return Instrument(**{name: getattr(self, name) for name in names})
+
+    @property
     def masks(self) -> int:
         """The masks that are shown for each row."""
-        return 2 if self.patterns == "split" else 1
+        return MASKS[self.patterns].count
 
     def seconds(self, pattern_rate_hz: float, settle_ms: float = 0.0) -> float:
         """The scan's duration, if each mask takes one period and each stop of the stage settles."""
@@ -128,23 +135,24 @@ def make_plan(
     spectra: Array | None = None,
 ) -> Plan:
     """References come on top of `ratio`, except for `designed`, which also reads the last two."""
-    check_shape((bands_for(opd_count), side, side))
-    check_choice("patterns", patterns, PATTERNS)
-    check_choice("detector", detector, DETECTORS)
-    check_choice("order", order, ORDERS)
+    instrument = Instrument(
+        bands=bands_for(opd_count),
+        side=side,
+        opd_step_nm=opd_step_nm,
+        order=order,
+        patterns=patterns,
+        detector=detector,
+    )
     check_integer("seed", seed, 0)
-    if opd_step_nm is not None:
-        check_positive("opd_step_nm", opd_step_nm)
     count, light = (
         plan_rows(ratio, opd_count, side),
         Light(opd_step_nm, "real", wavelengths_nm, spectra),
     )
-    instrument = (side, opd_count, opd_step_nm, patterns, detector, order)
 
     def plan_of(rows: int) -> Plan:
         draw = (density, opd_count, side, rows, np.random.default_rng(seed))
         drawn = draw_slots(*draw, light) if repeats else draw_distinct_slots(*draw)
-        return scheduled(drawn, *instrument)
+        return scheduled(drawn, instrument, opd_count)
 
     return within(count, plan_of) if density == "designed" else plan_of(count)
 
@@ -165,39 +173,28 @@ def within(budget: int, plan_of: Callable[[int], Plan]) -> Plan:
     return plan
 
 
-def scheduled(
-    drawn: Drawn,
-    side: int,
-    opd_count: int,
-    opd_step_nm: float | None,
-    patterns: str,
-    detector: str,
-    order: str,
-) -> Plan:
+def scheduled(drawn: Drawn, instrument: Instrument, opd_count: int) -> Plan:
     """Add the instrument's references, and put all in mirror order."""
-    count = len(drawn.opd)
-    half, pixels = opd_count // 2, side**2
-    slots = (drawn.opd + half) * pixels + drawn.row * side + drawn.col
-    if patterns == "binary":
-        slots = _with_references(slots, slots - slots % pixels)
-    if detector == "single-port":
-        slots = _with_references(slots, half * pixels + slots % pixels)
+    count, side = len(drawn.opd), instrument.side
+    slots = (drawn.opd * side + drawn.row) * side + drawn.col
+    for reference in reversed(references_of(instrument)):
+        slots = _with_references(slots, reference.of(slots, side**2))
 
     schedule = np.argsort(slots, kind="stable")
-    step, pattern = np.divmod(slots[schedule], pixels)
+    opd, pattern = np.divmod(slots[schedule], side**2)
     pmf = _expected_shares(slots, drawn, count)
     return Plan(
         side=side,
         opd_count=opd_count,
-        opd_step_nm=opd_step_nm,
-        patterns=patterns,
-        detector=detector,
-        opd=step - half,
+        opd_step_nm=instrument.opd_step_nm,
+        patterns=instrument.patterns,
+        detector=instrument.detector,
+        opd=opd,
         row=pattern // side,
         col=pattern % side,
         reference=schedule >= count,
         probability=pmf[schedule],
-        order=order,
+        order=instrument.order,
     )
 
 

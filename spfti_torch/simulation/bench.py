@@ -1,18 +1,27 @@
 """A real instrument's raw readings: masks, a single port, photon noise and defects."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import InputError, check_integer, check_positive
 from ..core.geometry import check_cube
+from ..instrument.defects.dark import Dark
+from ..instrument.defects.phase import Polarity
+from ..instrument.detectors import DETECTOR_KINDS
+from ..instrument.masks import MASKS
+from ..instrument.model import Instrument, read_masks, visits_on, with_defects
+from ..instrument.visits import Visits
 from ..readings.raw import Raw
 from ..sampling.plans import Plan
-from .defects import SPIKE_SIGMAS, Defects
-from .ideal import noise_sigma, noiseless_values
+from .defects import Defects, defects_rng
+from .ideal import noise_sigma
 
 _MOST_PHOTONS = 1e15
+# A spike is this many sigmas, times an exponential draw.
+_SPIKE_SIGMAS = 100.0
 # Up to this share of a cube's energy may be negative, as after subtracting a background.
 _SLIGHTLY_NEGATIVE = 0.05
 
@@ -41,6 +50,7 @@ def simulate_raw(
     dark: float = 0.0,
     zpd: int = 0,
     defects: Defects | None = None,
+    instrument: Instrument | None = None,
     seed: int = 0,
     span: tuple[float, float] = (0.0, 1.0),
 ) -> Raw:
@@ -51,6 +61,7 @@ def simulate_raw(
             detector noise in each sum over pixels, so masks and a single port lose against it.
         photons: The mean count when all pixels are lit, at zero path difference.
         zpd: The OPD index that zero path difference is recorded as.
+        instrument: One with defects of its own, to which `defects` are added.
         span: The part of the whole measuring time that this pass takes. Passes of one seed share
             their stage's errors, and not their noise.
     """
@@ -67,45 +78,53 @@ def simulate_raw(
         )
     if not np.isfinite(dark):
         raise InputError(f"dark must be a finite number, not {dark}")
-    # Not the stream that drew the plan from the same seed.
-    rng, zero = np.random.default_rng([seed, 1 + round(1000 * span[0])]), np.zeros_like(plan.opd)
-    defects, own_rng = defects or Defects(), np.random.default_rng([seed, 2])
-    if defects.given():
-        values = defects.values(cube, plan, own_rng, span)
-    else:
-        slots = [(k, *p) for k in (zero, plan.opd) for p in ((zero, zero), (plan.row, plan.col))]
-        values = noiseless_values(cube, "real", *np.concatenate(slots, axis=1)).reshape(2, 2, -1)
-    halves = np.array([[1, 1], [1, -1]]) / 2
-    # The light at each port of the interferometer, through the positive and the negative mask.
-    light = plan.side * np.einsum("pk,mw,kwn->pmn", halves, halves, values)
+    masks, sigma = MASKS[plan.patterns], noise_sigma(cube, "real", snr)
+    sigma *= masks.scale(plan.side)
+    per_photon, usual_noise = 0.0, sigma
     if photons is not None:
         check_positive("photons", photons)
         if photons > _MOST_PHOTONS or not cube.any():
             raise InputError(
                 f"photons must be at most {_MOST_PHOTONS:g}, and needs a cube that holds light"
             )
-        per_photon = plan.side * values[0, 0, len(zero) // 2] / photons
-        light = rng.poisson(np.maximum(light, 0) / per_photon) * per_photon
-    masks = light[0] if plan.detector == "single-port" else light[0] - light[1]
-    sigma = noise_sigma(cube, "real", snr)
-    if plan.patterns == "hadamard":
-        readings = (masks[:1] - masks[1:]) / plan.side
+        per_photon = cube.sum(dtype=np.float64) / np.sqrt(len(cube)) / photons
+        shot = per_photon * np.sqrt(photons) * masks.scale(plan.side) / plan.side
+        usual_noise = np.hypot(sigma, shot)
+    bench = (defects or Defects()).added_to(instrument or plan.instrument, cube, usual_noise, seed)
+    offset = sum(defect.values for defect in bench.defects if isinstance(defect, Dark))
+    bench = replace(bench, defects=tuple(d for d in bench.defects if not isinstance(d, Dark)))
+
+    # The first is not the stream that drew the plan from the same seed.
+    rng, own_rng = np.random.default_rng([seed, 1 + round(1000 * span[0])]), defects_rng(seed)
+    own_rng.standard_normal(2 * plan.bands + 1)  # These went to the stage's errors.
+    lamp = np.maximum(1 + bench.flicker * own_rng.standard_normal(len(plan.opd)), 0)
+    visits = visits_on(bench, plan, span)
+    if photons is None:
+        readings = lamp * read_masks(bench, cube, visits).T
     else:
-        readings, sigma = masks[: 2 if plan.patterns == "split" else 1], sigma * plan.side
-    readings = readings + dark + sigma * rng.standard_normal(readings.shape)
-    if defects.dark or defects.spikes:
-        if photons is not None:  # With no detector noise, the photons' own sets the size.
-            sigma = np.hypot(
-                sigma,
-                per_photon * np.sqrt(photons) / (plan.side if plan.patterns == "hadamard" else 1),
-            )
-        struck = own_rng.random(readings.shape) < defects.spikes
-        spikes = SPIKE_SIGMAS * struck * own_rng.exponential(size=readings.shape)
-        readings = readings + sigma * (defects.dark + spikes)
+        readings = _counted(bench, cube, visits, lamp / per_photon, rng) * per_photon
+    readings += dark + sigma * rng.standard_normal(readings.shape)
+    if bench.spikes:
+        struck = own_rng.random(readings.shape) < bench.spikes
+        readings += usual_noise * _SPIKE_SIGMAS * struck * own_rng.exponential(size=readings.shape)
     return Raw(
         opd=plan.opd + zpd,
         row=plan.row,
         col=plan.col,
-        readings=readings.T,
+        readings=readings.T + offset,
         probability=plan.probability,
     )
+
+
+def _counted(
+    bench: Instrument, cube: Array, visits: Visits, photons: Array, rng: np.random.Generator
+) -> Array:
+    """`(masks, rows)` readings in photons, given how many of them make one unit in each row."""
+    # The light at each port of the interferometer, through the positive and the negative mask.
+    first = replace(bench, patterns="split", detector="single-port")
+    ports = (first, with_defects(first, [Polarity(np.ones(1))]))
+    light = np.stack([read_masks(port, cube, visits).T * photons for port in ports])
+    counts = np.tensordot(DETECTOR_KINDS[bench.detector].signs, rng.poisson(light.clip(0)), 1)
+    masks = MASKS[bench.patterns]
+    mix = np.array(masks.shown) @ [[1, 1], [1, -1]] * masks.scale(bench.side) / bench.side
+    return np.asarray(mix @ counts)

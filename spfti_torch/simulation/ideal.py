@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..core.acquisition import Acquisition
 from ..core.arrays import Array, Indices
 from ..core.bases import to_grid
 from ..core.errors import InputError, check_integer
 from ..core.folding import opd_taps
 from ..core.geometry import opd_count
+from ..instrument.acquisition import Acquisition
 from ..sampling.densities import draw_slots, reading_count
 from ..sampling.designed import Light
 

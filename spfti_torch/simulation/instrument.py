@@ -3,11 +3,16 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from ..core.acquisition import Acquisition
+import numpy as np
+
 from ..core.arrays import Array
 from ..core.errors import InputError, check_choice, check_positive
-from ..core.geometry import DETECTORS, INTERFEROGRAMS, PATTERNS, check_cube
+from ..core.geometry import INTERFEROGRAMS, check_cube
 from ..dyes.spectra import Dyes, spectra_of
+from ..instrument.acquisition import Acquisition
+from ..instrument.detectors import DETECTORS
+from ..instrument.masks import PATTERNS
+from ..instrument.model import Instrument
 from ..readings.conversion import convert
 from ..readings.raw import Raw, Setup
 from ..sampling.designed import Light
@@ -25,6 +30,7 @@ class Bench:
     detector: str = "balanced"
     photons: float | None = None
     defects: Defects = field(default_factory=Defects)
+    instrument: Instrument | None = None
 
     @classmethod
     def of(
@@ -33,14 +39,19 @@ class Bench:
         detector: str | None = None,
         photons: float | None = None,
         defects: DefectsLike | Defects | None = None,
+        instrument: Instrument | None = None,
     ) -> Self:
+        if instrument is not None:
+            patterns = _agreed("patterns", patterns, instrument.patterns)
+            detector = _agreed("detector", detector, instrument.detector)
         patterns, detector = patterns or "hadamard", detector or "balanced"
         check_choice("patterns", patterns, PATTERNS)
         check_choice("detector", detector, DETECTORS)
         if photons is not None:
             check_positive("photons", photons)
         found = Defects() if defects is None else Defects.of(defects)
-        return cls(patterns=patterns, detector=detector, photons=photons, defects=found)
+        kinds: dict[str, Any] = {"patterns": patterns, "detector": detector}
+        return cls(**kinds, photons=photons, defects=found, instrument=instrument)
 
     def given(self) -> dict[str, Any]:
         """What differs from the ideal instrument, ready for JSON."""
@@ -56,23 +67,41 @@ class Bench:
         plan = make_plan(
             cube.shape[1], 2 * len(cube), patterns=self.patterns, detector=self.detector, **draw
         )
+        if self.defects["backlash_nm"]:  # Every other row waits for the sweep back.
+            rows = np.arange(len(plan.opd))
+            plan = _rows(plan, np.append(rows[::2], rows[1::2][::-1]))
         return self.run_of(plan)
 
     def run_of(self, plan: Plan) -> Plan:
         """The part of a plan that this instrument reaches."""
-        if (kept := plan.opd >= -self.defects.before_zpd).all():
-            return plan
-        if not kept.any():
+        if not (kept := plan.opd >= -self.defects["before_zpd"]).any():
             raise InputError("defect before_zpd leaves no reading")
-        names = ("opd", "row", "col", "reference", "probability")
-        return replace(plan, **{name: getattr(plan, name)[kept] for name in names})
+        return plan if kept.all() else _rows(plan, kept)
+
+    def measure(self, cube: Array, plan: Plan, **settings: Any) -> Raw:
+        """`settings` holds the other arguments of `simulate_raw`."""
+        own: dict[str, Any] = {"photons": self.photons, "instrument": self.instrument}
+        return simulate_raw(cube, plan, defects=self.defects, **own, **settings)
 
     def converted(self, raw: Raw, plan: Plan, cube: Array, snr: float, **known: Any) -> Acquisition:
         """As a lab would import these readings. `known` holds further fields of `Setup`."""
         acquisition = convert(raw, Setup(**known).following(plan)).acquisition
-        if self.given().keys() == {"defects"}:
+        if self.instrument is not None:
+            acquisition = replace(acquisition, opd_origin=self.instrument.opd_origin)
+        if self.given() and self.given().keys() <= {"defects", "instrument"}:
             return replace(acquisition, sigma=noise_sigma(cube, "real", snr))
         return acquisition
+
+
+def _rows(plan: Plan, chosen: Array) -> Plan:
+    names = ("opd", "row", "col", "reference", "probability")
+    return replace(plan, **{name: getattr(plan, name)[chosen] for name in names})
+
+
+def _agreed(name: str, given: Any, own: Any) -> Any:
+    if given not in (None, own):
+        raise InputError(f"{name} is {given}, but the instrument has {own}")
+    return own
 
 
 def simulate(
@@ -90,11 +119,12 @@ def simulate(
     defects: DefectsLike | None = None,
     wavelengths_nm: tuple[float, float] | None = None,
     dyes: Dyes | None = None,
+    instrument: Instrument | None = None,
 ) -> Acquisition:
     """Measure a `(bands, side, side)` cube.
 
-    With `patterns`, `detector`, `photons` or `defects`, the scan runs in mirror order with the
-    references that it needs, and its raw readings are converted as `spfti import` would.
+    With `patterns`, `detector`, `photons`, `defects` or `instrument`, the scan runs in mirror order
+    with the references that it needs, and its raw readings are converted as `spfti import` would.
 
     Args:
         ratio: Readings as a share of the slots of a full scan. Slots are drawn with replacement.
@@ -110,12 +140,20 @@ def simulate(
         defects: `"typical"`, or defects by name, as in `"zpd=0.3,bleaching=0.2"` or a mapping.
         wavelengths_nm, dyes: For `designed`: the range of the light (by default 400 to 700), and
             dyes that the sample is known to hold, as `reconstruct` takes them.
+        instrument: A bench to measure on, such as one from `calibrate`. It gives the OPD step, the
+            masks and the detector, and `defects` are added to its own.
 
     >>> from spfti_torch import synthetic_cube
     >>> simulate(synthetic_cube(8, 4), ratio=0.5).value.shape
     (128,)
     """
-    cube, bench = check_cube(cube), Bench.of(patterns, detector, photons, defects)
+    cube, kinds = check_cube(cube), [patterns, detector]
+    if instrument is not None:
+        if not isinstance(instrument, Instrument):
+            raise InputError(f"instrument must be an Instrument, not {type(instrument).__name__}")
+        opd_step_nm = _agreed("opd_step_nm", opd_step_nm, instrument.opd_step_nm or opd_step_nm)
+        kinds = [kind * (kind not in (Bench.patterns, Bench.detector)) for kind in kinds]
+    bench = Bench.of(kinds[0] or None, kinds[1] or None, photons, defects, instrument)
     check_choice("interferogram", interferogram, INTERFEROGRAMS)
     bench.check(interferogram)
     draw: dict[str, Any] = {"ratio": ratio, "seed": seed, "density": density}
@@ -129,5 +167,4 @@ def simulate(
         return ideal_acquisition(cube, snr, light, **draw)
     draw |= {"wavelengths_nm": wavelengths_nm, "spectra": spectra}
     plan = bench.plan(cube, opd_step_nm=opd_step_nm, **draw)
-    raw = simulate_raw(cube, plan, snr=snr, photons=photons, defects=bench.defects, seed=seed)
-    return bench.converted(raw, plan, cube, snr)
+    return bench.converted(bench.measure(cube, plan, snr=snr, seed=seed), plan, cube, snr)

@@ -51,7 +51,7 @@ def fit_subspace(
     for side, rounds in (*schedule, *finer):
         part = slots.coarse(side)
         new_levels = len(part.levels) > len(subspace.prior)
-        subspace = _extended(subspace, len(part.levels))
+        subspace = extended(subspace, len(part.levels))
         for number in range(rounds):
             images = subspace.images(part)
             subspace = refit_variances(subspace, part, images)
@@ -78,7 +78,7 @@ def _first_subspace(corner: Slots, basis: Atoms) -> Subspace:
     return Subspace(spectra, fade[:, None, None] * np.eye(len(mix)), leftover)
 
 
-def _extended(subspace: Subspace, levels: int) -> Subspace:
+def extended(subspace: Subspace, levels: int) -> Subspace:
     """A first guess at finer levels."""
     source = np.minimum(np.arange(levels), len(subspace.prior) - 1)
     fade = _FINER ** (np.arange(levels) - source)

@@ -49,6 +49,11 @@ class Images:
 def fit_images(evidence: Evidence, levels: list[slice], spectra: Spectra, prior: Array) -> Images:
     normal = weighted_sums(spectra.second_moment, evidence.weight.T)
     moment = np.ascontiguousarray((evidence.weighted @ spectra.folded.T).T)
+    return posterior(normal, moment, levels, prior)
+
+
+def posterior(normal: Array, moment: Array, levels: list[slice], prior: Array) -> Images:
+    """From each pattern's normal equations."""
     total = normal.copy()
     for level, precision in zip(levels, power(prior, -1), strict=False):
         total[..., level] += precision[..., None]

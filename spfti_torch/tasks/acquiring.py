@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.acquisition import Acquisition
 from ..core.arrays import Array
 from ..core.errors import InputError, check_positive
 from ..core.geometry import check_shape
 from ..core.result import Reconstruction
+from ..instrument.acquisition import Acquisition
 from ..methods.table import DEFAULT_METHOD, prepare
 from ..readings.conversion import Imported, convert
 from ..readings.merging import merged
 from ..readings.raw import Raw, Setup
 from ..sampling.plans import Plan, make_plan, plan_rows
-from ..simulation.bench import simulate_raw
 from ..simulation.ideal import noise_sigma
 from ..simulation.instrument import Bench
 from .next_pass import plan_after
@@ -115,12 +114,11 @@ def simulate_two_passes(
     spans, (bands, side, _) = itertools.pairwise((0.0, PILOT, 1.0)), cube.shape
 
     def measure(plan: Plan) -> Array:
-        noise: dict[str, Any] = {"snr": snr, "photons": bench.photons, "seed": seed}
-        return simulate_raw(cube, plan, defects=bench.defects, span=next(spans), **noise).readings
+        return bench.measure(cube, plan, snr=snr, seed=seed, span=next(spans)).readings
 
-    if np.isfinite(bench.defects.before_zpd):
+    if np.isfinite(bench.defects["before_zpd"]):
         raise InputError("two passes cannot be simulated with the defect before-zpd")
-    plain = bench.given().keys() <= {"defects"}
+    plain = bench.given().keys() <= {"defects", "instrument"}
     return acquire(
         measure,
         bands=bands,

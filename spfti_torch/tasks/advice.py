@@ -3,10 +3,10 @@
 import math
 from typing import Any, NamedTuple
 
-from ..core.acquisition import Acquisition
 from ..core.errors import InputError, check_positive
 from ..core.quality import rsnr
 from ..dyes.spectra import PAPER_DYES, Dyes, dye_spectra
+from ..instrument.acquisition import Acquisition
 from ..methods.table import DEFAULT_METHOD, prepare
 from ..simulation.cubes import synthetic_cube
 from ..simulation.instrument import simulate

@@ -13,7 +13,8 @@ from ..formats.cube_output import CUBE_FORMATS, beside, format_of, save_cube
 from ..formats.stack import MAX_VALUES
 from ..formats.stored import Shaping
 from ..formats.wording import dye_lines, headline
-from ..methods.table import prepare
+from ..methods.aliasing import Zone
+from ..methods.table import check_options, prepare
 from ..readings.importing import load_files
 from ..readings.raw import Setup
 from .parallel import run_tasks
@@ -72,7 +73,9 @@ class Conversion:
 
     def solve(self, source: Path, frames: int = 1) -> tuple[Reconstruction, list[str]]:
         acquisition, notes = load_files(source, self.setup, self.plan, self.wedge_table)
-        self.shaping.bands(acquisition.wavelengths_nm)
+        self.shaping.bands(
+            Zone(acquisition, check_options(self.method, self.options)).wavelengths_nm
+        )
         if frames * np.prod(acquisition.shape) > MAX_VALUES:
             raise LimitError(
                 f"{frames} cubes of shape {acquisition.shape} are past the limit of "
@@ -114,7 +117,12 @@ class Conversion:
         """The first scan's dyes serve all the others, so that a channel means one thing."""
         first, *tasks = enumerate(sources)
         done = {0: self._frame(first, len(sources))}
-        later = replace(self, options=self.options | {"dyes": done[0][0].spectra or None})
+        found, nm = done[0][0].spectra, done[0][0].wavelengths_nm
+        # Spectra on the band grid cannot say how an aliased scan unfolds, but its range does.
+        known = {"dyes": found or None, "wavelengths_nm": self.options.get("wavelengths_nm")}
+        if nm is not None and nm[0] < 2 * nm[1]:
+            known["wavelengths_nm"] = (nm[-1], nm[0])
+        later = replace(self, options=self.options | known)
         done |= {task[0]: frame for task, frame in run_tasks(later._frame, tasks, scheduler)}
         frames = [done[number] for number in range(len(sources))]
         reports = [

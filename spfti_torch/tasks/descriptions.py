@@ -6,9 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.file import FORMAT_VERSION as CALIBRATION_VERSION
-from ..calibration.file import load_calibration
-from ..core.acquisition import Acquisition
 from ..core.errors import InputError
 from ..core.geometry import MAX_ROWS
 from ..core.noise import find_noise
@@ -17,11 +14,14 @@ from ..formats.checkpoints import GRAPH, WEIGHTS, describe
 from ..formats.contained import cube_names
 from ..formats.containers import container_kind, open_container
 from ..formats.envi import DATA_SUFFIXES, header_of
+from ..formats.instruments import load_instrument
+from ..formats.instruments import version_of as calibration_version
 from ..formats.npz import open_npz, opened, reading
 from ..formats.provenance import read_provenance
 from ..formats.spectra import read_dyes
 from ..formats.stacks import SUFFIXES, read_stack
 from ..formats.tables import plain, read_table
+from ..instrument.acquisition import Acquisition
 
 Facts = dict[str, Any]
 _READING_COLUMNS = {"opd", "value", "positive", "xvalue", "voltage"}
@@ -90,14 +90,17 @@ def _acquisition(acquisition: Acquisition) -> Facts:
 
 
 def _calibration(path: Path) -> Facts:
-    saved = load_calibration(path)
+    saved = load_instrument(path)
+    names = [*dict.fromkeys(defect.name for defect in saved.defects)]
+    errors = (defect.values for defect in saved.defects if defect.name == "position error")
     return {
         "kind": "calibration",
-        "format_version": CALIBRATION_VERSION,
-        "bands": len(saved.phase),
+        "format_version": calibration_version(saved),
+        "bands": saved.bands,
         "opd_step_nm": saved.opd_step_nm,
-        "polarity": saved.polarity,
-        "position_errors": len(saved.stops),
+        "polarity": -1 if "polarity" in names else 1,
+        "position_errors": int(np.count_nonzero(sum(errors))),
+        "defects": names,
     }
 
 

@@ -5,15 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..calibration.driver import calibrate
-from ..core.acquisition import Acquisition
 from ..core.algebra import power
 from ..core.arrays import Array, Indices
-from ..core.errors import InputError, check_choice, check_integer
+from ..core.errors import InputError, check_integer
 from ..core.folding import opd_taps
 from ..core.noise import NOISE_RANGE, find_noise, fold_by_precision
-from ..core.orders import ORDERS
 from ..core.subbands import pattern_levels, pattern_order
 from ..core.threads import one_blas_thread
+from ..instrument.acquisition import Acquisition
 from ..methods.lowrank.estimate import estimate
 from ..sampling import designed, greedy
 from ..sampling.densities import Drawn
@@ -29,10 +28,10 @@ _LOW_RANK_LEAD = 1.25
 _POWER_FALL = 3.0
 
 
-def plan_after(scan: Acquisition, ratio: float, seed: int = 0, order: str = "paley") -> Plan:
+def plan_after(scan: Acquisition, ratio: float, seed: int = 0, order: str | None = None) -> Plan:
     """`ratio` is the further light, references included. It goes no farther out than `scan`."""
     check_integer("seed", seed, 0)
-    check_choice("order", order, ORDERS)
+    instrument = replace(scan.instrument, order=order or scan.order)
     if scan.interferogram != "real":
         raise InputError("a further pass needs a real interferogram, not complex")
     bands, side, _ = scan.shape
@@ -59,8 +58,7 @@ def plan_after(scan: Acquisition, ratio: float, seed: int = 0, order: str = "pal
         opd = designed.alternating_signs(pattern, k, rng)
         opd = np.where((opd < low) | (opd > high), -opd, opd)
         drawn = Drawn(opd, *np.divmod(pattern, side), _shares(opd * side**2 + pattern))
-        instrument = (scan.opd_step_nm, scan.patterns, scan.detector, order)
-        return scheduled(drawn, side, scan.n_opd, *instrument)
+        return scheduled(drawn, instrument, scan.n_opd)
 
     with one_blas_thread():
         plan = within(budget, plan_of)

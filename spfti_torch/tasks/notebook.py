@@ -11,13 +11,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ..core.acquisition import Acquisition
 from ..core.errors import InputError
 from ..core.geometry import band_wavelengths
 from ..core.result import Reconstruction
 from ..dyes.spectra import Dyes, spectra_of
 from ..formats import cube_input, plans, result_input
 from ..formats.masks import Masks, save_masks
+from ..instrument.acquisition import Acquisition
 from ..readings.importing import load_measurements
 from ..readings.raw import Setup
 from ..readings.wedge import load_wedge_table
@@ -114,7 +114,8 @@ def load_readings(
         plan: The plan that the readings follow, or its file.
         settings: The flags of `spfti import`, with `_` for `-`: `bands`, `side`, `patterns`,
             `detector`, `interferogram`, `opd_step_nm`, `sigma`, `dark`, `zpd`, `order`,
-            `index_base`, `decimal`, `column`, `wavelength_table` and `wedge_step_mm`.
+            `index_base`, `decimal`, `column`, `wavelength_table`, `wedge_step_mm` and
+            `reference_nm`.
 
     >>> plan = make_plan(4, opd_step_nm=81.4, opd_count=16)
     >>> load_readings(1.0 * (plan.opd == 0), plan, sigma=0.1).shape

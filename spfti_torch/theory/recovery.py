@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.acquisition import Acquisition
 from ..core.arrays import Array
 from ..core.errors import InputError, LimitError, check_choice, check_integer
 from ..core.geometry import INTERFEROGRAMS, MAX_READINGS, check_shape, opd_count
+from ..instrument.acquisition import Acquisition
 from ..methods.table import Solver, prepare
 from ..sampling.densities import Drawn, draw_slots
 from ..simulation.ideal import noiseless_values

@@ -8,10 +8,12 @@ import pytest
 
 from spfti_torch import InputError, load_acquisition, reconstruct, rsnr, synthetic_cube
 from spfti_torch.core.noise import find_noise
+from spfti_torch.instrument.detectors import DETECTORS
+from spfti_torch.instrument.masks import PATTERNS
 from spfti_torch.readings.conversion import convert
 from spfti_torch.readings.raw import Setup
 from spfti_torch.readings.scan import scan_warnings
-from spfti_torch.sampling.plans import DETECTORS, PATTERNS, make_plan
+from spfti_torch.sampling.plans import make_plan
 from spfti_torch.simulation.bench import simulate_raw
 
 CUBE = synthetic_cube(16, 8, seed=2, dyes=2).astype(float)

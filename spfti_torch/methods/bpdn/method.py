@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...core.acquisition import Acquisition
 from ...core.arrays import Array
 from ...core.bases import check_wavelet
 from ...core.errors import InputError
@@ -15,6 +14,7 @@ from ...core.folding import Folded, fold
 from ...core.noise import Noise, find_noise, noise_bound
 from ...core.result import Reconstruction
 from ...core.threads import one_blas_thread
+from ...instrument.acquisition import Acquisition
 from ...operators.devices import find_device
 from ..options import Options
 from ..table import Solver

@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 
-from ...core.acquisition import Acquisition
 from ...core.arrays import Array
 from ...core.bases import haar_matrix, hadamard_2d
 from ...core.folding import Folded
@@ -12,6 +11,7 @@ from ...core.noise import find_noise, fold_by_precision
 from ...core.result import Reconstruction, rescaled
 from ...core.subbands import between_bases
 from ...core.threads import one_blas_thread
+from ...instrument.acquisition import Acquisition
 from ..options import Options
 from ..runtime import Run, Runtime, load_runtime
 from ..table import Solver

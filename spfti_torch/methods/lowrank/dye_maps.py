@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ...core.acquisition import Acquisition
 from ...core.arrays import Array
 from ...core.result import rescaled
 from ...dyes.discovery import Component, as_given, discover
@@ -14,6 +13,7 @@ from ...dyes.labels import peak_of, place_of, resemblances
 from ...dyes.request import MOST_FOUND, Request
 from ...dyes.separation import unit
 from ...dyes.unmixing import abundances, count_components, share_outside
+from ...instrument.acquisition import Acquisition
 from .detection import detect
 from .solution import Solution
 

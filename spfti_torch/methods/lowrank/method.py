@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ...core.acquisition import Acquisition
 from ...core.noise import find_noise
 from ...core.result import Reconstruction, rescaled
 from ...core.threads import one_blas_thread
 from ...dyes.request import read_request
+from ...instrument.acquisition import Acquisition
 from ..installed import LACKS_TORCH
 from ..options import Options
 from ..runtime import Runtime, load_runtime

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...core.acquisition import Acquisition
 from ...core.arrays import Array
 from ...core.bases import spectral_matrix
 from ...core.noise import find_noise
+from ...instrument.acquisition import Acquisition
 from ...operators import Hadamard, Kronecker, Sensing
 from ...subspace.slots import Slots
 from ..graph_input import fold_tensors

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.acquisition import Acquisition
 from ...core.arrays import Array
 from ...core.bases import spectral_matrix
 from ...core.noise import Noise, fold_by_precision
 from ...core.threads import one_blas_thread
 from ...dyes.request import Request
+from ...instrument.acquisition import Acquisition
 from ...subspace.slots import Slots
 from ..options import Options
 from ..runtime import Runtime

@@ -4,18 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, Indices
-from .errors import InputError, LimitError, check_choice, check_positive
-from .geometry import (
-    DETECTORS,
+from ..core.arrays import Array, Indices
+from ..core.errors import InputError, LimitError, check_choice, check_positive
+from ..core.geometry import (
     INTERFEROGRAMS,
     MAX_READINGS,
-    PATTERNS,
     Shape,
     band_wavelengths,
     check_shape,
     opd_count,
 )
+from .model import Instrument, references_of
+from .references import SlotGroups
 
 # Sums of squares of readings, and of their reciprocals, must stay inside float64.
 _LARGEST = 1e100
@@ -41,6 +41,7 @@ class Acquisition:
         opd_origin: The place on the instrument's own OPD axis, in steps, that `opd` counts from.
         band_wavelengths_nm: The centre of each band, where the OPD step depends on the wavelength.
         patterns, detector: The instrument whose raw readings were converted into `value`.
+        order: How that instrument numbers its patterns. `row` and `col` are in Paley order.
         level_removed: False if a single port's constant level is still in `value`, for
             calibration to remove.
     """
@@ -60,6 +61,7 @@ class Acquisition:
     band_wavelengths_nm: Array | None = None
     patterns: str = "hadamard"
     detector: str = "balanced"
+    order: str = "paley"
     level_removed: bool = True
 
     def __post_init__(self) -> None:
@@ -83,12 +85,11 @@ class Acquisition:
         self._check_instrument()
 
     def _check_instrument(self) -> None:
-        check_choice("patterns", self.patterns, PATTERNS)
-        check_choice("detector", self.detector, DETECTORS)
         if self.level_removed not in (True, False):
             raise InputError(f"level_removed must be true or false, not {self.level_removed!r:.40}")
         origin = _column("opd_origin", np.ravel(self.opd_origin), 1)
         self._set("opd_origin", float(origin[0]))
+        _ = self.instrument
         if self.time is not None:
             time = _column("time", self.time, len(self)).astype(np.float64)
             _require("time", time, np.abs(time) <= _LARGEST, f"at most {_LARGEST:g} in size")
@@ -119,6 +120,13 @@ class Acquisition:
         return f"Acquisition({len(self)} {self.interferogram} readings, shape={self.shape})"
 
     @property
+    def instrument(self) -> Instrument:
+        """The bench that took the readings, as far as it is known before `calibrate`."""
+        names = ("opd_step_nm", "opd_origin", "order", "patterns", "detector")
+        known = {name: getattr(self, name) for name in names}
+        return Instrument(bands=self.shape[0], side=self.shape[1], **known)
+
+    @property
     def n_opd(self) -> int:
         """The number of OPD samples in a full scan."""
         return opd_count(self.shape[0], self.interferogram)
@@ -134,6 +142,19 @@ class Acquisition:
         if self.band_wavelengths_nm is not None or self.opd_step_nm is None:
             return self.band_wavelengths_nm
         return band_wavelengths(self.shape[0], self.interferogram, self.opd_step_nm)
+
+
+def with_references(acquisition: Acquisition) -> tuple[Array, Array | None]:
+    """The readings before any reference was subtracted, and their variance if it is known.
+
+    They are in the units of `value`, so a pattern's fringes have the same size in both.
+    """
+    value, sigma = acquisition.value, acquisition.sigma
+    variance = np.broadcast_to(np.square(0.0 if sigma is None else sigma), value.shape)
+    if references := references_of(acquisition.instrument, acquisition.level_removed):
+        slots = SlotGroups(acquisition.opd, acquisition.row, acquisition.col, acquisition.shape[1])
+        value, variance = slots.restore(references, value, variance)
+    return value, None if sigma is None else variance
 
 
 def check_indices(name: str, data: object, count: int, low: int, high: int) -> Indices:

@@ -1,0 +1,77 @@
+"""The one test of evidence, which every defect must pass.
+
+Given the readings, the weights of all defects' shapes have a Gaussian likelihood. Each defect's
+weights have one prior variance, which is set to make the readings likeliest, with the other defects
+integrated out. The defect stays if that beats a variance of 0 by `EVIDENCE`. So a defect with many
+shapes pays for their number (D. MacKay, "Bayesian interpolation", Neural Computation 4, 1992).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+
+from ..core.arrays import Array, Indices
+from ..core.variances import EVIDENCE
+
+# The shapes are as large as a defect may be, so a variance is at most 1.
+_VARIANCES = np.geomspace(1e-16, 1, 200)
+
+
+class Equations(NamedTuple):
+    """The normal equations of a linear least-squares problem."""
+
+    normal: Array
+    moment: Array
+
+    def root(self, at: Indices, variance: Array | float) -> Array:
+        """Cholesky's factor of the posterior precision of some unknowns, for this prior."""
+        normal = self.normal[np.ix_(at, at)]
+        # The last term keeps rounding from making it indefinite.
+        normal[np.diag_indices(len(at))] += 1 / variance + 1e-12 * normal.diagonal()
+        return np.asarray(cholesky(normal, lower=True, overwrite_a=True, check_finite=False))
+
+    def marginal(self, kept: Indices, others: Indices, root: Array) -> "Equations":
+        """For the `kept` unknowns, with the `others` integrated out. `root` is theirs."""
+        sides = np.column_stack([self.normal[np.ix_(others, kept)], self.moment[others]])
+        if len(others):
+            sides = solve_triangular(root, sides, lower=True, check_finite=False)
+        taken = sides.T @ sides
+        normal = self.normal[np.ix_(kept, kept)] - taken[:-1, :-1]
+        return Equations(normal, self.moment[kept] - taken[:-1, -1])
+
+
+def weigh(
+    equations: Equations, sizes: list[int], witnesses: list[int], variances: list[float]
+) -> list[float]:
+    """Each defect's new variance, or 0. They take turns, and have `sizes` unknowns each.
+
+    Of those, the first `witnesses` bear evidence, and the others just share their variance.
+    Halving the list again and again shares most of the work of integrating out the others.
+    """
+    if len(sizes) <= 1:
+        return [_best_variance(equations, *pair) for pair in zip(witnesses, variances, strict=True)]
+    cut = int(np.clip(np.searchsorted(np.cumsum(sizes), sum(sizes) / 2), 1, len(sizes) - 1))
+    variances, owner = list(variances), np.repeat(np.arange(len(sizes)), sizes)
+    for half, inside in ((slice(cut), owner < cut), (slice(cut, None), owner >= cut)):
+        each = np.array(variances)[owner]
+        others = np.flatnonzero(~inside & (each > 0))
+        rest = equations.marginal(
+            np.flatnonzero(inside), others, equations.root(others, each[others])
+        )
+        variances[half] = weigh(rest, sizes[half], witnesses[half], variances[half])
+    return variances
+
+
+def _best_variance(equations: Equations, witnesses: int, now: float) -> float:
+    """A defect that is in use needs half the evidence, so that it does not come and go."""
+    others = np.arange(witnesses, len(equations.moment) if now else 0)
+    equations = equations.marginal(np.arange(witnesses), others, equations.root(others, now or 1))
+    values, vectors = np.linalg.eigh(equations.normal)
+    seen = values > 1e-12 * values[-1]
+    squares, growth = (
+        (equations.moment @ vectors)[seen] ** 2,
+        1 + np.outer(_VARIANCES, values[seen]),
+    )
+    odds = np.sum(squares * _VARIANCES[:, None] / growth - np.log(growth), axis=1) / 2
+    return float(_VARIANCES[odds.argmax()]) * bool(odds.max() > EVIDENCE / (1 + bool(now)))

@@ -1,0 +1,201 @@
+"""The sample that the instrument is fitted with: a few smooth spectra times their images."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+import pywt
+from scipy.linalg import block_diag
+
+from ..core.algebra import outer, power, weighted_sums
+from ..core.arrays import Array, Indices
+from ..instrument.response import Response
+from ..instrument.signal import Signal, lit_bands
+from ..subspace.fit import Subspace, extended, fit_subspace, principal_axes
+from ..subspace.images import Images, posterior, update_prior
+from ..subspace.slots import Slots
+from ..subspace.spectra import WAVELET, Atoms, Spectra, first_envelope, fit_spectra, strengths
+from .scan import Scan
+
+# The lit bands span about this many of the widest wavelets. Wider ones would cover dark bands too,
+# and it is their darkness that tells a position error near ZPD from a pedestal under the spectrum.
+_ACROSS_THE_LIGHT = 10
+# A wavelet with less of its length inside the bands is left out.
+_SLIVER = 0.01
+# The engine's first fit is to the patterns of this side, in this many rounds.
+_FIRST_SIDE, FIRST_ROUNDS = 8, 3
+_MOST_ITERATIONS = 40
+
+
+@lru_cache(maxsize=8)
+def wavelets(bands: int, count: int) -> tuple[Array, Indices, Array]:
+    """A tight frame of spectra, the scale of each, and its first variance.
+
+    About `count` of the widest span the bands. They are cut off at both ends, and not wrapped
+    round, so light at one end says nothing of the other.
+    """
+    coarse = np.eye(bands)
+    parts: list[Array] = []
+    for _ in range((bands // count).bit_length() - 1):
+        coarse, detail = pywt.dwt(coarse, WAVELET, "zero", axis=0)
+        parts.insert(0, detail)
+    rows = np.vstack([coarse, *parts])
+    scale = np.repeat(np.arange(len(parts) + 1), [len(part) for part in (coarse, *parts)])
+    kept = np.linalg.norm(rows, axis=1) > _SLIVER
+    return rows[kept], scale[kept], first_envelope(bands)[(count << scale[kept]) // 2]
+
+
+def widest_count(light: Array) -> int:
+    count = _ACROSS_THE_LIGHT * len(light) / lit_bands(light**2).sum()
+    return int(min(2 ** np.round(np.log2(count)), len(light) // 2))
+
+
+def atoms_through(response: Response, count: int) -> Atoms:
+    rows, scale, envelope = wavelets(response.bands, count)
+    return Atoms.of(response.fringes(rows), scale, envelope)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A Gaussian belief about the spectra, and the images' covariance at each level.
+
+    Attributes:
+        belief: In the atoms of `wavelets`. Its interferograms are those of the last instrument
+            that it was seen through.
+        level: If it is not 0, a last component has this constant and no fringes. So each pattern
+            has a level of its own, and the prior learns how closely that follows its light.
+    """
+
+    belief: Spectra
+    prior: Array
+    count: int
+    level: float = 0.0
+
+    @property
+    def rank(self) -> int:
+        return len(self.belief.coefficients)
+
+    def spectra(self, response: Response) -> Array:
+        """As `Response` takes them. In mid-scan the last component has all the constant level."""
+        coefficients = self.belief.coefficients
+        spectra = np.pad(coefficients @ wavelets(response.bands, self.count)[0], ((0, 1), (0, 1)))
+        spectra[:, -1] = -response.constant(spectra)
+        spectra[-1, -1] = self.level
+        return spectra[: self.rank + bool(self.level)]
+
+    def at_side(self, side: int) -> Self:
+        """With a first guess at the prior of finer levels."""
+        subspace = Subspace(self.belief, self.prior, np.zeros((len(self.prior), 1)))
+        return replace(self, prior=extended(subspace, side.bit_length()).prior)
+
+    def through(self, table: Array) -> Self:
+        return replace(self, belief=replace(self.belief, folded=table))
+
+    def images(self, slots: Slots, signal: Signal, tolerance: float) -> Images:
+        """The posterior of the images, for slots that are readings without their dark offset.
+
+        Each pattern is first taken alone. Where patterns share light, conjugate gradients go on
+        from there, until what is left is `tolerance` times the posterior's own variance.
+        """
+        response, terms, rank = signal.response, signal.terms, len(self.prior[0])
+        first = np.flatnonzero(np.diff(slots.pattern, prepend=-1))
+        normal, moment = np.zeros((rank, rank, slots.side**2)), np.zeros((rank, slots.side**2))
+        for r, row in enumerate(signal.rows):
+            weighted = slots.weight * row
+            moment[r, slots.pattern[first]] = np.add.reduceat(weighted * slots.mean, first)
+            sums = np.add.reduceat(weighted * signal.rows[: r + 1], first, axis=1)
+            normal[r][: r + 1, slots.pattern[first]] = sums
+            normal[: r + 1, r, slots.pattern[first]] = sums
+        images = posterior(normal, moment, slots.levels, self.prior)
+        if not (response.all_on or response.field.any()):
+            return images
+        precision = np.repeat(power(self.prior, -1), slots.counts, axis=0)
+
+        def applied(x: Array) -> Array:
+            seen = response.adjoint(slots.weight * response.read(x, terms), terms)
+            return np.asarray(seen + np.einsum("prs,sp->rp", precision, x))
+
+        mean = images.mean * (np.arange(slots.side**2) == 0) / 2 if response.all_on else images.mean
+        residual = response.adjoint(slots.weight * slots.mean, terms) - applied(mean)
+        direction, before = np.zeros_like(mean), 1.0
+        for _ in range(_MOST_ITERATIONS):
+            downhill = np.einsum("rsp,sp->rp", images.covariance, residual)
+            if (size := float(np.sum(downhill * residual))) <= tolerance:
+                break
+            direction = downhill + size / before * direction
+            image = applied(direction)
+            step = size / np.sum(direction * image)
+            mean, residual, before = mean + step * direction, residual - step * image, size
+        return replace(images, mean=mean)
+
+    def refitted(self, scan: Scan, signal: Signal, images: Images, weight: Array) -> Self:
+        """With the engine's update of the spectra, for which the instrument stays as it is."""
+        own, response = slice(self.rank), signal.response
+        missed = scan.value - signal.dark - signal.value
+        mean = missed + np.einsum(
+            "mr,rm->m", signal.amounts[:, own], signal.terms[0].table[own][:, scan.stop]
+        )
+        slots = scan.slots(mean / response.gain, weight * response.gain**2, signal.zpd)
+        second = outer(shown := response.shown(images.mean[own])) + images.covariance[own, own]
+        normal = weighted_sums(second, slots.table(slots.weight))
+        moment, old = shown @ slots.table(slots.weight * slots.mean), self.belief
+        strength = strengths(old.coefficients, old.envelope, old.freedom)
+        belief = fit_spectra(
+            atoms_through(response, self.count),
+            normal,
+            moment,
+            strength,
+            old.envelope,
+            old.coefficients,
+            self.rank,
+        )
+        return replace(self, belief=belief)
+
+    def with_prior_of(self, slots: Slots, images: Images) -> Self:
+        return replace(self, prior=update_prior(slots, images, self.prior))
+
+    def turned(self, slots: Slots, images: Images) -> tuple[Self, Array]:
+        """On its principal axes, less the components without evidence, and their strengths."""
+        seen, own = np.unique(slots.pattern), slice(self.rank)
+        turn, coefficients, strength = principal_axes(
+            replace(self.belief, folded=self.belief.folded[own]),
+            images.mean[own, seen],
+            images.covariance[own, own, seen],
+        )
+        turn = block_diag(turn, np.eye(len(images.mean) - self.rank))
+        belief = replace(self.belief, coefficients=coefficients)
+        return replace(self, belief=belief, prior=turn @ self.prior @ turn.T), strength
+
+
+def fitted_variance(signal: Signal, images: Images) -> Array:
+    """Of the fit at each reading, from the uncertainty of its pattern's images."""
+    pattern, total = signal.response.visits.pattern, np.zeros(signal.rows.shape[1])
+    for r, row in enumerate(signal.rows):
+        covariance = images.covariance[r, : r + 1] * (2 - np.eye(r + 1)[r])[:, None]
+        total += row * np.einsum("sm,sm->m", covariance.take(pattern, axis=1), signal.rows[: r + 1])
+    return np.maximum(total, 0)
+
+
+def first_sample(slots: Slots, response: Response, light: Array, level: float) -> Sample:
+    """The engine's own fit to the coarsest patterns, which have lost most of their `level`.
+
+    What is left of it goes to a further atom, which is then dropped.
+    """
+    count, corner = widest_count(light), slots.coarse(_FIRST_SIDE)
+    _, scale, envelope = wavelets(response.bands, count)
+    constant = np.full(slots.bands, (2 * response.bands) ** -0.5 if level else 1e-9)
+    table = np.vstack([atoms_through(response, count).folded, constant])
+    basis = Atoms.of(table, np.append(scale, -1), np.append(envelope, envelope[0]))
+    subspace = extended(
+        fit_subspace(corner, basis, ((_FIRST_SIDE, FIRST_ROUNDS),)), len(slots.levels)
+    )
+    belief, prior = (
+        subspace.spectra,
+        np.pad(subspace.prior, ((0, 0), (0, int(level > 0)), (0, int(level > 0)))),
+    )
+    prior[:, -1, -1] += np.trace(prior, axis1=1, axis2=2) * bool(level)
+    belief = replace(
+        belief, coefficients=belief.coefficients[:, :-1], envelope=belief.envelope[:-1]
+    )
+    return Sample(belief, prior, count, level)

@@ -1,0 +1,216 @@
+"""One Gauss–Newton step for the spectra and the defects together.
+
+Fitting the defects to finished spectra fails, because the spectra have taken them up. So both are
+solved for at once, with the images projected out (G. Golub and V. Pereyra, "Separable nonlinear
+least squares: the variable projection method", Inverse Problems 19, 2003).
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas, lapack
+from scipy.sparse import csr_array
+
+from ..core.algebra import power
+from ..core.arrays import Array
+from ..instrument.defects import Defect
+from ..instrument.signal import Signal
+from ..subspace.spectra import Spectra, next_envelope
+from .evidence import Equations, weigh
+from .sample import Sample, atoms_through
+from .scan import Scan
+
+# The spectra's coefficients that are solved for: at most this many, each with a prior variance of
+# at least this share of its noise. The others are 0.
+_MOST_COEFFICIENTS, _VISIBLE = 300, 0.1
+# The priors are refitted this many times to one set of equations, which is cheap beside making it.
+_PASSES = 2
+# The precision with which a step keeps the size of each spectrum: about 1%.
+_ANCHOR = 1e4
+
+Variances = dict[type[Defect], float]
+
+
+class Step(NamedTuple):
+    """Where the linear model has its optimum.
+
+    Attributes:
+        variances: Of the weights of each defect that has evidence.
+        residual, variance: Of the linear model at each reading.
+        unseen: For each defect, the squared error that its uncertainty adds to the cube.
+    """
+
+    belief: Spectra
+    defects: list[Defect]
+    variances: Variances
+    residual: Array
+    variance: Array
+    unseen: Variances
+
+
+class _Images:
+    """The share of the whitened readings that the images take up, which is `U Uᵀ`.
+
+    Under 0/1 masks the all-on images are in every reading. They stay, and the spectra move instead.
+    """
+
+    def __init__(self, scan: Scan, signal: Signal, prior: Array, weight: Array) -> None:
+        rows = (signal.rows * np.sqrt(weight)).T
+        first, which = np.unique(scan.pattern, True, True)[1:]
+        normal = np.add.reduceat(rows[:, :, None] * rows[:, None], first)
+        roots = np.linalg.inv(np.linalg.cholesky(normal + power(prior, -1)[scan.level[first]]))
+        roots[scan.pattern[first] == 0] *= not signal.response.all_on
+        rows, rank = (roots[which] @ rows[..., None])[..., 0], rows.shape[1]
+        columns = (which[:, None] * rank + np.arange(rank)).ravel()
+        self.u = csr_array((rows.ravel(), columns, np.arange(len(scan) + 1) * rank))
+        self.leverage, self.covariance = np.sum(rows**2, axis=1), (roots.mT @ roots)[which]
+
+
+class _Spectra:
+    """The coefficients that are solved for, in units of their prior's standard deviation."""
+
+    def __init__(self, scan: Scan, signal: Signal, sample: Sample, strength: Array, weight: Array):
+        self.basis, self.belief = atoms_through(signal.response, sample.count), sample.belief
+        self.amounts, self.strength = signal.amounts[:, : sample.rank], strength
+        self.by_stop = csr_array((weight, scan.stop, np.arange(len(scan) + 1))).T
+        self.reach = (self.by_stop @ self.amounts**2).T @ self.basis.squared.T
+        prior = strength[:, None] * self.belief.envelope
+        ranked = np.sort(prior * self.reach, axis=None)[::-1]
+        least = np.clip(_VISIBLE, ranked[min(_MOST_COEFFICIENTS, len(ranked) - 1)], ranked[1])
+        self.solved = prior * self.reach > least
+        self.component, atom = np.nonzero(self.solved)
+        self.spread = np.sqrt(prior[self.solved])
+        self.tables = np.ascontiguousarray((self.basis.folded[atom] * self.spread[:, None]).T)
+
+    def stiffness(self, covariance: Array) -> Equations:
+        """What the images' uncertainty adds, as in the engine's update. It pulls spectra to 0."""
+        rank, tables, component = len(self.strength), self.tables, self.component
+        unsure = self.by_stop @ covariance[:, :rank].reshape(len(covariance), -1)
+        unsure = unsure.reshape(len(tables), rank, -1)
+        rows = (
+            tables[:, component == r].T @ (tables * unsure[:, r, component]) for r in range(rank)
+        )
+        level = np.einsum("jrs,sj->jr", unsure[..., rank:], self.belief.folded[rank:])
+        return Equations(np.vstack([*rows]), -np.sum(tables * level[:, component], axis=0))
+
+    def anchor(self) -> Equations:
+        """Holds back any change in the size of a spectrum, which its image would undo.
+
+        Only the priors ask for one, and the linear model does not hold that far.
+        """
+        now = self.belief.coefficients[self.solved]
+        own = np.equal.outer(np.arange(len(self.strength)), self.component) * now
+        sizes = own * self.spread / (own @ now + np.finfo(np.float32).tiny)[:, None]
+        return Equations(_ANCHOR * sizes.T @ sizes, _ANCHOR * sizes.sum(axis=0))
+
+    def cube_error(self, changes: Array, signal: Signal) -> Array:
+        """The squared change of the cube for each row. Images undo any in the spectra's span."""
+        full = np.zeros((len(changes), *self.solved.shape))
+        full[:, self.solved] = changes * self.spread
+        span, images = (
+            np.linalg.qr(self.belief.coefficients.T)[0],
+            signal.images[: len(self.strength)],
+        )
+        outside = np.sum(full**2, axis=2) - np.sum((full @ span) ** 2, axis=2)
+        return np.asarray(outside @ np.sum(images**2, axis=1))
+
+    def variances(self, belief: Spectra) -> Array:
+        return np.asarray((belief.envelope / self.belief.envelope * self.solved)[self.solved])
+
+    def updated(self, belief: Spectra, found: Array, remaining: Array, residual: Array) -> Spectra:
+        """With these coefficients, and the envelope that they and their variance show."""
+        coefficients, prior = np.zeros(self.solved.shape), self.strength[:, None] * belief.envelope
+        coefficients[self.solved] = found * self.spread
+        determined = prior * self.reach / (1 + prior * self.reach)
+        # A coefficient that was left out is given what it would get alone, so it can come back.
+        alone = (self.by_stop @ (self.amounts * residual[:, None])).T @ self.basis.folded.T
+        trial = np.where(self.solved, coefficients, alone / self.reach * determined)
+        determined[self.solved] = np.clip(1 - remaining / self.variances(belief), 1e-12, 1)
+        reach = self.strength @ self.reach
+        envelope = next_envelope(self.basis, belief.envelope, trial**2 / prior, determined, reach)
+        freedom = np.sum(determined * self.solved, axis=1)
+        return replace(belief, coefficients=coefficients, envelope=envelope, freedom=freedom)
+
+
+def _derivative(shapes: Defect, signal: Signal, leverage: Array) -> tuple[Array, Array]:
+    """With the pull of the likelihood's determinant, since more light pins the images down more."""
+    derivative = shapes.derivative(signal)
+    if shapes.scales_light:
+        return derivative * signal.value[:, None], leverage @ derivative
+    return derivative, np.zeros(derivative.shape[1])
+
+
+def joint_step(
+    scan: Scan,
+    signal: Signal,
+    sample: Sample,
+    strength: Array,
+    weight: Array,
+    now: list[Defect],
+    variances: Variances,
+) -> Step:
+    """`now` are the defects that were fitted so far, and `variances` names those to try."""
+    images, root = _Images(scan, signal, sample.prior, weight), np.sqrt(weight)
+    spectra = _Spectra(scan, signal, sample, strength, weight)
+    tried = [shapes for kind in variances if (shapes := kind.shapes(signal)) is not None]
+    sizes, count = [len(shapes.values) for shapes in tried], len(spectra.spread)
+    owner = np.repeat(np.arange(-1, len(sizes)), [count, *sizes])
+
+    # The last column is the present effect of the spectra and the defects, which are found anew.
+    jacobian, pull = np.empty((len(scan), len(owner) + 1)), np.zeros(len(owner))
+    np.multiply(
+        spectra.tables[scan.stop], spectra.amounts[:, spectra.component], jacobian[:, :count]
+    )
+    for n, shapes in enumerate(tried):
+        at = slice(*np.searchsorted(owner, [n, n + 1]))
+        jacobian[:, at], pull[at] = _derivative(shapes, signal, images.leverage)
+    jacobian[:, -1] = np.einsum(
+        "mr,rm->m", spectra.amounts, sample.belief.folded[: sample.rank, scan.stop]
+    )
+    for defect in now:
+        jacobian[:, -1] += _derivative(replace(defect, values=defect.values[None]), signal, root)[
+            0
+        ][:, 0]
+    jacobian *= root[:, None]
+    taken = images.u.T @ jacobian
+    normal = jacobian.T @ jacobian - taken.T @ taken
+    target = (
+        root * (scan.value - signal.dark - signal.value) + jacobian[:, -1] - images.u @ taken[:, -1]
+    )
+    equations = Equations(normal[:-1, :-1], (target @ jacobian)[:-1] - pull)
+    stiffness = spectra.stiffness(images.covariance * signal.response.gain[:, None, None] ** 2)
+    for further in (stiffness, spectra.anchor()):
+        equations.normal[:count, :count] += further.normal
+        equations.moment[:count] += further.moment
+
+    belief, found, own = sample.belief, [variances[type(s)] for s in tried], np.arange(count)
+    for left in reversed(range(_PASSES)):
+        if left == _PASSES - 1:
+            others = np.arange(count, len(owner))
+            rest = equations.marginal(others, own, equations.root(own, spectra.variances(belief)))
+            found = weigh(rest, sizes, [shapes.witnesses for shapes in tried], found)
+        prior = np.append(spectra.variances(belief), np.repeat(found, sizes))
+        used, weights = np.flatnonzero(prior), np.zeros(len(owner) + 1)
+        inverse = lapack.dtrtri(equations.root(used, prior[used]), lower=1)[0]
+        weights[used] = inverse.T @ (inverse @ equations.moment[used])
+        residual = (target - jacobian @ weights + images.u @ (taken @ weights)) / root
+        belief = spectra.updated(
+            belief, weights[:count], np.sum(inverse[:, :count] ** 2, axis=0), residual
+        )
+
+    free = jacobian.take(used, axis=1) - images.u @ taken.take(used, axis=1)
+    free = blas.dtrmm(1.0, inverse, free.T, lower=1, overwrite_b=1)
+    variance = (images.leverage + np.einsum("cm,cm->m", free, free)) / weight
+    # Below the spectra's own rows, the inverse factor holds how they follow the uncertain defects.
+    unseen = spectra.cube_error(inverse[count:, :count], signal)
+    defects, kept, shares = [], {}, {}
+    for n, shapes in enumerate(tried):
+        if found[n]:
+            defect = replace(
+                shapes, values=np.tensordot(weights[:-1][owner == n], shapes.values, 1)
+            )
+            defects.append(defect)
+            kept[type(defect)] = found[n]
+            shares[type(defect)] = unseen[owner[used[count:]] == n].sum() + defect.hidden(signal)
+    return Step(belief, defects, kept, residual, variance, shares)

@@ -1,0 +1,54 @@
+"""Finding the burst in one pattern's readings."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, median_filter
+
+from ..core.arrays import Array, Indices
+
+# Fringes swing both ways within this many samples, and the level under them is that steady.
+_WINDOW = 17
+# A burst swings one way by at most this multiple of the other, and stands this far above the rest.
+_LOPSIDED = 6.0
+# The troughs beside a narrow line's peak are nearly as deep, so a trough counts as this share.
+_UPRIGHT = 0.9
+
+
+def medians(group: Indices, value: Array) -> Array:
+    """The median of each group. They are numbered from 0, with none missing."""
+    counts = np.bincount(group)
+    ordered, first = value[np.lexsort((value, group))], np.cumsum(counts) - counts
+    return np.asarray((ordered[first + counts // 2] + ordered[first + (counts - 1) // 2]) / 2)
+
+
+class Trace(NamedTuple):
+    """One entry for each OPD step that was visited.
+
+    Attributes:
+        swing: The median reading, less the level around it.
+        envelope: How far the readings nearby swing both up and down. Neither a spike nor an
+            overloaded stretch raises it.
+    """
+
+    position: Array
+    swing: Array
+    envelope: Array
+
+    @classmethod
+    def of(cls, position: Array, value: Array) -> "Trace":
+        step = np.unique(np.round(position - position.min()), return_inverse=True)[1]
+        level = medians(step, value)
+        swing = level - median_filter(level, min(_WINDOW, len(level)), mode="mirror")
+        up, down = (maximum_filter1d(sign * swing, _WINDOW) for sign in (1, -1))
+        return cls(medians(step, position), swing, np.minimum(up, down))
+
+    def burst(self) -> int:
+        """The entry with the strongest fringes."""
+        height, best = np.maximum(self.swing, -_UPRIGHT * self.swing), self.envelope.max()
+        # White light's burst is one sample and swings one way, so it is judged by its height alone.
+        if best > _LOPSIDED * np.quantile(self.envelope, 0.1):
+            top = np.flatnonzero(self.envelope == best)
+            near = np.abs(np.arange(len(height)) - top.mean()) < _WINDOW
+            height = height * near * np.where(height < _LOPSIDED * best, 1, np.finfo(float).eps)
+        return int(height.argmax())

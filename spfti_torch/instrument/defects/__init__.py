@@ -1,0 +1,21 @@
+"""An instrument's defects. A file in this folder is all that a new one needs: see `Defect`."""
+
+import pkgutil
+from collections.abc import Iterator
+from functools import cache
+from importlib import import_module
+
+from .base import Defect as Defect
+
+
+@cache
+def kinds() -> tuple[type[Defect], ...]:
+    """Every kind of defect that has a `name`, in the order of their `place`."""
+
+    def below(kind: type[Defect]) -> Iterator[type[Defect]]:
+        for child in kind.__subclasses__():
+            yield from (child, *below(child))
+
+    for module in pkgutil.iter_modules(__path__):
+        import_module(f".{module.name}", __name__)
+    return tuple(sorted(below(Defect), key=lambda kind: kind.place))

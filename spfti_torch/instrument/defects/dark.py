@@ -1,0 +1,54 @@
+"""The detector reads something with no light."""
+
+from collections.abc import Mapping
+from typing import ClassVar, Self
+
+import numpy as np
+
+from ...core.arrays import Array
+from ..masks import MASKS
+from ..response import Response
+from ..signal import Signal
+from .base import Defect, Figures, Scene, Setting
+
+
+class Dark(Defect):
+    """The offset of a raw reading: one for all masks, or one for each of a split pair."""
+
+    name, place, largest, lasting, tried_from = "dark", 80, 1e100, False, 0
+    settings: ClassVar = {"dark": Setting(-1e9, 1e9)}
+
+    @property
+    def is_well_formed(self) -> bool:
+        return len(self.values) in (1, 2)
+
+    def act(self, response: Response) -> None:
+        response.dark = response.dark + self.values
+
+    @classmethod
+    def simulated(cls, sizes: Mapping[str, float], scene: Scene) -> Self:
+        return cls(np.array([sizes["dark"] * scene.noise]))
+
+    @classmethod
+    def of(cls, offset: float, masks: int) -> Self:
+        """An offset that the two masks of a split pair share cancels, so the first gets it."""
+        return cls(offset * np.eye(masks)[0])
+
+    @classmethod
+    def shapes(cls, signal: Signal) -> Self | None:
+        """One point cannot tell it from a constant level."""
+        if signal.instrument.side == 1 and signal.response.level:
+            return None
+        largest = (np.abs(signal.value).max() + abs(signal.dark)) * signal.unit
+        return cls(cls.of(largest, MASKS[signal.instrument.patterns].count).values[None])
+
+    def derivative(self, signal: Signal) -> Array:
+        return np.full((len(signal.value), 1), self.values[0, 0] / signal.unit)
+
+    @classmethod
+    def figures(cls, signal: Signal) -> Figures:
+        return {"dark": signal.dark * signal.unit}
+
+    @classmethod
+    def words(cls, figures: Figures) -> str:
+        return f"the dark offset is {figures['dark']:.3g}"
