@@ -3,6 +3,7 @@
 import statistics
 import time
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,8 @@ ROWS = {
     "the shorter wavelengths bleaching by 40%": "colour_bleaching=0.4",
     "one spike in 1,000 readings": "spikes=0.001",
     "dark offset of 1σ": "dark=1",
+    "backlash of 40 nm": "backlash_nm=40",
+    **{f"ZPD varies by {nm} nm across the field": f"field_tilt_nm={nm}" for nm in (30, 100)},
     "the preset `typical`": "typical",
     STAGE: "dark=1e-9",
 }
@@ -73,6 +76,22 @@ def quality() -> None:
     show(f"RSNR in dB at ratio {RATIO}", header, rows)
 
 
+def field() -> None:
+    cube, rows = benchmark_cube("jump"), []
+    sizes = (0, 30, 100, 300, 1000)
+    for form in ("tilt", "curve"):
+        cells = []
+        for nm in sizes:
+            defects = f"dark=1e-9,field_{form}_nm={nm}"
+            draw: dict[str, Any] = {"ratio": 0.02, "density": "designed", "opd_step_nm": STEP}
+            scans = (simulate(cube, seed=seed, defects=defects, **draw) for seed in range(DRAWS))
+            results = [*map(prepare("lowrank"), scans)]
+            score = np.mean([rsnr(cube, result.cube) for result in results])
+            cells.append(f"{score:.1f}{', warns' * all(result.warnings for result in results)}")
+        rows.append([form, *cells])
+    show("jump under a ZPD that varies", ["Form", *(f"{nm} nm" for nm in sizes)], rows)
+
+
 def seconds(acquisition: Acquisition) -> str:
     times = []
     for _ in range(3):
@@ -95,4 +114,5 @@ def speed() -> None:
 
 def main() -> None:
     quality()
+    field()
     speed()

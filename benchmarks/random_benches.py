@@ -16,7 +16,7 @@ from .measuring import show
 
 CASES = 200
 # Lower seeds were in view while the constants of the fit and of the estimate were chosen.
-_FIRST_SEED = 2000
+_FIRST_SEED = 3000
 # These say that the cube is poor, and not why.
 _NO_CAUSE = ("a low-rank model does not suit", "the fit is poor", "these readings support no")
 
@@ -46,6 +46,12 @@ def random_case(seed: int) -> tuple[Array, dict[str, Any]]:
         "inverted": float(rng.random() < 0.5),
         "contrast": log_uniform(rng, 0.1, 1),
         "before_zpd": round(bands * rng.uniform(0.1, 0.5)) if rng.random() < 0.4 else math.inf,
+        "phase_ripple": rng.uniform(0, 0.3) * (rng.random() < 0.5),
+        "warp_nm": log_uniform(rng, 1, 10) * (rng.random() < 0.3),
+        "backlash_nm": rng.uniform(-60, 60) * (rng.random() < 0.5),
+        "field_tilt_nm": rng.uniform(-60, 60) * (rng.random() < 0.5),
+        "field_curve_nm": rng.uniform(-30, 30) * (rng.random() < 0.5),
+        "field_phase": rng.uniform(-0.3, 0.3) * (rng.random() < 0.3),
     }
     share = rng.choice([0, 0.15, 0.15, 0.5, 0.5, 0.5, 0.9])
     settings = {

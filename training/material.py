@@ -1,4 +1,4 @@
-"""A user's own cubes and dye spectra, to fine-tune on."""
+"""A user's own cubes, dye spectra and instrument, to fine-tune on."""
 
 import hashlib
 from dataclasses import dataclass
@@ -9,7 +9,9 @@ import numpy as np
 from spfti_torch.core.arrays import Array
 from spfti_torch.core.errors import InputError, LimitError
 from spfti_torch.core.geometry import MAX_VOXELS
-from spfti_torch.simulation.cubes import imperfect_cube
+from spfti_torch.formats.instruments import load_instrument
+from spfti_torch.instrument.model import Instrument
+from spfti_torch.simulation.cubes import imperfect_cube, synthetic_cube
 
 _MAX_VOXELS_IN_ALL = 8 * MAX_VOXELS
 _MOST_DYES_IN_A_SCENE = 8
@@ -23,11 +25,15 @@ class Material:
     bands: int
     cubes: list[Array]
     spectra: list[Array]
+    instrument: Instrument | None = None
 
     def digest(self) -> str:
         digest = hashlib.sha256()
         for array in (*self.cubes, *self.spectra):
             digest.update(str(array.shape).encode() + array.tobytes())
+        if (bench := self.instrument) is not None:
+            defects = [(type(defect).__name__, defect.values.tolist()) for defect in bench.defects]
+            digest.update(repr([self.bands, vars(bench) | {"defects": defects}]).encode())
         return digest.hexdigest()
 
     def shape(self, side: int) -> tuple[int, int]:
@@ -35,6 +41,8 @@ class Material:
 
     def draw(self, rng: np.random.Generator, bands: int, side: int) -> Array:
         """A turned crop of a cube, or generated cells that hold some of the dyes."""
+        if not (self.cubes or self.spectra):
+            return synthetic_cube(bands, side, seed=int(rng.integers(2**62)))
         if self.spectra and (not self.cubes or rng.random() < 0.5):
             count = rng.integers(min(len(self.spectra), _MOST_DYES_IN_A_SCENE)) + 1
             return imperfect_cube(rng, rng.permutation(self.spectra)[:count], side)
@@ -58,11 +66,22 @@ def _listed(folder: Path, flag: str) -> list[Path]:
 
 
 def load_material(
-    cubes: Path | None, dyes: Path | None, bands: int | None, opd_step_nm: float | None
+    cubes: Path | None,
+    dyes: Path | None,
+    bands: int | None,
+    opd_step_nm: float | None,
+    instrument: Path | None = None,
 ) -> Material | None:
-    """Read the folders. Without `bands` the grid is the first cube's, or else has 256."""
-    if cubes is None and dyes is None:
+    """Read the folders. Without `bands` the grid is the instrument's, the first cube's or 256."""
+    if cubes is None and dyes is None and instrument is None:
         return None
+    bench = None if instrument is None else load_instrument(instrument)
+    if bench is not None:
+        if opd_step_nm is not None and bench.opd_step_nm not in (None, opd_step_nm):
+            raise InputError(
+                f"--opd-step-nm is not the instrument's, which is {bench.opd_step_nm:g}"
+            )
+        bands, opd_step_nm = bands or bench.bands, opd_step_nm or bench.opd_step_nm
     from spfti_torch.dyes.spectra import dye_spectra
     from spfti_torch.formats.cube_input import load_cube
     from spfti_torch.formats.stacks import SUFFIXES
@@ -86,4 +105,4 @@ def load_material(
         for path in (_listed(dyes, "--dyes") if dyes else [])
         for spectrum in dye_spectra([path], bands, "real", opd_step_nm).values()
     ]
-    return Material(bands, loaded, spectra)
+    return Material(bands, loaded, spectra, bench)

@@ -70,7 +70,11 @@ class Records(Callback):
 
     def _card(self, module: Training, weights: Path) -> str:
         last, settings = module.curve[-1], self._settings
-        data = "the user's own cubes or dyes" if settings["material"] else "synthetic cubes only"
+        data = (
+            "the user's own cubes, dyes or instrument"
+            if settings["material"]
+            else "synthetic cubes only"
+        )
         start = f"the weights `{settings['start']}`" if settings["start"] else "random weights"
         recipe = yaml.safe_dump(
             module.recipe.model_dump(mode="json"), sort_keys=False, default_flow_style=None

@@ -12,6 +12,7 @@ from spfti_torch.core.errors import InputError
 from spfti_torch.core.geometry import band_wavelengths, opd_count, reference_opd_step
 from spfti_torch.core.noise import find_noise
 from spfti_torch.instrument.acquisition import Acquisition
+from spfti_torch.instrument.model import Instrument
 from spfti_torch.sampling.densities import SHELL_DENSITIES, TWO_PASSES
 from spfti_torch.simulation.defects import PRESETS
 from spfti_torch.simulation.ideal import noise_sigma, unit_noise
@@ -26,7 +27,11 @@ _SHELL_CHANCES = (0.8, 0.07, 0.07, 0.03, 0.03)
 
 
 def measure(
-    recipe: Recipe, rng: np.random.Generator, cube: Array, interferogram: str
+    recipe: Recipe,
+    rng: np.random.Generator,
+    cube: Array,
+    interferogram: str,
+    instrument: Instrument | None = None,
 ) -> Acquisition:
     n_opd, pixels = opd_count(len(cube), interferogram), cube.shape[1] ** 2
     low, high = (max(end, (recipe.least_readings or 0) / n_opd) for end in recipe.ratio)
@@ -37,7 +42,10 @@ def measure(
     draw |= _plan(recipe, rng, cube, interferogram)
     snr = rng.uniform(*recipe.snr)
     bench = Bench()
-    if recipe.benches and interferogram == "real" and rng.random() < recipe.benches:
+    if instrument is not None:  # Plans are drawn for the reference step, so its own is left out.
+        own = replace(instrument, bands=len(cube), side=cube.shape[1], opd_step_nm=None)
+        bench = Bench.of(instrument=own)
+    elif recipe.benches and interferogram == "real" and rng.random() < recipe.benches:
         bench, snr = _random_bench(rng, cube, snr)
     if bench.given() or draw["density"] == TWO_PASSES:
         # A plan may be too small for its references, for two passes, or to show its own noise.

@@ -12,6 +12,7 @@ from spfti_torch.core.arrays import Array
 from spfti_torch.core.folding import Folded
 from spfti_torch.core.noise import find_noise, fold_by_precision
 from spfti_torch.instrument.acquisition import Acquisition
+from spfti_torch.instrument.model import Instrument
 from spfti_torch.simulation.cubes import synthetic_cube
 
 from .material import Material
@@ -46,6 +47,10 @@ class Scenes:
     recipe: Recipe
     material: Material | None = None
 
+    @property
+    def instrument(self) -> Instrument | None:
+        return None if self.material is None else self.material.instrument
+
     def generator(self, key: Key, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.recipe.seed, *key, purpose])
 
@@ -54,7 +59,8 @@ class Scenes:
         bands, side = self.recipe.shapes[rng.integers(len(self.recipe.shapes))]
         if self.material is not None:
             bands, side = self.material.shape(side)
-        return Layout(bands, side, "complex" if rng.random() < 0.25 else "real")
+        is_complex = rng.random() < 0.25 and self.instrument is None
+        return Layout(bands, side, "complex" if is_complex else "real")
 
     def measured(self, key: Key, layout: Layout) -> tuple[Array, Acquisition]:
         rng = self.generator(key, 1)
@@ -62,7 +68,7 @@ class Scenes:
             cube = synthetic_cube(layout.bands, layout.side, seed=int(rng.integers(2**62)))
         else:
             cube = self.material.draw(rng, layout.bands, layout.side)
-        return cube, measure(self.recipe, rng, cube, layout.interferogram)
+        return cube, measure(self.recipe, rng, cube, layout.interferogram, self.instrument)
 
     def draw(self, key: Key, layout: Layout) -> Scene:
         cube, acquisition = self.measured(key, layout)

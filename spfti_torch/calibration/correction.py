@@ -93,16 +93,17 @@ def _batches(pattern: Indices, width: int) -> Iterator[Indices]:
 
 
 def _regression(
-    real: Array, ideal: Array, target: Array, weight: Array, gram: Array
+    real: Array, ideal: Array, target: Array, weight: Array, gram: Array, exact: bool
 ) -> list[Array]:
     """For a batch of patterns, whose coefficients have a prior variance of 1."""
     prior, weighted = np.eye(real.shape[2]), (real * weight[..., None]).mT
     covariance = np.linalg.inv(weighted @ real + prior)
     mean = covariance @ (weighted @ target[..., None])
     residual, step = target - (real @ mean)[..., 0], ideal - real
-    # Add what makes the same regression, run on the ideal slots, give the same answer.
+    # Add what makes the same regression, run on the ideal slots, give the same answer. That would
+    # blow a misfit up, so it needs an `exact` model.
     normal = (ideal * weight[..., None]).mT @ ideal + prior
-    extra = -np.linalg.solve(normal, step.mT @ (weight * residual)[..., None])
+    extra = -np.linalg.solve(normal, step.mT @ (weight * residual)[..., None]) * exact
     variance, guessed = (np.einsum("pnk,pnk->pn", rows @ covariance, rows) for rows in (real, step))
     error = np.tensordot(covariance, gram)[:, None] * weight / weight.sum(axis=1, keepdims=True)
     return [
@@ -140,6 +141,9 @@ def correct(fit: Fit, opd: Indices, sign: Array) -> Corrected:
     scan, signal, bands = fit.scan, fit.signal, fit.known.bands
     gain, ideal_waves = signal.response.gain, waves(np.arange(bands + 1.0), bands).real
     noise, misfit = fit.scatter
+    # A short scan cannot tell the lowest bands from a constant level, so they count as level.
+    unresolved = min(6 * (bands / np.abs(opd).max() - 1.1), bands / 32)
+    is_light = np.arange(bands) >= unresolved * bool(fit.sample.level)
     result, trusted = np.empty((7, len(scan))), trust(fit.sigmas)
     edges = np.searchsorted(scan.pattern, [0, *4 ** np.arange(len(fit.sample.prior))])
     for prior, at in zip(fit.sample.prior, map(slice, edges, edges[1:]), strict=True):
@@ -149,7 +153,8 @@ def correct(fit: Fit, opd: Indices, sign: Array) -> Corrected:
         spectra, part = np.vstack([power(prior, 0.5) @ signal.spectra, further]), scan.select(at)
         response = response_of(fit.instrument, replace(part, side=1))
         terms = list(response.terms(spectra))
-        ideal, gram = ideal_waves.T @ spectra[:, :-1].T, spectra[:, :-1] @ spectra[:, :-1].T
+        light = spectra[:, :-1] * is_light
+        ideal, gram = ideal_waves.T @ light.T, light @ light.T
         own = (power(prior, -0.5) @ signal.images).T
         # With wavelets the misfit is mostly theirs, and the readings count for more.
         weight = (
@@ -164,7 +169,9 @@ def correct(fit: Fit, opd: Indices, sign: Array) -> Corrected:
                 + (real[..., : own.shape[1]] @ own[part.pattern[index[:, 0]], :, None])[..., 0]
             )
             rows = ideal[np.abs(opd[at][index]).clip(max=bands)] * sign[at][index][..., None]
-            found = _regression(real, rows, target, weight[index] * (index >= 0), gram)
+            found = _regression(
+                real, rows, target, weight[index] * (index >= 0), gram, not fit.has_misfit
+            )
             result[:, at.start + index[index >= 0]] = np.array(found)[:, index >= 0]
     if not np.isfinite(result).all():
         raise FloatingPointError("the correction overflowed")

@@ -15,10 +15,10 @@ from ..instrument.references import SlotGroups
 from .findings import Findings
 from .mistakes import in_step, row_shift
 from .noise import Noise, noise_of_repeats
-from .report import misfit_warning, plain_report, report_of, warnings_of
+from .report import NOTABLE, misfit_warning, plain_report, report_of, warnings_of
 from .scan import COARSE_SIDE, STRETCHES, averaged, brightest, coarse_part, rounding, scan_of
 from .screen import Suspicion, screen
-from .search import fit_instrument
+from .search import fits
 
 # A fit needs this many bands and OPD samples, four times as many coarse readings, and a burst this
 # many times the noise.
@@ -181,22 +181,33 @@ class _Run:
             return None
         seen = self.suspicion.symmetry
         centre = float(trace.position[burst]) * bright
-        fit = fit_instrument(
-            brightest(averaged(coarse_part(weighed, known)), centre),
-            known,
-            scale * raw_unit(known),
-            centre,
-            noise_is_known=noise is not None or self.variance is not None,
-            has_level=has_level,
-            # Where `+k` and `−k` were seen to agree, no fit may say otherwise.
-            free=self.automatic and bright and bool(self.applied or seen.excess or not seen.tested),
-            inverted=self.automatic
-            and bright
-            and scan.pattern[0] == 0
-            and trace.swing[burst] < 0
-            and abs(centre) < 1,
-        )
-        return Findings(fit, scan, weighed)
+        upside_down = scan.pattern[0] == 0 and trace.swing[burst] < 0 and abs(centre) < 1
+
+        def found(free: bool) -> Findings:
+            each = fits(
+                brightest(averaged(coarse_part(weighed, known)), centre),
+                known,
+                scale * raw_unit(known),
+                centre,
+                noise_is_known=noise is not None or self.variance is not None,
+                has_level=has_level,
+                free=free,
+                inverted=self.automatic and bright and upside_down,
+            )
+            best = Findings(next(each), scan, weighed)
+            if best.leftover < NOTABLE and best.coarse.noise_is_known:
+                return best
+            # Where no model is right, further terms may only have hidden a part of the misfit.
+            simple = Findings(next(each), scan, weighed)
+            halved = best.leftover <= max(simple.residual_share - best.residual_share, NOTABLE)
+            return best if halved and best.coarse.cost < simple.coarse.cost else simple
+
+        if not (self.automatic and bright):
+            return found(False)
+        # Where `+k` and `−k` were seen to agree, no fit may say otherwise. But a drifting level can
+        # hide their difference, so they must still agree without it.
+        agree = seen.tested and not (self.applied or seen.excess)
+        return plain if agree and (plain := found(False)).misfit < NOTABLE else found(True)
 
     def _corrected(self, findings: Findings) -> Calibrated:
         report = report_of(findings, self.applied, self.shift)

@@ -70,7 +70,7 @@ class Findings:
         self.residual, weight = corrected.residual * gain, corrected.weight / gain**2
         surprise = Surprise.of(self.residual, corrected.variance * gain**2, weight)
         noise = noise_of_repeats(scan, self.residual, light, fit.known, bool(fit.sample.level))
-        shapes = np.vstack([scan.variance, fit.shapes[:2]])
+        shapes = np.vstack([scan.variance, fit.apart(fit.shapes[:2])])
         known = surprise.variance + (0 if noise is None else noise.variance(scan, light))
         factors = fit_variance(surprise.squares[at], shapes[:, at], known[at])
         # Without repeats the noise is what all readings share, as far as that is white.
@@ -97,8 +97,13 @@ class Findings:
         return np.asarray(1 - self.corrected.weight * self.corrected.variance).clip(1e-3)
 
     @cached_property
+    def residual_share(self) -> float:
+        """The energy that the fit leaves, noise included, as a share of that of the fringes."""
+        return float(np.sum(self.residual[~self.spikes] ** 2) / np.sum(self.fit.fringes**2))
+
+    @cached_property
     def leftover(self) -> float:
-        """The energy that the fit leaves beyond the noise, as a share of that of the fringes."""
+        """The part of that which is beyond the noise."""
         if not self.misfit_variance.any():
             return 0.0
         noise = self._free * self.noise.variance(self.scan, self.fit.signal.value)

@@ -41,6 +41,7 @@ class Fit:
         variances: Of the weights of each fitted defect.
         step: The one that led here. Its linear model says how each reading would fare if held out.
         tolerance: Of the images, as a share of their variance. A step needs them almost exact.
+        excused: A misfit of more than this share of its fringes lowers all-on's weight no further.
     """
 
     scan: Scan
@@ -55,6 +56,7 @@ class Fit:
     variances: Variances = field(default_factory=dict)
     step: Step | None = None
     tolerance: float = 1e-8
+    excused: float | None = None
 
     @cached_property
     def instrument(self) -> Instrument:
@@ -89,6 +91,11 @@ class Fit:
     def shapes(self) -> Array:
         return misfit_shapes(self.scan, self.fringes, self.centre)
 
+    def apart(self, shapes: Array) -> Array:
+        """A fit that holds on to all-on gives that pattern's misfit factors of its own."""
+        all_on = self.scan.pattern == 0
+        return shapes if self.excused is None else np.vstack([shapes * ~all_on, shapes * all_on])
+
     @cached_property
     def surprise(self) -> Surprise:
         signal, *_, images = self._seen
@@ -103,7 +110,7 @@ class Fit:
     def scatter(self) -> tuple[Array, Array]:
         """The variance of each reading's noise, and of its misfit."""
         scan, surprise, at = self.scan, self.surprise, sample_of(len(self.scan))
-        shapes = np.vstack([scan.variance, self.shapes])
+        shapes = np.vstack([scan.variance, self.apart(self.shapes)])
         floor = scan.variance * (self.noise_is_known or _COOLING**2)
         known = (floor + surprise.variance)[at]
         factors = fit_variance(surprise.squares[at], shapes[:, at], known, together=True)
@@ -132,11 +139,14 @@ class Fit:
 
     def reweighted(self) -> Self:
         """With new weights, and the prior that the present images show."""
-        _, sample, slots, images = self._seen
+        (_, sample, slots, images), (noise, misfit) = self._seen, self.scatter
+        if self.excused is not None:
+            most = np.where(self.scan.pattern == 0, self.excused**2 * self.shapes[0], np.inf)
+            misfit = np.minimum(misfit, most)
         return replace(
             self,
             sample=sample.with_prior_of(slots, images),
-            spread=np.maximum(np.add(*self.scatter), _COOLING * self.spread),
+            spread=np.maximum(noise + misfit, _COOLING * self.spread),
             trusted=trust(self.sigmas),
             step=None,
         )

@@ -150,13 +150,13 @@ def _company(
         counts[own] - 1
     ).clip(1)
     usual = np.maximum.reduce([np.sort(beside, axis=1)[:, 1], nearby, twins**2])
-    # Spikes strike bright and dim readings alike. If the dim half has far fewer, the far readings
-    # are signal that the model misses, unless a twin says otherwise.
-    far = ratio[wild] > SPIKE_SIGMAS**2 * np.maximum(usual, 1)
-    bright = shapes[0][wild] > np.median(shapes[0][:: len(scan) // _SAMPLE + 1])
-    is_signal = np.sum(far & bright) > 3 * np.sum(far & ~bright) + EVIDENCE
+    # Spikes strike at random. If far readings often come in a row, they are signal that the model
+    # misses, unless a twin says otherwise.
+    far = wild[ratio[wild] > SPIKE_SIGMAS**2]
+    in_a_row, by_chance = np.sum(np.diff(far) == 1), len(far) ** 2 / len(ratio)
+    is_signal = in_a_row > 3 * by_chance + len(far) / 10 + EVIDENCE
     contradicted = (counts[own] > 1) & (ratio[wild] > SPIKE_SIGMAS**4 * twins**2)
-    return np.where(is_signal & bright & ~contradicted, ratio[wild] / SPIKE_SIGMAS, usual)
+    return np.where(is_signal & ~contradicted, ratio[wild] / SPIKE_SIGMAS, usual)
 
 
 def trust(sigmas: Array) -> Array:

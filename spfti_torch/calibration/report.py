@@ -14,7 +14,7 @@ Report = dict[str, Any]
 # are larger, at any light that a sample survives.
 NOTABLE = 3e-4
 # With a misfit of this share the model is wrong, and its figures mean nothing.
-_HOPELESS = 0.1
+_HOPELESS = 0.01
 # More spikes or flicker than this share is no ordinary noise.
 _UNSTEADY = 0.03
 

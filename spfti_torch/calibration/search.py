@@ -1,5 +1,8 @@
 """The search for the instrument. It starts from the textbook's, and never ends below it."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
 from ..core.variances import EVIDENCE
@@ -16,9 +19,12 @@ from .start import Textbook, textbook
 _MOST_ROUNDS = 16
 # The textbook's phase is trusted if all-on has most of its samples this near to the burst.
 _BURST = 8
+# The textbook's fit holds on to all-on, to this share of its fringes. That pattern has few of the
+# readings and most of the light, so the likelihood alone may give it up for the others.
+_EXCUSED = 0.01
 
 
-def fit_instrument(
+def fits(
     scan: Scan,
     known: Instrument,
     unit: float,
@@ -28,8 +34,11 @@ def fit_instrument(
     has_level: bool,
     free: bool,
     inverted: bool,
-) -> Fit:
-    """`unit` and the flags are as in `Fit`. A fit that is not `free` finds only the baseline."""
+) -> Iterator[Fit]:
+    """The best fit with all kinds of defect, and then the best with the textbook's alone.
+
+    `unit` and the flags are as in `Fit`. A fit that is not `free` finds only the baseline.
+    """
     first = textbook(scan, known, unit, has_level, centre)
     tried = [kind for kind in kinds() if free or not (kind.lasting or kind.tried_from)]
     starts = []
@@ -65,11 +74,8 @@ def fit_instrument(
     if len(starts) > 1:  # The second must be clearly the better.
         plainer, other = (_settled(fit, basic) for fit in starts)
         start = starts[other.cost < plainer.cost - EVIDENCE]
-    best = _settled(start, tried)
-    # A fit that leaves only noise cannot be beaten. Any other must beat the textbook's terms alone.
-    if best.has_misfit and not best.variances.keys() <= {*basic}:
-        return min(_settled(start, basic), best, key=lambda fit: fit.cost)
-    return best
+    yield _settled(start, tried)
+    yield _settled(replace(start, excused=_EXCUSED), basic)
 
 
 def _starts(

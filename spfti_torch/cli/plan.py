@@ -115,7 +115,7 @@ def command(
     if output is None or (advice and ratio is None):
         return
 
-    ratio, order = 0.1 if ratio is None else ratio, order or "paley"
+    ratio = 0.1 if ratio is None else ratio
     if after is not None:
         plan = plan_after(scan, ratio, seed, order)
     else:
@@ -123,7 +123,13 @@ def command(
         assert opd_count is not None
         first["spectra"] = spectra_of(dyes or None, bands, "real", opd_step_nm)
         plan = make_plan(
-            side, opd_count, ratio=ratio, seed=seed, repeats=repeats, order=order, **first
+            side,
+            opd_count,
+            ratio=ratio,
+            seed=seed,
+            repeats=repeats,
+            order=order or "paley",
+            **first,
         )
         warn(aliasing_warnings(first["opd_step_nm"], span[0]))
         if density != "designed":

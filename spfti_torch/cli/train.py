@@ -23,6 +23,9 @@ def command(
     ] = None,
     cubes: Annotated[Path | None, Option(help="A folder of your own cubes to train on.")] = None,
     dyes: Annotated[Path | None, Option(help="A folder of dye spectra to train on.")] = None,
+    instrument: Annotated[
+        Path | None, Option(help="Measure the scenes on this bench, from spfti check --save.")
+    ] = None,
     bands: Annotated[int | None, Option(help="The band grid of --cubes and --dyes.")] = None,
     opd_step_nm: Annotated[float | None, Option(help="Its OPD step (default 81.4).")] = None,
     accelerator: Annotated[str, Option(help="Lightning's name: cpu, cuda, mps, auto.")] = "cpu",
@@ -30,8 +33,8 @@ def command(
     nodes: Annotated[int, Option(min=1, help="Machines, under DDP.")] = 1,
 ) -> None:
     """Train or fine-tune a network."""
-    if not (cubes or dyes) and (bands, opd_step_nm) != (None, None):
-        raise InputError("--bands and --opd-step-nm apply to --cubes and --dyes only")
+    if not (cubes or dyes or instrument) and (bands, opd_step_nm) != (None, None):
+        raise InputError("--bands and --opd-step-nm apply to --cubes, --dyes and --instrument only")
     run = import_module("spfti_torch.training.run")
     plan = import_module("spfti_torch.training.recipe").load_recipe(
         recipe,
@@ -42,7 +45,7 @@ def command(
         learning_rate=learning_rate,
     )
     material = import_module("spfti_torch.training.material").load_material(
-        cubes, dyes, bands, opd_step_nm
+        cubes, dyes, bands, opd_step_nm, instrument
     )
     weights = run.train(
         plan,

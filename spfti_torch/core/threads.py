@@ -4,6 +4,7 @@ import math
 import os
 from contextlib import AbstractContextManager, suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +51,7 @@ def fit_threads_to_cores() -> None:
 @cache
 def thread_pools() -> Any:
     """Finding them takes a while, so call this before any timing starts."""
+    import_module("scipy.linalg")  # It has a BLAS of its own.
     return ThreadpoolController()
 
 

@@ -21,7 +21,7 @@ from ..core.subbands import pattern_order
 from .visits import Visits
 
 # Series are summed until their terms fall below this.
-_PRECISION = 1e-7
+_PRECISION = 1e-6
 # The most values in one temporary table.
 _CHUNK = 2**21
 
@@ -96,13 +96,14 @@ class Response:
 
     def terms(self, spectra: Array) -> Iterator[Term]:
         """The readings are the sum of these. Fading is expanded in a Taylor series over time."""
-        clock, size = None, np.abs(spectra).max()
+        clock, size, share = None, np.abs(spectra).max() or 1, 1.0
         for order in count(1):
             yield Term(self.table(spectra), None, clock)
             for pixels, factor in self._field_terms:
-                yield Term(self.fringes(spectra[:, :-1] * factor), pixels, clock)
+                if share * np.abs(pixels).max() > _PRECISION:
+                    yield Term(self.fringes(spectra[:, :-1] * factor), pixels, clock)
             spectra = self.rate_of(spectra) / order
-            if not np.abs(spectra).max() / 2**order > _PRECISION * size:
+            if not (share := np.abs(spectra).max() / 2**order / size) > _PRECISION:
                 return
             clock = self.visits.time**order
 
@@ -119,7 +120,7 @@ class Response:
         series = chebyshev.chebfit(nodes, left[: degree + 1] + 1j * left[degree + 1 :], degree)
         factors = chebyshev.chebval(2 * band_angles(self.bands) / np.pi - 1, series)
         maps = (sizes[:, None] * maps).reshape(-1, *self.field.shape[1:])
-        return [pair for pair in zip(maps, factors, strict=True) if abs(pair[0]).max() > _PRECISION]
+        return [*zip(maps, factors, strict=True)]
 
     def sample(self, images: Array, table: Array) -> Array:
         """`Σ images[r, pattern] · table[r, stop]` for each reading."""

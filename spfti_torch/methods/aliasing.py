@@ -52,7 +52,8 @@ class Zone:
         zones = [np.floor(2 * self.step * wavenumbers) for _, wavenumbers, _ in light]
         shares = [weights / (weights.sum() or 1) for *_, weights in light]
         numbers, which = np.unique(np.concatenate(zones), return_inverse=True)
-        self.number = int(numbers[np.bincount(which, np.concatenate(shares)).argmax()])
+        held = np.bincount(which, np.concatenate(shares)) / len(light)
+        self.number = int(numbers[held.argmax()]) * bool(held.max() > 0.5)
         for (name, *_), zone, share in zip(light, zones, shares, strict=True):
             if (outside := share[zone != self.number].sum()) > _NOTABLE:
                 self._warnings.append(

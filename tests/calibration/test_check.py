@@ -18,7 +18,7 @@ OPTICS = {"zpd": 0.4, "phase": np.pi + 6 * (ANGLES - 1.1) ** 2, "shift": jitter(
 def test_check_names_each_defect_and_draws_it(spfti):
     save_acquisition(read(zpd=0.25, gain=lambda t: 0.7**t, spikes=5), "scan.npz")
     run = spfti("check", "scan.npz")
-    for words in ("0.250 steps (25.0 nm)", "changes by -29.9%", "5 readings are spikes"):
+    for words in ("0.250 steps (25.0 nm)", "changes by -30.0%", "5 readings are spikes"):
         assert words in run.out
     red = (np.asarray(Image.open("scan-check.png"))[..., :3] == (213, 94, 0)).all(axis=2)
     assert red.any()

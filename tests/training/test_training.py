@@ -1,6 +1,7 @@
 import io
 import json
 import shutil
+from unittest.mock import patch
 
 import numpy as np
 import oracles
@@ -13,12 +14,15 @@ from safetensors.numpy import load_file
 from services import encoded, serving
 from spfti_torch.training import ista_task
 from spfti_torch.training.lowrank_task import Task, turned
+from spfti_torch.training.material import load_material
 from spfti_torch.training.recipe import Recipe, load_recipe
 from spfti_torch.training.run import train
 from spfti_torch.training.scenes import Key, Layout, Scenes
 
-from spfti_torch import InputError, reconstruct, rsnr, synthetic_cube
+from spfti_torch import InputError, Instrument, reconstruct, rsnr, save_instrument, synthetic_cube
+from spfti_torch.calibration.driver import calibrate
 from spfti_torch.formats.checkpoints import describe, shipped
+from spfti_torch.instrument.defects.zpd import Zpd
 from spfti_torch.methods.weights import build_graph
 from spfti_torch.networks import export as exporting
 
@@ -146,6 +150,22 @@ def test_fine_tuning_starts_from_the_shipped_weights(spfti, tmp_path, flag):
     )
     assert 0 < max(np.abs(tuned[name] - first[name]).max() for name in first) < 3e-4
     assert "the user's own" in (tmp_path / "run" / "lowrank.md").read_text()
+
+
+def test_training_measures_its_scenes_on_the_users_instrument(spfti, tmp_path):
+    bench = Instrument(bands=32, side=4, patterns="split", defects=(Zpd(np.array([0.3])),))
+    save_instrument(bench, tmp_path / "bench.json")
+    recipe = tiny(shapes=[[16, 16]], ratio=[0.5, 0.5], snr=[30, 30], steps=1)
+    run = spfti(
+        "train", written(tmp_path / "r.yaml", recipe), "-o", "run", "--instrument", "bench.json"
+    )
+    assert run.code == 0, run.err
+    scenes = Scenes(recipe, load_material(None, None, None, None, tmp_path / "bench.json"))
+    with patch("spfti_torch.training.scans.calibrate", wraps=calibrate) as spy:
+        scenes.measured(Key(0, 1), scenes.layout(Key(0, 1)))
+    (scan,) = spy.call_args.args
+    assert (scan.shape, scan.patterns) == ((32, 16, 16), "split")
+    assert calibrate(scan).report["zpd"] == pytest.approx(0.3, abs=0.02)
 
 
 def test_ista_is_trained_on_the_error_of_its_cube():

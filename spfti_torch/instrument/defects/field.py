@@ -28,44 +28,40 @@ def path_differences(signal: Signal) -> Array:
 
 
 class Field(Defect):
-    """`(2, n, n)` Legendre coefficients along rows and columns: of the ZPD, and of the phase."""
+    """`(n, n)` Legendre coefficients of the ZPD in steps, along the rows and the columns."""
 
-    name, place, axes, largest = "field", 60, 3, 16
+    name, place, axes, largest = "field", 60, 2, 16
     settings: ClassVar = {
         "field_tilt_nm": Setting(-1000, 1000),
         "field_curve_nm": Setting(-1000, 1000),
-        "field_phase": Setting(-10, 10),
     }
     advice = "Align the interferometer, so that the whole field has one ZPD."
 
     @property
     def is_well_formed(self) -> bool:
-        return self.values.shape == (2, _DEGREE + 1, _DEGREE + 1)
+        return self.values.shape == (_DEGREE + 1, _DEGREE + 1)
 
     def act(self, response: Response) -> None:
-        response.field += _maps(self.values, response.visits.side)
+        response.field[0] += _maps(self.values, response.visits.side)
 
     @classmethod
     def simulated(cls, sizes: Mapping[str, float], scene: Scene) -> Self:
-        """The ZPD changes from left to right and from the middle outwards, the phase downwards."""
-        values = np.zeros((2, _DEGREE + 1, _DEGREE + 1))
-        values[0, 0, 1] = sizes["field_tilt_nm"] / scene.step_nm / 2
-        values[0, 0, 2] = values[0, 2, 0] = sizes["field_curve_nm"] / scene.step_nm / 3
-        values[1, 1, 0] = sizes["field_phase"] / 2
+        """It changes from left to right, and from the middle outwards."""
+        values = np.zeros((_DEGREE + 1, _DEGREE + 1))
+        values[0, 1] = sizes["field_tilt_nm"] / scene.step_nm / 2
+        values[0, 2] = values[2, 0] = sizes["field_curve_nm"] / scene.step_nm / 3
         return cls(values)
 
     @classmethod
     def shapes(cls, signal: Signal) -> Self | None:
-        kind, row, col = np.indices((2, _DEGREE + 1, _DEGREE + 1)).reshape(3, -1)
+        row, col = np.indices((_DEGREE + 1, _DEGREE + 1)).reshape(2, -1)
         degree, side = row + col, signal.response.visits.side
-        sizes = _FALL ** (degree - 2.0) / np.where(kind, 2, 1)
         kept = (degree > 0) & (degree <= _DEGREE) & (np.maximum(row, col) < side)
-        shapes = np.diag(sizes)[kept].reshape(-1, 2, _DEGREE + 1, _DEGREE + 1)
+        shapes = np.diag(_FALL ** (degree - 2.0))[kept].reshape(-1, _DEGREE + 1, _DEGREE + 1)
         return cls(shapes) if kept.any() else None
 
     def derivative(self, signal: Signal) -> Array:
-        zpd, phase = _maps(self.values, signal.response.visits.side).swapaxes(0, 1)
-        return signal.across(zpd, -1j * signal.angles) + signal.across(phase, 1j)
+        return signal.across(_maps(self.values, signal.response.visits.side), -1j * signal.angles)
 
     @classmethod
     def figures(cls, signal: Signal) -> Figures:
@@ -75,6 +71,25 @@ class Field(Defect):
 
     @classmethod
     def words(cls, figures: Figures) -> str:
-        return (
-            f"zero path difference varies by {length_words(figures, 'field_zpd')} across the field"
-        )
+        size = length_words(figures, "field_zpd")
+        return f"zero path difference varies by {size} across the field"
+
+
+class FieldPhase(Field):
+    """The same for the phase. In narrow light the two look alike, so it is tried later."""
+
+    place, tried_from = 61, 2
+    settings: ClassVar = {"field_phase": Setting(-10, 10)}
+
+    def act(self, response: Response) -> None:
+        response.field[1] += _maps(self.values, response.visits.side)
+
+    @classmethod
+    def simulated(cls, sizes: Mapping[str, float], scene: Scene) -> Self:
+        """It changes from top to bottom."""
+        values = np.zeros((_DEGREE + 1, _DEGREE + 1))
+        values[1, 0] = sizes["field_phase"] / 2
+        return cls(values)
+
+    def derivative(self, signal: Signal) -> Array:
+        return signal.across(_maps(self.values, signal.response.visits.side), 1j)
