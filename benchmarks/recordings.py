@@ -15,6 +15,9 @@ from .measuring import show
 
 FOLDER = DATA / "recordings"
 BANDS, DRAWS, SHARES = 256, 10, (1, 0.5, 0.25, 0.1)
+# The textbook's noise variance, over the prior variance of the brightest band. Of 0.01, 0.3 and
+# 3, this scored best against the reference, so the choice favours the textbook.
+_NOISE = 0.3
 
 
 def agilent(name: str) -> Acquisition:
@@ -52,7 +55,7 @@ def textbook(raw: Raw, side: int) -> Array:
     for number in np.unique(pattern):
         rows, own = design[raw.opd[pattern == number]], value[pattern == number]
         rows = rows - rows.mean(axis=0)  # The level is free.
-        normal = rows @ rows.T + 0.01 * np.eye(len(own))
+        normal = rows @ rows.T + _NOISE * np.eye(len(own))
         spectra[:, number] = prior * (rows.T @ np.linalg.solve(normal, own - own.mean()))
     return hadamard_2d(spectra.reshape(BANDS, side, side))
 

@@ -88,7 +88,8 @@ class Findings:
         factors[0] *= costs[0] - costs[1] > EVIDENCE
         self.misfit_variance = factors @ shapes
         judged = (surprise, known + factors @ shapes, weight, fit.shapes, fit.centre)
-        self.sigmas = spike_sigmas(scan, *judged)
+        # What the few spectra's fit already took for signal is no spike.
+        self.sigmas = np.minimum(spike_sigmas(scan, *judged), 2 * fit.sigmas)
         self.spikes = (self.sigmas > SPIKE_SIGMAS) & has_spikes(self.sigmas)
 
     @cached_property

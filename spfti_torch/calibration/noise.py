@@ -153,7 +153,7 @@ def _company(
     # Spikes strike at random. If far readings often come in a row, they are signal that the model
     # misses, unless a twin says otherwise.
     far = wild[ratio[wild] > SPIKE_SIGMAS**2]
-    in_a_row, by_chance = np.sum(np.diff(far) == 1), len(far) ** 2 / len(ratio)
+    in_a_row, by_chance = np.sum(np.diff(far) <= 2), 2 * len(far) ** 2 / len(ratio)
     is_signal = in_a_row > 3 * by_chance + len(far) / 10 + EVIDENCE
     contradicted = (counts[own] > 1) & (ratio[wild] > SPIKE_SIGMAS**4 * twins**2)
     return np.where(is_signal & ~contradicted, ratio[wild] / SPIKE_SIGMAS, usual)

@@ -15,6 +15,8 @@ _LEAST_FRINGES, _LEAST_SAMPLES = 8, 2.5
 _ALIKE, _COMPARED = 0.7, 32
 # Two sweeps differ in length by this share at most, and between their bursts little of it is left.
 _SLIGHT = 0.1
+# Half of the record is below this share of the burst. The beats of two lines stay above it.
+_FADED = 0.6
 
 
 def laser_fringes(reference: Array, name: str) -> tuple[Array, Array]:
@@ -50,7 +52,7 @@ def second_sweep(trace: Trace) -> tuple[float, float, float, int] | None:
     comes −1 if the second is stored as the mirror image of the first, and 1 if it is not.
     """
     half = len(trace.position) // 2
-    if half < 2 * _COMPARED or np.median(trace.envelope) > _SLIGHT * trace.envelope.max():
+    if half < 2 * _COMPARED or np.median(trace.envelope) > _FADED * trace.envelope.max():
         return None
     first = Trace(*(part[:half] for part in trace)).burst()
     second = half + Trace(*(part[half:] for part in trace)).burst()

@@ -61,7 +61,7 @@ def test_a_phase_of_no_polynomial_form_and_either_polarity(sign, tmp_path):
 def test_sweeps_in_both_directions_with_backlash(stored, tmp_path):
     there_and_back = np.append(OPD, OPD[::-1])
     ideal, _ = score(scan_of(tmp_path, there_and_back, patterns_at(along(there_and_back))))
-    values = patterns_at(along(there_and_back + np.repeat([-0.15, 0.15], len(OPD))))
+    values = patterns_at(along(there_and_back + np.repeat([-0.15, 0.15], len(OPD))), 0.6)
     if stored == "by index":
         found, report = score(scan_of(tmp_path, there_and_back, values))
     else:
