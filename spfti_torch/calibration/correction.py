@@ -136,14 +136,37 @@ def ideal_samples(fit: Fit) -> tuple[Indices, Array]:
     return opd[fit.scan.stop], sign[fit.scan.stop]
 
 
+def _own_residual(fit: Fit) -> Array:
+    """Under 0/1 masks every reading holds all-on, and so holds what the fit misses of all-on."""
+    scan, signal, mix = fit.scan, fit.signal, fit.signal.response.all_on
+    residual = scan.value - signal.dark - signal.value
+    if not mix:
+        return np.asarray(residual)
+    weight = (scan.pattern == 0) * trust(fit.sigmas) / fit.scatter[0]
+    totals, weights = (np.bincount(scan.stop, weight * part) for part in (residual, 1))
+    # It is shrunk, so that all-on's noise is not passed on.
+    shared = np.maximum(totals**2 - 4 * weights, 0) * totals / (weights * totals**2 + 1e-300)
+    return np.asarray(residual - shared[scan.stop] * mix / (1 + mix))
+
+
+def _without_level(ideal_waves: Array, reach: int) -> Array:
+    """The lowest bands can stand in for a constant level.
+
+    Fringes die away from ZPD, so any constant that stays on there is level too.
+    """
+    bands = len(ideal_waves)
+    tail = np.sin(np.pi * (np.arange(bands + 1) / reach).clip(max=1)) ** 2
+    return np.asarray(ideal_waves - (ideal_waves @ tail)[:, None] / tail.sum())
+
+
 def correct(fit: Fit, opd: Indices, sign: Array) -> Corrected:
     """For the `ideal_samples`."""
     scan, signal, bands = fit.scan, fit.signal, fit.known.bands
     gain, ideal_waves = signal.response.gain, waves(np.arange(bands + 1.0), bands).real
     noise, misfit = fit.scatter
-    # A short scan cannot tell the lowest bands from a constant level, so they count as level.
-    unresolved = min(6 * (bands / np.abs(opd).max() - 1.1), bands / 32)
-    is_light = np.arange(bands) >= unresolved * bool(fit.sample.level)
+    if fit.sample.level:
+        ideal_waves = _without_level(ideal_waves, np.abs(opd).max())
+    own_residual = _own_residual(fit)
     result, trusted = np.empty((7, len(scan))), trust(fit.sigmas)
     edges = np.searchsorted(scan.pattern, [0, *4 ** np.arange(len(fit.sample.prior))])
     for prior, at in zip(fit.sample.prior, map(slice, edges, edges[1:]), strict=True):
@@ -153,14 +176,14 @@ def correct(fit: Fit, opd: Indices, sign: Array) -> Corrected:
         spectra, part = np.vstack([power(prior, 0.5) @ signal.spectra, further]), scan.select(at)
         response = response_of(fit.instrument, replace(part, side=1))
         terms = list(response.terms(spectra))
-        light = spectra[:, :-1] * is_light
-        ideal, gram = ideal_waves.T @ light.T, light @ light.T
+        ideal = ideal_waves.T @ spectra[:, :-1].T
+        gram = 2 * ideal[:-1].T @ ideal[:-1] - np.outer(ideal[0], ideal[0])
         own = (power(prior, -0.5) @ signal.images).T
         # With wavelets the misfit is mostly theirs, and the readings count for more.
         weight = (
             trusted[at] * gain[at] ** 2 / (noise[at] + misfit[at] * (0.1 if len(further) else 1))
         )
-        missed = (scan.value[at] - signal.dark - signal.value[at]) / gain[at]
+        missed = own_residual[at] / gain[at]
         for index in _batches(part.pattern, len(spectra)):
             real = own_rows(terms, part.stop, index)
             # What other patterns add to a reading, as under 0/1 masks, stays subtracted.

@@ -134,7 +134,9 @@ class Findings:
         flicker = noise.flicker * signal.value**2
         variance = steady + np.minimum(flicker, np.quantile(flicker, _STEADY))
         # The regression has averaged the rest of a reading's scatter, so only its noise is kept.
-        found = np.maximum(noise.variance(scan, signal.value) + self.misfit_variance, variance)
+        # What `+k` and `−k` agree on is the sample's, and stays whole.
+        misfit = self.misfit_variance * bool(self.misfit)
+        found = np.maximum(noise.variance(scan, signal.value) + misfit, variance)
         value = self.corrected.ideal + self.corrected.scatter * np.sqrt(variance / found)
         kept = np.flatnonzero(~self.spikes & (np.abs(self.opd) <= acquisition.shape[0]))
         kept = kept[np.argsort(scan.source[kept])]
