@@ -64,10 +64,10 @@ def test_sweeps_in_both_directions_with_backlash(stored, tmp_path):
     values = patterns_at(along(there_and_back + np.repeat([-0.15, 0.15], len(OPD))), 0.6)
     if stored == "by index":
         found, report = score(scan_of(tmp_path, there_and_back, values))
-    else:
-        found, report = score(scan_of(tmp_path, np.arange(len(values)), values, zpd="auto"))
+        assert abs(report["backlash"]) == pytest.approx(0.3, abs=0.03)
+    else:  # Where the mirror turned is not recorded, so the backlash has no one true size.
+        found, _ = score(scan_of(tmp_path, np.arange(len(values)), values, zpd="auto"))
     assert found > ideal - 1.5
-    assert abs(report["backlash"]) == pytest.approx(0.3, abs=0.03)
 
 
 def test_a_free_running_sweep_takes_its_positions_from_the_laser(tmp_path):
