@@ -50,10 +50,11 @@ class Corrected(NamedTuple):
     weight: Array
 
 
-def _further_spectra(fit: Fit, at: slice, noise: Array) -> Array:
+def _further_spectra(fit: Fit, at: slice, noise: Array, measured: bool) -> Array:
     """Wavelets, times their standard deviation, for what the few spectra leave of one level.
 
     Their variance is a factor for the scale times the light nearby, and is fitted to the residuals.
+    Unless the noise was `measured`, a part of those may be further noise.
     """
     scan, signal, surprise = fit.scan, fit.signal, fit.surprise
     rows, scale, _ = wavelets(fit.known.bands, fit.sample.count)
@@ -72,7 +73,9 @@ def _further_spectra(fit: Fit, at: slice, noise: Array) -> Array:
     )
     scales, scale = np.unique(scale, return_inverse=True)
     shapes = (np.equal.outer(np.arange(len(scales)), scale) @ reach)[:, part.stop]
-    factors = fit_factors(squares, np.vstack([known, shapes]), known * fit.noise_is_known)[1:]
+    first = shapes.sum(axis=0) if measured else known
+    factors = fit_factors(squares, np.vstack([first, shapes]), known * fit.noise_is_known)
+    factors = factors[1:] + measured * factors[0]
     patterns = len(np.unique(scan.pattern[at]))
     each = (at.stop - at.start) / patterns
     seen = factors[scale] * (reach @ np.bincount(part.stop, 1 / known)) * each / len(some)
@@ -159,11 +162,13 @@ def _without_level(ideal_waves: Array, reach: int) -> Array:
     return np.asarray(ideal_waves - (ideal_waves @ tail)[:, None] / tail.sum())
 
 
-def correct(fit: Fit, opd: Indices, sign: Array) -> Corrected:
-    """For the `ideal_samples`."""
+def correct(fit: Fit, opd: Indices, sign: Array, repeats: Array | None) -> Corrected:
+    """For the `ideal_samples`. `repeats` is the noise's variance, where repeats have shown it."""
     scan, signal, bands = fit.scan, fit.signal, fit.known.bands
     gain, ideal_waves = signal.response.gain, waves(np.arange(bands + 1.0), bands).real
     noise, misfit = fit.scatter
+    if measured := repeats is not None:  # What is white beyond that is the sample's own grain.
+        noise, misfit = np.minimum(noise, repeats), misfit + np.maximum(noise - repeats, 0)
     if fit.sample.level:
         ideal_waves = _without_level(ideal_waves, np.abs(opd).max())
     own_residual = _own_residual(fit)
@@ -172,7 +177,7 @@ def correct(fit: Fit, opd: Indices, sign: Array) -> Corrected:
     for prior, at in zip(fit.sample.prior, map(slice, edges, edges[1:]), strict=True):
         if at.start == at.stop:
             continue
-        further = _further_spectra(fit, at, noise * (fit.noise_is_known or 1e-3))
+        further = _further_spectra(fit, at, noise * (fit.noise_is_known or 1e-3), measured)
         spectra, part = np.vstack([power(prior, 0.5) @ signal.spectra, further]), scan.select(at)
         response = response_of(fit.instrument, replace(part, side=1))
         terms = list(response.terms(spectra))

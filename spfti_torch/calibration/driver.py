@@ -207,7 +207,7 @@ class _Run:
         # Where `+k` and `−k` were seen to agree, no fit may say otherwise. But a drifting level can
         # hide their difference, so they must still agree without it.
         agree = seen.tested and not (self.applied or seen.excess)
-        return plain if agree and (plain := found(False)).misfit < NOTABLE else found(True)
+        return plain if agree and not (plain := found(False)).misfit else found(True)
 
     def _corrected(self, findings: Findings) -> Calibrated:
         report = report_of(findings, self.applied, self.shift)

@@ -64,14 +64,15 @@ class Findings:
         self.coarse, self.fit, self.scan = coarse, fit, scan
         self.scale = fit.unit / raw_unit(fit.known)
         self.opd, self.sign = ideal_samples(fit)
-        self.corrected = corrected = correct(fit, self.opd, self.sign)
-
         gain, light, at = fit.signal.response.gain, fit.signal.value, sample_of(len(scan))
+        noise = noise_of_repeats(scan, scan.value - light, light, fit.known, bool(fit.sample.level))
+        repeats = None if noise is None else noise.variance(scan, light)
+        self.corrected = corrected = correct(fit, self.opd, self.sign, repeats)
+
         self.residual, weight = corrected.residual * gain, corrected.weight / gain**2
         surprise = Surprise.of(self.residual, corrected.variance * gain**2, weight)
-        noise = noise_of_repeats(scan, self.residual, light, fit.known, bool(fit.sample.level))
         shapes = np.vstack([scan.variance, fit.apart(fit.shapes[:2])])
-        known = surprise.variance + (0 if noise is None else noise.variance(scan, light))
+        known = surprise.variance + (0 if repeats is None else repeats)
         factors = fit_variance(surprise.squares[at], shapes[:, at], known[at])
         # Without repeats the noise is what all readings share, as far as that is white.
         self.noise, self._quietest = noise or Noise(0.0), 1.0

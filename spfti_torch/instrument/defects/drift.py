@@ -138,10 +138,10 @@ class Vignetting(Defect):
 
     @classmethod
     def shapes(cls, signal: Signal) -> Self | None:
-        """It is 0 where the mirror is in mid-scan."""
+        """It is 0 where the mirror would be in mid-scan, had it made one sweep."""
         visits = signal.response.visits
-        middle = visits.position[np.abs(visits.time).argmin()] / signal.response.bands
-        return _visible(cls(np.array([[-middle, 1]])), signal)
+        middle = np.interp(0, np.sort(visits.time), np.sort(visits.position))
+        return _visible(cls(np.array([[-middle / signal.response.bands, 1]])), signal)
 
     def derivative(self, signal: Signal) -> Array:
         position = signal.response.visits.position / signal.response.bands
