@@ -51,9 +51,18 @@ def widest_count(light: Array) -> int:
     return int(min(2 ** np.round(np.log2(count)), len(light) // 2))
 
 
-def atoms_through(response: Response, count: int) -> Atoms:
+def _constant(bands: int, level: float) -> float:
+    """The size of the last atom. It is large, so that it adds little to a spectrum's norm."""
+    return float(_ACROSS_THE_LIGHT / np.sqrt(2 * bands) if level else 1e-9)
+
+
+def atoms_through(response: Response, count: int, level: float) -> Atoms:
+    """The wavelets' fringes, and a constant. Without that, the lowest bands would imitate one."""
     rows, scale, envelope = wavelets(response.bands, count)
-    return Atoms.of(response.fringes(rows), scale, envelope)
+    table = np.pad(
+        response.fringes(rows), ((0, 1), (0, 0)), constant_values=_constant(response.bands, level)
+    )
+    return Atoms.of(table, np.append(scale, -1), np.append(envelope, envelope[0]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +86,11 @@ class Sample:
         return len(self.belief.coefficients)
 
     def spectra(self, response: Response) -> Array:
-        """As `Response` takes them. In mid-scan the last component has all the constant level."""
-        coefficients = self.belief.coefficients
-        spectra = np.pad(coefficients @ wavelets(response.bands, self.count)[0], ((0, 1), (0, 1)))
-        spectra[:, -1] = -response.constant(spectra)
-        spectra[-1, -1] = self.level
+        """As `Response` takes them."""
+        own, rows = self.belief.coefficients, wavelets(response.bands, self.count)[0]
+        spectra = np.pad(own[:, :-1] @ rows, ((0, 1), (0, 1)))
+        constants = np.append(own[:, -1] * _constant(response.bands, self.level), self.level)
+        spectra[:, -1] = constants - response.constant(spectra)
         return spectra[: self.rank + bool(self.level)]
 
     def at_side(self, side: int) -> Self:
@@ -142,7 +151,7 @@ class Sample:
         moment, old = shown @ slots.table(slots.weight * slots.mean), self.belief
         strength = strengths(old.coefficients, old.envelope, old.freedom)
         belief = fit_spectra(
-            atoms_through(response, self.count),
+            atoms_through(response, self.count, self.level),
             normal,
             moment,
             strength,
@@ -178,24 +187,10 @@ def fitted_variance(signal: Signal, images: Images) -> Array:
 
 
 def first_sample(slots: Slots, response: Response, light: Array, level: float) -> Sample:
-    """The engine's own fit to the coarsest patterns, which have lost most of their `level`.
-
-    What is left of it goes to a further atom, which is then dropped.
-    """
-    count, corner = widest_count(light), slots.coarse(_FIRST_SIDE)
-    _, scale, envelope = wavelets(response.bands, count)
-    constant = np.full(slots.bands, (2 * response.bands) ** -0.5 if level else 1e-9)
-    table = np.vstack([atoms_through(response, count).folded, constant])
-    basis = Atoms.of(table, np.append(scale, -1), np.append(envelope, envelope[0]))
-    subspace = extended(
-        fit_subspace(corner, basis, ((_FIRST_SIDE, FIRST_ROUNDS),)), len(slots.levels)
-    )
-    belief, prior = (
-        subspace.spectra,
-        np.pad(subspace.prior, ((0, 0), (0, int(level > 0)), (0, int(level > 0)))),
-    )
+    """The engine's own fit to the coarsest patterns, which have lost most of their `level`."""
+    count, schedule = widest_count(light), ((_FIRST_SIDE, FIRST_ROUNDS),)
+    basis = atoms_through(response, count, level)
+    subspace = extended(fit_subspace(slots.coarse(_FIRST_SIDE), basis, schedule), len(slots.levels))
+    prior = np.pad(subspace.prior, ((0, 0), (0, int(level > 0)), (0, int(level > 0))))
     prior[:, -1, -1] += np.trace(prior, axis1=1, axis2=2) * bool(level)
-    belief = replace(
-        belief, coefficients=belief.coefficients[:, :-1], envelope=belief.envelope[:-1]
-    )
-    return Sample(belief, prior, count, level)
+    return Sample(subspace.spectra, prior, count, level)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import fdtrc, stdtr
 
 from ..core.arrays import Array, Indices
-from ..core.subbands import octave
+from ..core.subbands import half_octave, octave
 from ..core.variances import EVIDENCE, LEAST_SPARE, SPIKE_SIGMAS
 from ..instrument.acquisition import Acquisition
 from .scan import rounding
@@ -66,9 +66,11 @@ def symmetry(pattern: Indices, opd: Indices, value: Array, variance: Array | Non
     fringe = mean - (np.bincount(pattern, mean) / np.bincount(pattern).clip(1))[pattern]
     crossed = np.bincount(which, opd > 0) * np.bincount(which, opd < 0) > 0
 
-    # A defect scales with the fringes, so it shows in bright slots, and dim ones show the noise.
-    paired = np.flatnonzero(spare)
-    paired = paired[np.argsort(-np.abs(fringe[paired]), kind="stable")]
+    # A defect scales with the fringes of its pattern, or of others at that distance from ZPD. So it
+    # shows in bright slots, and dim ones show the noise.
+    ring, paired = half_octave(slot % span), np.flatnonzero(spare)
+    others = (np.bincount(ring, np.abs(fringe)) / np.bincount(ring).clip(1))[ring]
+    paired = paired[np.argsort(-(np.abs(fringe) + others)[paired], kind="stable")]
     bright, dim = np.split(paired, [len(paired) // 2])
     freedom = float(spare[dim].sum())
     shown = float(scatter[dim].sum() / freedom) if freedom >= LEAST_SPARE / 2 else None

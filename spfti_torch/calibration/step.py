@@ -71,7 +71,8 @@ class _Spectra:
     """The coefficients that are solved for, in units of their prior's standard deviation."""
 
     def __init__(self, scan: Scan, signal: Signal, sample: Sample, strength: Array, weight: Array):
-        self.basis, self.belief = atoms_through(signal.response, sample.count), sample.belief
+        self.basis = atoms_through(signal.response, sample.count, sample.level)
+        self.belief = sample.belief
         self.amounts, self.strength = signal.amounts[:, : sample.rank], strength
         self.by_stop = csr_array((weight, scan.stop, np.arange(len(scan) + 1))).T
         self.reach = (self.by_stop @ self.amounts**2).T @ self.basis.squared.T
