@@ -25,7 +25,7 @@ _ACROSS_THE_LIGHT = 10
 _SLIVER = 0.01
 # The engine's first fit is to the patterns of this side, in this many rounds.
 _FIRST_SIDE, FIRST_ROUNDS = 8, 3
-_MOST_ITERATIONS = 40
+_MOST_ITERATIONS = 60
 
 
 @lru_cache(maxsize=8)

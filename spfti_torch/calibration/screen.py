@@ -115,7 +115,8 @@ def screen(acquisition: Acquisition, raw: Array, raw_variance: Array | None) -> 
     sigma = np.sqrt(found.noise or 0.0) if acquisition.sigma is None else acquisition.sigma
     return Suspicion(
         found,
-        level=_has_offset(opd[lit], lifted, least) and _has_offset(opd[lit], value[lit], least),
+        level=all(_has_offset(opd[lit], part, least) for part in (lifted, value[lit]))
+        and not _is_band_0(opd[lit] / acquisition.shape[0], lifted),
         dark=_has_offset(opd[outer], value[outer], least),
         spikes=_has_spikes(acquisition, pattern, distance, np.maximum(sigma, least)),
         inverted=bool(len(peak)) and bool(peak.mean() < -largest / 2),
@@ -131,6 +132,15 @@ def _has_offset(opd: Indices, value: Array, least: float) -> bool:
     error = np.linalg.norm(np.bincount(step, value) - counts * mean) / len(value)
     freedom = len(value) ** 2 / np.sum(counts**2.0) - 1
     return bool(freedom > 2 and 2 * stdtr(freedom, -abs(mean) / (error + least)) < _FALSE_ALARM)
+
+
+def _is_band_0(place: Array, value: Array) -> bool:
+    """Whether an offset fades towards the ends of a full scan, as light in band 0 does."""
+    flat, fading = (
+        np.sum((value - shape * (shape @ value) / (shape @ shape)) ** 2)
+        for shape in (np.ones(len(place)), np.cos(np.pi / 2 * place))
+    )
+    return bool(flat > fading * np.exp(EVIDENCE / len(value)))
 
 
 def _has_spikes(

@@ -6,20 +6,22 @@ least squares: the variable projection method", Inverse Problems 19, 2003).
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, block_diag, lapack
 from scipy.sparse import csr_array
 
 from ..core.algebra import power
 from ..core.arrays import Array
+from ..core.subbands import octave
 from ..instrument.defects import Defect
+from ..instrument.response import weighted
 from ..instrument.signal import Signal
 from ..subspace.spectra import Spectra, next_envelope
 from .evidence import Equations, weigh
-from .sample import Sample, atoms_through
-from .scan import Scan
+from .sample import Sample, atoms_through, wavelets
+from .scan import COARSE_SIDE, Scan
 
 # The spectra's coefficients that are solved for: at most this many, each with a prior variance of
 # at least this share of its noise. The others are 0.
@@ -28,6 +30,8 @@ _MOST_COEFFICIENTS, _VISIBLE = 300, 0.1
 _PASSES = 2
 # The precision with which a step keeps the size of each spectrum: about 1%.
 _ANCHOR = 1e4
+# A step ignores the light that patterns share through the field, below this share.
+_FAINT_LEAK = 0.01
 
 Variances = dict[type[Defect], float]
 
@@ -63,8 +67,30 @@ class _Images:
         roots[scan.pattern[first] == 0] *= not signal.response.all_on
         rows, rank = (roots[which] @ rows[..., None])[..., 0], rows.shape[1]
         columns = (which[:, None] * rank + np.arange(rank)).ravel()
-        self.u = csr_array((rows.ravel(), columns, np.arange(len(scan) + 1) * rank))
+        self.u: Any = csr_array((rows.ravel(), columns, np.arange(len(scan) + 1) * rank))
         self.leverage, self.covariance = np.sum(rows**2, axis=1), (roots.mT @ roots)[which]
+        self.residual = np.sqrt(weight) * (scan.value - signal.dark - signal.value)
+        if signal.response.field.any() and scan.side <= COARSE_SIDE:
+            self.u, own = _coupled(scan, signal, prior, weight)
+            # The images came from iterations, and a step needs the residual of the exact ones.
+            self.residual += own - self.u @ ((self.residual + own) @ self.u)
+            self.leverage = np.einsum("mc,mc->m", self.u, self.u)
+
+
+def _coupled(scan: Scan, signal: Signal, prior: Array, weight: Array) -> tuple[Array, Array]:
+    """`U` where the ZPD varies across the field, so that each reading sees all patterns' images."""
+    response, each = signal.response, np.eye(scan.side**2)
+    terms = [t for t in signal.terms if t.pixels is None or np.abs(t.pixels).max() > _FAINT_LEAK]
+    tables = [t.table[:, scan.stop] * (1 if t.clock is None else t.clock) for t in terms]
+    shares = np.stack([response.shown(weighted(each, t.pixels)).T for t in terms], axis=1)
+    design = shares[scan.pattern].mT @ np.transpose(tables, (2, 0, 1))
+    design = design.reshape(len(scan), -1) * (np.sqrt(weight) * response.gain)[:, None]
+    normal = design.T @ design + block_diag(
+        *power(prior, -1)[(octave(np.arange(len(each))) + 1) // 2]
+    )
+    root = Equations(normal, normal[0]).root(np.arange(len(normal)), np.inf)
+    own = design @ signal.images.T.ravel()
+    return blas.dtrsm(1.0, root, design.T, lower=1, overwrite_b=1).T, own
 
 
 class _Spectra:
@@ -80,9 +106,28 @@ class _Spectra:
         ranked = np.sort(prior * self.reach, axis=None)[::-1]
         least = np.clip(_VISIBLE, ranked[min(_MOST_COEFFICIENTS, len(ranked) - 1)], ranked[1])
         self.solved = prior * self.reach > least
-        self.component, atom = np.nonzero(self.solved)
+        self.component, self.atom = np.nonzero(self.solved)
         self.spread = np.sqrt(prior[self.solved])
-        self.tables = np.ascontiguousarray((self.basis.folded[atom] * self.spread[:, None]).T)
+        self.tables = np.ascontiguousarray((self.basis.folded[self.atom] * self.spread[:, None]).T)
+
+    def derivative(self, signal: Signal, count: int) -> tuple[Array, Array]:
+        """Of the readings by these coefficients, and the present effect of all coefficients."""
+        response, own = signal.response, slice(len(self.strength))
+        stop, pattern = response.visits.stop, response.visits.pattern
+        columns = self.tables[stop] * self.amounts[:, self.component]
+        now = np.einsum("mr,rm->m", self.amounts, self.belief.folded[own, stop])
+        # Where the ZPD varies across the field, bright patterns leak into dim ones.
+        rows = np.pad(wavelets(response.bands, count)[0], ((0, 1), (0, 0)))
+        rows = np.vstack([rows[self.atom] * self.spread[:, None], signal.spectra[own, :-1]])
+        component = np.append(self.component, np.arange(own.stop))
+        for pixels, factor in response.field_terms:
+            if np.abs(pixels).max() > _FAINT_LEAK:
+                amounts = response.shown(weighted(signal.images[own], pixels)).T[pattern]
+                more = np.ascontiguousarray(response.fringes(rows * factor).T)[stop]
+                more *= (amounts * response.gain[:, None])[:, component]
+                columns += more[:, : -own.stop]
+                now += more[:, -own.stop :].sum(axis=1)
+        return columns, now
 
     def stiffness(self, covariance: Array) -> Equations:
         """What the images' uncertainty adds, as in the engine's update. It pulls spectra to 0."""
@@ -160,15 +205,10 @@ def joint_step(
 
     # The last column is the present effect of the spectra and the defects, which are found anew.
     jacobian, pull = np.empty((len(scan), len(owner) + 1)), np.zeros(len(owner))
-    np.multiply(
-        spectra.tables[scan.stop], spectra.amounts[:, spectra.component], jacobian[:, :count]
-    )
+    jacobian[:, :count], jacobian[:, -1] = spectra.derivative(signal, sample.count)
     for n, shapes in enumerate(tried):
         at = slice(*np.searchsorted(owner, [n, n + 1]))
         jacobian[:, at], pull[at] = _derivative(shapes, signal, images.leverage)
-    jacobian[:, -1] = np.einsum(
-        "mr,rm->m", spectra.amounts, sample.belief.folded[: sample.rank, scan.stop]
-    )
     for defect in now:
         jacobian[:, -1] += _derivative(replace(defect, values=defect.values[None]), signal, root)[
             0
@@ -176,9 +216,7 @@ def joint_step(
     jacobian *= root[:, None]
     taken = images.u.T @ jacobian
     normal = jacobian.T @ jacobian - taken.T @ taken
-    target = (
-        root * (scan.value - signal.dark - signal.value) + jacobian[:, -1] - images.u @ taken[:, -1]
-    )
+    target = images.residual + jacobian[:, -1] - images.u @ taken[:, -1]
     equations = Equations(normal[:-1, :-1], (target @ jacobian)[:-1] - pull)
     stiffness = spectra.stiffness(images.covariance * signal.response.gain[:, None, None] ** 2)
     for further in (stiffness, spectra.anchor()):

@@ -99,7 +99,7 @@ class Response:
         clock, size, share = None, np.abs(spectra).max() or 1, 1.0
         for order in count(1):
             yield Term(self.table(spectra), None, clock)
-            for pixels, factor in self._field_terms:
+            for pixels, factor in self.field_terms:
                 if share * np.abs(pixels).max() > _PRECISION:
                     yield Term(self.fringes(spectra[:, :-1] * factor), pixels, clock)
             spectra = self.rate_of(spectra) / order
@@ -108,7 +108,7 @@ class Response:
             clock = self.visits.time**order
 
     @cached_property
-    def _field_terms(self) -> list[tuple[Array, Array]]:
+    def field_terms(self) -> list[tuple[Array, Array]]:
         """`exp(i (phase − ω · zpd)) − 1` as a short sum of real maps times functions of `ω`."""
         if not self.field.any():
             return []
