@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import fdtrc, stdtr
 
 from ..core.arrays import Array, Indices
-from ..core.subbands import half_octave, octave
+from ..core.subbands import octave
 from ..core.variances import EVIDENCE, LEAST_SPARE, SPIKE_SIGMAS
 from ..instrument.acquisition import Acquisition
 from .scan import rounding
@@ -53,7 +53,7 @@ class Suspicion(NamedTuple):
 
 
 def symmetry(pattern: Indices, opd: Indices, value: Array, variance: Array | None) -> Symmetry:
-    """An F-test of the scatter in the brightest slots against the noise."""
+    """F-tests against the noise: of the scatter in the brightest slots, and of the worst slot."""
     if len(value) < 2:
         return Symmetry()
     key = pattern * (span := np.abs(opd).max() + 1) + np.abs(opd)
@@ -66,11 +66,9 @@ def symmetry(pattern: Indices, opd: Indices, value: Array, variance: Array | Non
     fringe = mean - (np.bincount(pattern, mean) / np.bincount(pattern).clip(1))[pattern]
     crossed = np.bincount(which, opd > 0) * np.bincount(which, opd < 0) > 0
 
-    # A defect scales with the fringes of its pattern, or of others at that distance from ZPD. So it
-    # shows in bright slots, and dim ones show the noise.
-    ring, paired = half_octave(slot % span), np.flatnonzero(spare)
-    others = (np.bincount(ring, np.abs(fringe)) / np.bincount(ring).clip(1))[ring]
-    paired = paired[np.argsort(-(np.abs(fringe) + others)[paired], kind="stable")]
+    # Most defects scale with the fringes, so they show in bright slots, and dim ones show the noise.
+    paired = np.flatnonzero(spare)
+    paired = paired[np.argsort(-np.abs(fringe[paired]), kind="stable")]
     bright, dim = np.split(paired, [len(paired) // 2])
     freedom = float(spare[dim].sum())
     shown = float(scatter[dim].sum() / freedom) if freedom >= LEAST_SPARE / 2 else None
@@ -83,15 +81,21 @@ def symmetry(pattern: Indices, opd: Indices, value: Array, variance: Array | Non
     found, expected = np.cumsum(scatter[paired]), np.cumsum(spare[paired])
     cuts = np.unique(np.minimum(2 * 4 ** np.arange(6), len(bright)))[: len(bright)] - 1
     excess, energy = 0.0, total * fringe**2 + 1e-300
-    if not _by_chance(expected[cuts], freedom, found[cuts] / expected[cuts] / noise):
+    # Light that leaks from a bright pattern into a dim one shows in a few slots of any brightness.
+    right, apart = (np.bincount(which, weight * (opd > 0) * x) for x in (1, value - mean[which]))
+    split = crossed * apart**2 / np.where(crossed, right * (1 - right / total), 1)
+    alike = _by_chance(1, freedom, split.max() / noise, crossed.sum() + 1)
+    if not (alike and _by_chance(expected[cuts], freedom, found[cuts] / expected[cuts] / noise)):
         excess = max(np.max(found - noise * expected) / energy[paired].sum(), np.finfo(float).eps)
     return Symmetry(
         float(excess), bool(energy[crossed].sum() > _LEAST_COMPARED_ENERGY * noise), shown
     )
 
 
-def _by_chance(freedom: Array | float, noise_freedom: float, ratio: Array | float) -> bool:
-    return bool(np.all(fdtrc(freedom, noise_freedom, ratio) > _FALSE_ALARM))
+def _by_chance(
+    freedom: Array | float, noise_freedom: float, ratio: Array | float, tries: int = 1
+) -> bool:
+    return bool(np.all(tries * fdtrc(freedom, noise_freedom, ratio) > _FALSE_ALARM))
 
 
 def screen(acquisition: Acquisition, raw: Array, raw_variance: Array | None) -> Suspicion:

@@ -150,17 +150,6 @@ class _Spectra:
         sizes = own * self.spread / (own @ now + np.finfo(np.float32).tiny)[:, None]
         return Equations(_ANCHOR * sizes.T @ sizes, _ANCHOR * sizes.sum(axis=0))
 
-    def cube_error(self, changes: Array, signal: Signal) -> Array:
-        """The squared change of the cube for each row. Images undo any in the spectra's span."""
-        full = np.zeros((len(changes), *self.solved.shape))
-        full[:, self.solved] = changes * self.spread
-        span, images = (
-            np.linalg.qr(self.belief.coefficients.T)[0],
-            signal.images[: len(self.strength)],
-        )
-        outside = np.sum(full**2, axis=2) - np.sum((full @ span) ** 2, axis=2)
-        return np.asarray(outside @ np.sum(images**2, axis=1))
-
     def variances(self, belief: Spectra) -> Array:
         return np.asarray((belief.envelope / self.belief.envelope * self.solved)[self.solved])
 
@@ -185,6 +174,18 @@ def _derivative(shapes: Defect, signal: Signal, leverage: Array) -> tuple[Array,
     if shapes.scales_light:
         return derivative * signal.value[:, None], leverage @ derivative
     return derivative, np.zeros(derivative.shape[1])
+
+
+def _cube_errors(scan: Scan, signal: Signal, changes: Array, has_level: bool) -> Array:
+    """The cube's squared error, were each column of `changes` in the readings taken for signal."""
+    distance = np.round(np.abs(scan.position - signal.zpd)).astype(np.int64)
+    slot = np.unique(distance * scan.side**2 + scan.pattern, return_inverse=True)[1]
+    both = np.column_stack([changes, signal.value])
+    if has_level:
+        first, which, counts = np.unique(scan.pattern, True, True, True)[1:]
+        both -= (np.add.reduceat(both, first) / counts[:, None])[which]
+    energy = (1 / np.bincount(slot)[slot]) @ both**2
+    return np.asarray(energy[:-1] / energy[-1] * signal.power.sum())
 
 
 def joint_step(
@@ -241,8 +242,9 @@ def joint_step(
     free = jacobian.take(used, axis=1) - images.u @ taken.take(used, axis=1)
     free = blas.dtrmm(1.0, inverse, free.T, lower=1, overwrite_b=1)
     variance = (images.leverage + np.einsum("cm,cm->m", free, free)) / weight
-    # Below the spectra's own rows, the inverse factor holds how they follow the uncertain defects.
-    unseen = spectra.cube_error(inverse[count:, :count], signal)
+    # Each row of the inverse factor is one way in which the defects may be off.
+    doubts = jacobian.take(used[count:], axis=1) @ inverse[count:, count:].T / root[:, None]
+    unseen = _cube_errors(scan, signal, doubts, bool(sample.level))
     defects, kept, shares = [], {}, {}
     for n, shapes in enumerate(tried):
         if found[n]:
