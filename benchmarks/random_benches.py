@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spfti_torch import rsnr, simulate, synthetic_cube
+from spfti_torch import Reconstruction, rsnr, simulate, synthetic_cube
 from spfti_torch.core.arrays import Array
 from spfti_torch.core.errors import InputError
 from spfti_torch.instrument.acquisition import Acquisition
@@ -67,6 +67,10 @@ def random_case(seed: int) -> tuple[Array, dict[str, Any]]:
     return synthetic_cube(bands, side, seed=seed), settings
 
 
+def causes(result: Reconstruction) -> list[str]:
+    return [warning for warning in result.warnings if not warning.startswith(_NO_CAUSE)]
+
+
 def outcome(cube: Array, acquisition: Acquisition) -> Outcome:
     result = prepare("lowrank")(acquisition)
     figures, score = result.diagnostics, rsnr(cube, result.cube)
@@ -76,8 +80,8 @@ def outcome(cube: Array, acquisition: Acquisition) -> Outcome:
             uncalibrated = rsnr(cube, prepare("lowrank", calibrate="off")(acquisition).cube)
         except InputError:  # BPDN finds no cube that fits such readings.
             uncalibrated = -math.inf
-    causes = [warning for warning in result.warnings if not warning.startswith(_NO_CAUSE)]
-    return Outcome(score, uncalibrated, figures["estimated_rsnr"], causes, figures["calibration"])
+    estimate, report = figures["estimated_rsnr"], figures["calibration"]
+    return Outcome(score, uncalibrated, estimate, causes(result), report)
 
 
 def main() -> None:

@@ -50,7 +50,7 @@ class Corrected(NamedTuple):
     weight: Array
 
 
-def _further_spectra(fit: Fit, at: slice, noise: Array, measured: bool) -> Array:
+def _further_spectra(fit: Fit, at: slice, residual: Array, noise: Array, measured: bool) -> Array:
     """Wavelets, times their standard deviation, for what the few spectra leave of one level.
 
     Their variance is a factor for the scale times the light nearby, and is fitted to the residuals.
@@ -61,7 +61,8 @@ def _further_spectra(fit: Fit, at: slice, noise: Array, measured: bool) -> Array
     rows = np.pad(rows, ((0, 0), (0, 1)))
     rows[:, -1] = -signal.response.constant(rows)
     some = at.start + sample_of(at.stop - at.start)
-    squares, known = surprise.squares[some], (surprise.variance + noise)[some]
+    squares = (residual * (1 + fit.weight * surprise.variance))[some] ** 2
+    known = (surprise.variance + noise)[some]
     further = (np.add(*fit.scatter) - noise)[some]
     if cost_of(squares, known) - cost_of(squares, known + further) < EVIDENCE:
         return rows[:0]
@@ -145,11 +146,13 @@ def _own_residual(fit: Fit) -> Array:
     residual = scan.value - signal.dark - signal.value
     if not mix:
         return np.asarray(residual)
-    weight = (scan.pattern == 0) * trust(fit.sigmas) / fit.scatter[0]
-    totals, weights = (np.bincount(scan.stop, weight * part) for part in (residual, 1))
-    # It is shrunk, so that all-on's noise is not passed on.
+    (noise, misfit), group, all_on = fit.scatter, scan.groups(), scan.pattern == 0
+    share = 1 + all_on / mix
+    weight = trust(fit.sigmas) * share / (noise + ~all_on * misfit * np.bincount(group)[group])
+    totals, weights = (np.bincount(scan.stop, weight * part) for part in (residual, share))
+    # It is shrunk, so that noise is not passed on.
     shared = np.maximum(totals**2 - 4 * weights, 0) * totals / (weights * totals**2 + 1e-300)
-    return np.asarray(residual - shared[scan.stop] * mix / (1 + mix))
+    return np.asarray(residual - shared[scan.stop])
 
 
 def _without_level(ideal_waves: Array, reach: int) -> Array:
@@ -177,7 +180,9 @@ def correct(fit: Fit, opd: Indices, sign: Array, repeats: Array | None) -> Corre
     for prior, at in zip(fit.sample.prior, map(slice, edges, edges[1:]), strict=True):
         if at.start == at.stop:
             continue
-        further = _further_spectra(fit, at, noise * (fit.noise_is_known or 1e-3), measured)
+        further = _further_spectra(
+            fit, at, own_residual, noise * (fit.noise_is_known or 1e-3), measured
+        )
         spectra, part = np.vstack([power(prior, 0.5) @ signal.spectra, further]), scan.select(at)
         response = response_of(fit.instrument, replace(part, side=1))
         terms = list(response.terms(spectra))

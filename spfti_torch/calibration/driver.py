@@ -7,15 +7,17 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.threads import one_blas_thread
-from ..instrument.acquisition import Acquisition, with_references
+from ..instrument.acquisition import Acquisition
 from ..instrument.burst import Trace, medians
 from ..instrument.detectors import DETECTOR_KINDS
+from ..instrument.masks import MASKS
 from ..instrument.model import Instrument, from_origin, raw_unit, references_of, with_defects
+from ..instrument.raw_values import with_references
 from ..instrument.references import SlotGroups
 from .findings import Findings
-from .mistakes import in_step, row_shift
 from .noise import Noise, noise_of_repeats
-from .report import NOTABLE, misfit_warning, plain_report, report_of, warnings_of
+from .readout.driver import Mended, mend_readout
+from .report import NOTABLE, merged, misfit_warning, plain_report, report_of, warnings_of
 from .scan import COARSE_SIDE, STRETCHES, averaged, brightest, coarse_part, rounding, scan_of
 from .screen import Suspicion, screen
 from .search import fits
@@ -46,6 +48,7 @@ class Calibrated:
     least_error: float = 0.0
     unexplained: float = 0.0
     findings: Findings | None = None
+    readout: Mended | None = None
 
     def fitted(self) -> Instrument:
         if self.instrument is None:
@@ -76,7 +79,33 @@ def calibrate(
     if not acquisition.value.any():
         return Calibrated(acquisition, plain_report("skipped", "the readings are all zero"))
     with one_blas_thread():
-        return _Run(acquisition, automatic, known, saved is not None).result(always_fit)
+        run = _Run(acquisition, automatic, known, saved is not None)
+        if not (automatic and run.may_need_mending()):
+            return run.result(always_fit)
+        try:
+            mended = mend_readout(acquisition)
+        except np.linalg.LinAlgError:
+            rest = run.result(always_fit)
+            broke = "the fit of the masks and the detector broke down, so they are taken as ideal."
+            return replace(rest, warnings=[broke, *rest.warnings])
+        if mended.names:
+            run = _Run(mended.acquisition, automatic, known, saved is not None)
+        return _with_readout(run.result(always_fit), mended)
+
+
+def _with_readout(rest: Calibrated, mended: Mended) -> Calibrated:
+    """`rest` is the calibration of the readings that the first stage has `mended`."""
+    if not mended.names:
+        return rest
+    bench = rest.instrument or (mended.acquisition.instrument if rest.findings is None else None)
+    return replace(
+        rest,
+        report=merged(rest.report, mended.names, mended.figures),
+        warnings=[*mended.verdict.warnings, *rest.warnings],
+        instrument=bench and with_defects(bench, mended.defects),
+        unexplained=rest.unexplained + mended.verdict.error,
+        readout=mended,
+    )
 
 
 def _known(acquisition: Acquisition, saved: Instrument | None) -> Instrument:
@@ -105,20 +134,23 @@ class _Run:
     def __init__(
         self, acquisition: Acquisition, automatic: bool, known: Instrument, is_saved: bool
     ) -> None:
-        self.given = self.acquisition = acquisition
-        self.automatic, self.known, self.shift = automatic, known, 0
+        self.acquisition, self.automatic, self.known = acquisition, automatic, known
         self.applied = ["saved calibration"] * is_saved
         self.applied += ["recorded positions"] * (acquisition.position is not None)
         self.raw, self.variance = with_references(acquisition)
         self.suspicion: Suspicion = screen(acquisition, self.raw, self.variance)
 
+    def may_need_mending(self) -> bool:
+        """Signed patterns on a balanced detector show any fault of the readout to the screen."""
+        seen, size = self.suspicion.symmetry, np.abs(self.raw)
+        summed = MASKS[self.known.patterns].sums_pixels or DETECTOR_KINDS[self.known.detector].level
+        return bool(summed or seen.excess or not seen.tested or np.sum(size == size.max()) > 1)
+
     def result(self, always_fit: bool) -> Calibrated:
         if not (self.automatic or self.applied):
             return self._unchanged("off")
-        doubtful = self.suspicion.symmetry.excess or not self.suspicion.symmetry.tested
-        if self.automatic and doubtful and (shift := row_shift(self.acquisition, self.raw)):
-            self.acquisition, self.raw, self.variance = in_step(self.acquisition, self.raw, shift)
-            self.shift, self.suspicion = shift, screen(self.acquisition, self.raw, self.variance)
+        if self.known.bands == 1:  # A plain image has no interferometer to fit.
+            return Calibrated(self.acquisition, plain_report("ideal"), instrument=self.known)
         wanted, tested = self._needs_fit(), self.suspicion.symmetry.tested
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
@@ -136,7 +168,7 @@ class _Run:
     @property
     def _must_fit(self) -> bool:
         """Whether the readings are known to be of no use as they are."""
-        return bool(self.applied or self.shift or not self.acquisition.level_removed)
+        return bool(self.applied or not self.acquisition.level_removed)
 
     def _needs_fit(self) -> bool:
         acquisition, suspicion = self.acquisition, self.suspicion
@@ -210,7 +242,7 @@ class _Run:
         return plain if agree and not (plain := found(False)).misfit else found(True)
 
     def _corrected(self, findings: Findings) -> Calibrated:
-        report = report_of(findings, self.applied, self.shift)
+        report = report_of(findings, self.applied)
         if not report["mended"] and (
             report["status"] == "ideal" or not self.suspicion.symmetry.excess
         ):
@@ -227,7 +259,7 @@ class _Run:
 
     def _unchanged(self, status: str, reason: str | None = None) -> Calibrated:
         """Go on with the readings as they are, and say what is left undone."""
-        acquisition, warnings = self.given, []
+        acquisition, warnings = self.acquisition, []
         if not acquisition.level_removed:
             raise InputError(
                 f"the single port's constant level cannot be fitted, because {reason}. Measure "
@@ -237,7 +269,6 @@ class _Run:
             *["the recorded positions were rounded to the grid"]
             * (acquisition.position is not None),
             *["the saved calibration was not applied"] * ("saved calibration" in self.applied),
-            *["the readings seem out of step with their plan"] * bool(self.shift),
         ]
         if status == "failed" or undone:
             consequence = " and ".join(undone) or "the instrument is taken as ideal"

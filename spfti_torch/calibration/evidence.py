@@ -68,7 +68,7 @@ def _best_variance(equations: Equations, witnesses: int, now: float) -> float:
     others = np.arange(witnesses, len(equations.moment) if now else 0)
     equations = equations.marginal(np.arange(witnesses), others, equations.root(others, now or 1))
     values, vectors = np.linalg.eigh(equations.normal)
-    seen = values > 1e-12 * values[-1]
+    seen = values > 1e-12 * abs(values[-1])
     squares, growth = (
         (equations.moment @ vectors)[seen] ** 2,
         1 + np.outer(_VARIANCES, values[seen]),

@@ -26,7 +26,7 @@ from ..instrument.signal import lit_bands
 from .scan import Scan
 
 # Fewer repeats than this do not pin the noise down.
-_LEAST_REPEATS = 100
+LEAST_REPEATS = 100
 # The most that the spike test and the variance fits look at, besides the brightest readings.
 _SAMPLE = 2**13
 # A residual's spectrum is averaged over pieces of this many readings.
@@ -54,7 +54,7 @@ def noise_of_repeats(
     # Only a reading that is all the light, and not a difference, says how many photons it had.
     counts_photons = has_level and bool(MASKS[bench.patterns].combined[0] or bench.side == 1)
     later, squares = repeat_scatter(scan.groups(stretches), value)
-    if len(later) < _LEAST_REPEATS:
+    if len(later) < LEAST_REPEATS:
         return None
     some = sample_of(len(later))
     at = later[some]

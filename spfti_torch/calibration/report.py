@@ -17,6 +17,19 @@ NOTABLE = 3e-4
 _HOPELESS = 0.01
 # More spikes or flicker than this share is no ordinary noise.
 _UNSTEADY = 0.03
+_SENTENCES = {
+    "row shift": "the readings are {row_shift:+d} rows out of step with their plan",
+    "trigger": "a trigger was lost or doubled at each of the rows {slipped_rows}",
+    "saved calibration": "the saved calibration is the starting point",
+    "recorded positions": "the readings were moved from their positions onto the grid",
+    "spikes": "{spikes:,} readings are spikes, and were left out",
+}
+
+
+def _plain(figures: Report) -> Report:
+    return {
+        k: v if isinstance(v, int | list | None) else float(f"{v:.6g}") for k, v in figures.items()
+    }
 
 
 def plain_report(status: str, reason: str | None = None) -> Report:
@@ -24,19 +37,19 @@ def plain_report(status: str, reason: str | None = None) -> Report:
     return {"status": status, **({"reason": reason} if reason else {}), "mended": []}
 
 
-def report_of(findings: Findings, given: list[str], row_shift: int) -> Report:
+def report_of(findings: Findings, given: list[str]) -> Report:
     """`given` names what was applied without a fit."""
     signal, noise, bench = findings.signal, findings.noise, findings.instrument
     figures = {key: value for kind in kinds() for key, value in kind.figures(signal).items()} | {
         "spikes": int(findings.spikes.sum()),
-        "row_shift": row_shift,
+        "row_shift": 0,
         "sigma": np.sqrt(findings.steady_variance.mean()) * signal.unit,
         "photon_size": noise.photons * signal.unit,
         "flicker": np.sqrt(noise.flicker),
         "misfit": np.sqrt(findings.misfit),
     }
     found = {defect.name for defect in bench.defects} | {Level.name * bool(signal.response.level)}
-    mended = [*["row shift"] * bool(row_shift), *given]
+    mended = [*given]
     mended += dict.fromkeys(kind.name for kind in kinds() if kind.name in found)
     mended += ["spikes"] * bool(figures["spikes"]) + ["noise"] * any(noise[1:])
     if findings.misfit > _HOPELESS:
@@ -44,9 +57,17 @@ def report_of(findings: Findings, given: list[str], row_shift: int) -> Report:
         return plain_report("partial", reason if findings.misfit < 1 else "no instrument fits") | {
             "mended": mended
         }
-    plain = {k: v if isinstance(v, int | None) else float(f"{v:.6g}") for k, v in figures.items()}
     status = "partial" if findings.misfit > NOTABLE else "calibrated" if mended else "ideal"
-    return {"status": status, "mended": mended} | plain
+    return {"status": status, "mended": mended} | _plain(figures)
+
+
+def merged(report: Report, names: list[str], figures: Report) -> Report:
+    """With what the first stage mended. Both stages may have found a part of the dark level."""
+    if "dark" in figures:
+        figures = figures | {"dark": figures["dark"] + report.get("dark", 0)}
+    if report["status"] in ("ideal", "skipped"):
+        report = plain_report("calibrated")
+    return report | {"mended": [*dict.fromkeys(names + report["mended"])]} | _plain(figures)
 
 
 def misfit_warning(share: float, calibrated: bool) -> list[str]:
@@ -65,12 +86,6 @@ def warnings_of(report: Report, findings: Findings) -> list[str]:
     fit, found = findings.coarse, misfit_warning(findings.misfit, True)
     if "reason" in report:
         return found
-    if shift := report["row_shift"]:
-        found.append(
-            f"the readings were {abs(shift)} row{'s' * (abs(shift) > 1)} out of step with "
-            f"their plan ({'late' if shift > 0 else 'early'}), and were moved into step. "
-            "Check the trigger."
-        )
     if not DETECTOR_KINDS[fit.known.detector].level and (report["contrast"] or np.inf) < 4:
         found.append(
             "the fringes sit on a constant level, as with a single-port detector. It was removed, "
@@ -100,22 +115,26 @@ def warnings_of(report: Report, findings: Findings) -> list[str]:
 
 def sentences(report: Report) -> list[str]:
     """One line for each defect that was mended."""
-    if "misfit" not in report:
-        return {
-            "ideal": ["the instrument looks ideal: the scan shows no defect"],
-            "off": [],
-        }.get(report["status"], [f"not calibrated: {report.get('reason')}"])
-    noises = [f"one photon reads {report['photon_size']:.3g}"] * bool(report["photon_size"])
-    noises += [f"it flickers by {report['flicker']:.2%}"] * bool(report["flicker"])
-    lines = {
-        "row shift": f"the readings are {report['row_shift']:+d} rows out of step with their plan",
-        "saved calibration": "the saved calibration is the starting point",
-        "recorded positions": "the readings were moved from their positions onto the grid",
-        "spikes": f"{report['spikes']:,} readings are spikes, and were left out",
-        "noise": f"the noise grows with the light: {' and '.join(noises)}",
-    }
-    for name in {kind.name for kind in kinds()} & {*report["mended"]}:
+    last = {
+        "ideal": ["the instrument looks ideal: the scan shows no defect"],
+        "off": [],
+        "calibrated": [],
+    }.get(report["status"], [f"not calibrated: {report.get('reason')}"])
+    if report["status"] == "partial" and "misfit" in report:
+        last = [f"a misfit of {report['misfit']:.1%} of the fringes remains"]
+    return [*filter(None, (_sentence(name, report) for name in report["mended"])), *last]
+
+
+def _sentence(name: str, report: Report) -> str:
+    """Empty if the report withholds the figures."""
+    try:
+        if name == "noise":
+            parts = [f"one photon reads {report['photon_size']:.3g}"] * bool(report["photon_size"])
+            parts += [f"it flickers by {report['flicker']:.2%}"] * bool(report["flicker"])
+            return f"the noise grows with the light: {' and '.join(parts)}"
+        if name in _SENTENCES:
+            return _SENTENCES[name].format(**report)
         words = dict.fromkeys(kind.words(report) for kind in kinds() if kind.name == name)
-        lines[name] = ", and ".join(filter(None, words))
-    left = [f"a misfit of {report['misfit']:.1%} of the fringes remains"]
-    return [lines[name] for name in report["mended"]] + left * bool(report["status"] == "partial")
+        return ", and ".join(filter(None, words))
+    except KeyError:
+        return ""

@@ -66,7 +66,7 @@ def symmetry(pattern: Indices, opd: Indices, value: Array, variance: Array | Non
     fringe = mean - (np.bincount(pattern, mean) / np.bincount(pattern).clip(1))[pattern]
     crossed = np.bincount(which, opd > 0) * np.bincount(which, opd < 0) > 0
 
-    # Most defects scale with the fringes, so they show in bright slots, and dim ones show the noise.
+    # Most defects scale with the fringes, so bright slots show them, and dim ones show the noise.
     paired = np.flatnonzero(spare)
     paired = paired[np.argsort(-np.abs(fringe[paired]), kind="stable")]
     bright, dim = np.split(paired, [len(paired) // 2])

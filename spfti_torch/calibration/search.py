@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..core.variances import EVIDENCE
 from ..instrument.defects import Defect, kinds
 from ..instrument.defects.phase import Polarity, as_defects, total_phase
@@ -51,9 +52,11 @@ def fits(
         dark = Signal(known, response, np.empty(0), np.empty(0), unit).dark
         value = (scan.value - dark) / response.gain
         spread, trusted = rough_spread(scan, value, centre)
-        slots = scan.slots(
-            rough_fringes(scan, value) if has_level else value, trusted / spread, centre
-        )
+        own, weight = value, trusted / spread
+        if response.all_on:  # It would drown the fainter spectra in the other patterns.
+            own, kept = _without_all_on(scan, value)
+            weight = (kept + 1e-9) * trusted / rough_spread(scan, own, centre)[0]
+        slots = scan.slots(rough_fringes(scan, own) if has_level else own, weight, centre)
         sample = first_sample(slots, response, first.light, np.abs(value).max() * has_level)
         starts.append(
             Fit(
@@ -76,6 +79,12 @@ def fits(
         start = starts[other.cost < plainer.cost - EVIDENCE]
     yield _settled(start, tried)
     yield _settled(replace(start, excused=_EXCUSED), basic)
+
+
+def _without_all_on(scan: Scan, value: Array) -> tuple[Array, Array]:
+    """The patterns' own values under 0/1 masks, and which readings have all-on at their stop."""
+    totals, counts = (np.bincount(scan.stop, (scan.pattern == 0) * x) for x in (value, 1))
+    return value - (totals / counts.clip(1) / 2)[scan.stop], counts[scan.stop] > 0
 
 
 def _starts(

@@ -5,6 +5,7 @@ solved for at once, with the images projected out (G. Golub and V. Pereyra, "Sep
 least squares: the variable projection method", Inverse Problems 19, 2003).
 """
 
+from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from ..core.subbands import octave
 from ..instrument.defects import Defect
 from ..instrument.response import weighted
 from ..instrument.signal import Signal
+from ..instrument.visits import Visits
 from ..subspace.spectra import Spectra, next_envelope
 from .evidence import Equations, weigh
 from .sample import Sample, atoms_through, wavelets
@@ -30,6 +32,9 @@ _MOST_COEFFICIENTS, _VISIBLE = 300, 0.1
 _PASSES = 2
 # The precision with which a step keeps the size of each spectrum: about 1%.
 _ANCHOR = 1e4
+# An atom keeps this share of its neighbours' variance. A harder edge to the light would bend the
+# position errors until the spectrum fits inside it.
+_SPILL = 0.1
 # A step ignores the light that patterns share through the field, below this share.
 _FAINT_LEAK = 0.01
 
@@ -106,39 +111,28 @@ class _Spectra:
         ranked = np.sort(prior * self.reach, axis=None)[::-1]
         least = np.clip(_VISIBLE, ranked[min(_MOST_COEFFICIENTS, len(ranked) - 1)], ranked[1])
         self.solved = prior * self.reach > least
-        self.component, self.atom = np.nonzero(self.solved)
+        self.component, atom = np.nonzero(self.solved)
         self.spread = np.sqrt(prior[self.solved])
-        self.tables = np.ascontiguousarray((self.basis.folded[self.atom] * self.spread[:, None]).T)
+        self.tables = np.ascontiguousarray((self.basis.folded[atom] * self.spread[:, None]).T)
+        rows = np.pad(wavelets(signal.response.bands, sample.count)[0], ((0, 1), (0, 0)))
+        self.rows = rows[atom] * self.spread[:, None]
 
-    def derivative(self, signal: Signal, count: int) -> tuple[Array, Array]:
-        """Of the readings by these coefficients, and the present effect of all coefficients."""
+    def derivative(self, signal: Signal) -> Array:
+        """Of the readings by these coefficients. A last column is their present effect."""
         response, own = signal.response, slice(len(self.strength))
         stop, pattern = response.visits.stop, response.visits.pattern
-        columns = self.tables[stop] * self.amounts[:, self.component]
-        now = np.einsum("mr,rm->m", self.amounts, self.belief.folded[own, stop])
+        now = np.einsum("mr,rm->m", signal.amounts[:, own], self.belief.folded[own, stop])
+        columns = np.column_stack([self.tables[stop] * signal.amounts[:, self.component], now])
         # Where the ZPD varies across the field, bright patterns leak into dim ones.
-        rows = np.pad(wavelets(response.bands, count)[0], ((0, 1), (0, 0)))
-        rows = np.vstack([rows[self.atom] * self.spread[:, None], signal.spectra[own, :-1]])
-        component = np.append(self.component, np.arange(own.stop))
         for pixels, factor in response.field_terms:
             if np.abs(pixels).max() > _FAINT_LEAK:
+                rows = np.vstack([self.rows, signal.spectra[own, :-1]]) * factor
                 amounts = response.shown(weighted(signal.images[own], pixels)).T[pattern]
-                more = np.ascontiguousarray(response.fringes(rows * factor).T)[stop]
-                more *= (amounts * response.gain[:, None])[:, component]
-                columns += more[:, : -own.stop]
-                now += more[:, -own.stop :].sum(axis=1)
-        return columns, now
-
-    def stiffness(self, covariance: Array) -> Equations:
-        """What the images' uncertainty adds, as in the engine's update. It pulls spectra to 0."""
-        rank, tables, component = len(self.strength), self.tables, self.component
-        unsure = self.by_stop @ covariance[:, :rank].reshape(len(covariance), -1)
-        unsure = unsure.reshape(len(tables), rank, -1)
-        rows = (
-            tables[:, component == r].T @ (tables * unsure[:, r, component]) for r in range(rank)
-        )
-        level = np.einsum("jrs,sj->jr", unsure[..., rank:], self.belief.folded[rank:])
-        return Equations(np.vstack([*rows]), -np.sum(tables * level[:, component], axis=0))
+                amounts *= response.gain[:, None]
+                more = np.ascontiguousarray(response.fringes(rows).T)[stop]
+                columns[:, :-1] += more[:, : -own.stop] * amounts[:, self.component]
+                columns[:, -1] += np.sum(more[:, -own.stop :] * amounts, axis=1)
+        return columns
 
     def anchor(self) -> Equations:
         """Holds back any change in the size of a spectrum, which its image would undo.
@@ -164,16 +158,41 @@ class _Spectra:
         determined[self.solved] = np.clip(1 - remaining / self.variances(belief), 1e-12, 1)
         reach = self.strength @ self.reach
         envelope = next_envelope(self.basis, belief.envelope, trial**2 / prior, determined, reach)
+        envelope = np.maximum(envelope, _SPILL * (self.basis.nearby @ envelope - envelope))
         freedom = np.sum(determined * self.solved, axis=1)
         return replace(belief, coefficients=coefficients, envelope=envelope, freedom=freedom)
 
 
-def _derivative(shapes: Defect, signal: Signal, leverage: Array) -> tuple[Array, Array]:
-    """With the pull of the likelihood's determinant, since more light pins the images down more."""
-    derivative = shapes.derivative(signal)
-    if shapes.scales_light:
-        return derivative * signal.value[:, None], leverage @ derivative
-    return derivative, np.zeros(derivative.shape[1])
+def _jacobian(signal: Signal, spectra: _Spectra, shapes: list[Defect], now: list[Defect]) -> Array:
+    """The last column is the present effect of the spectra and defects, which are found anew."""
+
+    def of(each: Defect) -> Array:
+        if signal.images.size == 0 and (each.scales_light or not each.acts_on_spectra):
+            return np.zeros((len(signal.value), len(each.values)))
+        return each.derivative(signal) * (signal.value[:, None] if each.scales_light else 1)
+
+    own = spectra.derivative(signal)
+    present = (of(replace(defect, values=defect.values[None])) for defect in now)
+    return np.hstack([own[:, :-1], *map(of, shapes), sum(present, own[:, -1:])])
+
+
+def _uncertainty(scan: Scan, signal: Signal, unsure: Array) -> Signal:
+    """Made-up readings that should be 0, whose squares stand for the likelihood's determinant.
+
+    The more the instrument and the spectra pin the images down, the less likely the readings are.
+    `unsure` is the images' weighted covariance, summed for each stop.
+    """
+    values, vectors = np.linalg.eigh(unsure)
+    stop, axis = np.nonzero(values > np.finfo(np.float32).eps * values[:, -1:])
+    time = (np.bincount(scan.stop, scan.time) / np.bincount(scan.stop))[stop]
+    response = copy(signal.response)
+    response.visits = Visits(side=1, stops=scan.stops, pattern=stop, stop=stop, time=time)
+    response.gain, response.field_terms = np.ones(len(stop)), []
+    made = Signal(signal.instrument, response, signal.spectra, np.empty(0), signal.unit)
+    amounts = vectors[stop, :, axis] * np.sqrt(values[stop, axis, None])
+    value = np.einsum("mr,rm->m", amounts, signal.terms[0].table[:, stop])
+    vars(made).update(amounts=amounts, value=value, light=signal.light)
+    return made
 
 
 def _cube_errors(scan: Scan, signal: Signal, changes: Array, has_level: bool) -> Array:
@@ -204,25 +223,22 @@ def joint_step(
     sizes, count = [len(shapes.values) for shapes in tried], len(spectra.spread)
     owner = np.repeat(np.arange(-1, len(sizes)), [count, *sizes])
 
-    # The last column is the present effect of the spectra and the defects, which are found anew.
-    jacobian, pull = np.empty((len(scan), len(owner) + 1)), np.zeros(len(owner))
-    jacobian[:, :count], jacobian[:, -1] = spectra.derivative(signal, sample.count)
-    for n, shapes in enumerate(tried):
-        at = slice(*np.searchsorted(owner, [n, n + 1]))
-        jacobian[:, at], pull[at] = _derivative(shapes, signal, images.leverage)
-    for defect in now:
-        jacobian[:, -1] += _derivative(replace(defect, values=defect.values[None]), signal, root)[
-            0
-        ][:, 0]
+    jacobian = _jacobian(signal, spectra, tried, now)
     jacobian *= root[:, None]
     taken = images.u.T @ jacobian
-    normal = jacobian.T @ jacobian - taken.T @ taken
     target = images.residual + jacobian[:, -1] - images.u @ taken[:, -1]
-    equations = Equations(normal[:-1, :-1], (target @ jacobian)[:-1] - pull)
-    stiffness = spectra.stiffness(images.covariance * signal.response.gain[:, None, None] ** 2)
-    for further in (stiffness, spectra.anchor()):
-        equations.normal[:count, :count] += further.normal
-        equations.moment[:count] += further.moment
+    covariance = images.covariance * signal.response.gain[:, None, None] ** 2
+    unsure = spectra.by_stop @ covariance.reshape(len(scan), -1)
+    made = _uncertainty(scan, signal, unsure.reshape(-1, *covariance.shape[1:]))
+    further = _jacobian(made, spectra, tried, now)
+    normal = jacobian.T @ jacobian - taken.T @ taken + further.T @ further
+    moment = target @ jacobian + (further[:, -1] - made.value) @ further
+    equations, anchor = Equations(normal[:-1, :-1], moment[:-1]), spectra.anchor()
+    equations.normal[:count, :count] += anchor.normal
+    equations.moment[:count] += anchor.moment
+    for n, shapes in enumerate(tried):
+        if shapes.scales_light:  # More light pins the images down more, too.
+            equations.moment[owner == n] -= images.leverage @ shapes.derivative(signal)
 
     belief, found, own = sample.belief, [variances[type(s)] for s in tried], np.arange(count)
     for left in reversed(range(_PASSES)):

@@ -14,7 +14,7 @@ Bands = Annotated[int | None, _table("the cube's bands.")]
 Side = Annotated[int | None, _table("the cube's side, in pixels.")]
 PlanFile = Annotated[Path | None, _table("the plan that the readings follow.")]
 Interferogram = Annotated[str | None, _table("real (default) | complex")]
-Patterns = Annotated[str | None, _table("hadamard (default) | binary | split")]
+Patterns = Annotated[str | None, _table("hadamard (default) | binary | alternate | split")]
 Detector = Annotated[str | None, _table("balanced (default) | single-port")]
 OpdStep = Annotated[float | None, _table("the OPD step, for a wavelength axis.")]
 Dark = Annotated[float | None, _table("the detector's reading with no light.")]
@@ -40,10 +40,12 @@ Defects = Annotated[
     Option(
         help="typical, or any of zpd, phase, phase-ripple, inverted, position-nm, warp-nm, "
         "backlash-nm, field-tilt-nm, field-curve-nm, field-phase, drift, bleaching, "
-        "colour-bleaching, dark, contrast, flicker, spikes, before-zpd, as in typical,zpd=0.5."
+        "colour-bleaching, dark, contrast, leak, blur, throughput, wander, wander-masks, lag, "
+        "compression, clipping, flicker, spikes, lost-trigger, doubled-trigger, before-zpd, as in "
+        "typical,zpd=0.5."
     ),
 ]
-RawPatterns = Annotated[str | None, Option(help="Raw: hadamard | binary | split")]
+RawPatterns = Annotated[str | None, Option(help="Raw: hadamard | binary | alternate | split")]
 RawDetector = Annotated[str | None, Option(help="Raw: balanced | single-port")]
 Photons = Annotated[float | None, Option(help="Raw: the count of all-on at OPD 0.")]
 IndexBase = Annotated[int | None, _table("row and col count from 0 (default) or 1.")]

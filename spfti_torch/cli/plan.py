@@ -11,7 +11,7 @@ from .console import say, warn
 
 # With --after, these come from the acquisition or do not apply.
 _FIRST_PASS_ONLY = (
-    *("side", "opd_step_nm", "opd_count", "wavelengths", "resolution_nm"),
+    *("side", "opd_step_nm", "opd_count", "bands", "wavelengths", "resolution_nm"),
     *("density", "dyes", "patterns", "detector", "snr"),
 )
 
@@ -23,13 +23,18 @@ def command(
     side: Annotated[int | None, Option(help="Pixels along each edge of the image.")] = None,
     opd_step_nm: Annotated[float | None, Option(help="Path difference between samples.")] = None,
     opd_count: Annotated[int | None, Option(help="Mirror positions of a full scan.")] = None,
+    bands: Annotated[
+        int | None, Option(help="In place of --opd-count. 1 is a plain image, with no OPD.")
+    ] = None,
     wavelengths: Annotated[
         tuple[float, float] | None, Option(metavar="LOW HIGH", help="The light's range, in nm.")
     ] = None,
     resolution_nm: Annotated[
         float | None, Option(help="With --wavelengths, in place of --opd-count.")
     ] = None,
-    ratio: Annotated[float | None, Option(help="Share of a full scan (default 0.1).")] = None,
+    ratio: Annotated[
+        float | None, Option(help="Share of a full scan (default 0.1, or 1 for an image).")
+    ] = None,
     seed: Annotated[int, Option(help="Fixes the draw.")] = 0,
     density: Annotated[
         str | None,
@@ -45,7 +50,9 @@ def command(
         float | None, Option(help="Say how much light this takes, in place of --ratio.")
     ] = None,
     snr: Annotated[float | None, Option(help="With --target-rsnr, in dB (default 20).")] = None,
-    patterns: Annotated[str | None, Option(help="hadamard (default) | binary | split")] = None,
+    patterns: Annotated[
+        str | None, Option(help="hadamard (default) | binary | alternate | split")
+    ] = None,
     detector: Annotated[str | None, Option(help="balanced (default) | single-port")] = None,
     order: options.Order = None,
     repeats: Annotated[bool, Option(help="Whether a slot may be drawn twice.")] = True,
@@ -74,7 +81,7 @@ def command(
     from ..formats.masks import Masks, save_masks, save_moves, save_packed
     from ..formats.plans import check_plan_path, save_plan
     from ..sampling.densities import ratio_warnings
-    from ..sampling.plans import aliasing_warnings, bands_for, grid_for, make_plan
+    from ..sampling.plans import aliasing_warnings, bands_for, grid_for, make_plan, usual_draw
     from ..tasks.advice import first_light, more_light
     from ..tasks.next_pass import plan_after
 
@@ -101,7 +108,9 @@ def command(
             raise InputError("give --side, or --after")
         if dyes and density != "designed":
             raise InputError(f"--dyes applies to --density designed, not {density or 'paper'}")
-        opd_step_nm, opd_count, span = grid_for(opd_step_nm, opd_count, wavelengths, resolution_nm)
+        opd_step_nm, opd_count, span = grid_for(
+            opd_step_nm, opd_count, wavelengths, resolution_nm, bands
+        )
         bands, advice = bands_for(opd_count), None
         first: dict[str, Any] = {"opd_step_nm": opd_step_nm, "density": density or "paper"}
         first |= {"patterns": patterns or "hadamard", "detector": detector or "balanced"}
@@ -115,24 +124,26 @@ def command(
     if output is None or (advice and ratio is None):
         return
 
-    ratio = 0.1 if ratio is None else ratio
     if after is not None:
+        assert ratio is not None
         plan = plan_after(scan, ratio, seed, order)
     else:
         assert side is not None
         assert opd_count is not None
+        assert bands is not None
+        ratio, may_repeat = usual_draw(opd_count, ratio, first["density"])
         first["spectra"] = spectra_of(dyes or None, bands, "real", opd_step_nm)
         plan = make_plan(
             side,
             opd_count,
             ratio=ratio,
             seed=seed,
-            repeats=repeats,
+            repeats=repeats and may_repeat,
             order=order or "paley",
             **first,
         )
         warn(aliasing_warnings(first["opd_step_nm"], span[0]))
-        if density != "designed":
+        if density != "designed" and bands > 1:
             say("for a sample of a few dyes, --density designed gives a better cube for the light")
     seconds = None if pattern_rate_hz is None else plan.seconds(pattern_rate_hz, settle_ms)
     if packed or not no_masks:
@@ -148,7 +159,8 @@ def command(
     say(*(f"wrote {path}" for path in (output, moves, packed) if path))
     references = int(plan.reference.sum())
     apart = f", {plan.opd_step_nm:g} nm apart," if plan.opd_step_nm else ""
-    print(f"{plan.opd_count} OPD samples{apart} for {plan.bands} bands")
+    grid = f"{plan.opd_count} OPD samples{apart} for {plan.bands} bands"
+    print(grid if plan.bands > 1 else f"a plain image of {plan.side} x {plan.side} pixels")
     print(f"{len(plan.opd) - references:,} drawn readings and {references:,} references")
     print(f"light exposure: {plan.exposure:.2%} of a full scan")
     if seconds is not None:

@@ -38,7 +38,7 @@ def check_shape(shape: Sequence[int] | Array) -> Shape:
     bands, side, width = (int(size) for size in sizes)
     if (sizes != (bands, side, width)).any() or side != width:
         raise InputError(f"shape must be (bands, side, side), whole and square, not {shape}")
-    check_size("shape: bands", bands, 2, MAX_BANDS)
+    check_size("shape: bands", bands, 1, MAX_BANDS)
     check_size("shape: side", side, 1, MAX_SIDE)
     if bands * side**2 > MAX_VOXELS:
         raise LimitError(
@@ -60,8 +60,8 @@ def check_cube(cube: object) -> Array:
 
 
 def opd_count(bands: int, interferogram: str) -> int:
-    """The number of OPD samples in a full scan."""
-    return 2 * bands if interferogram == "real" else bands
+    """The number of OPD samples in a full scan. A plain image has one band, and one sample."""
+    return 2 * bands if interferogram == "real" and bands > 1 else bands
 
 
 def band_wavenumbers(bands: int, interferogram: str, opd_step_nm: float) -> Array:

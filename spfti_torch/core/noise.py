@@ -48,10 +48,11 @@ def find_noise(acquisition: Measured) -> Noise:
     folded = fold(acquisition)
     if folded.spare >= LEAST_SPARE:
         return Noise(float(np.sqrt(parts(folded) * folded.floor / folded.spare)), "repeats")
-    fine = np.maximum(acquisition.row, acquisition.col) >= acquisition.shape[1] // 2
+    shell, is_plain = np.maximum(acquisition.row, acquisition.col), acquisition.shape[0] == 1
+    fine = shell >= (np.median(shell) if is_plain else acquisition.shape[1] // 2)
     far = np.abs(acquisition.opd) >= opd_count(acquisition.shape[0], acquisition.interferogram) // 4
     outer = acquisition.value.real[fine & far]
-    if len(outer) < _LEAST_OUTER:
+    if len(outer) < (LEAST_SPARE if is_plain else _LEAST_OUTER):
         raise InputError(
             "sigma is not given, and there are too few repeated readings to estimate it: "
             "pass --sigma"
@@ -61,6 +62,11 @@ def find_noise(acquisition: Measured) -> Noise:
         "sigma was estimated from fine patterns at long path differences, for lack of repeats; "
         "narrow spectral lines make that too high. Pass --sigma if you know it."
     )
+    if is_plain:
+        warning = (
+            "sigma was estimated from the finest patterns, for lack of repeats; fine detail makes "
+            "that too high. Pass --sigma if you know it."
+        )
     return Noise(float(estimate), "outer readings", (warning,))
 
 

@@ -20,6 +20,7 @@ _OPTIONAL_2 = ("position", "time")
 # These describe the conversion and change nothing else, so a file of either version may have them.
 # They are stored under a prefix, which no other program is likely to have used.
 _ABOUT_THE_INSTRUMENT = ("patterns", "detector", "order", "opd_origin")
+_OF_THE_MASKS = ("pairs", "sign")
 _PREFIX = "spfti_"
 
 
@@ -45,10 +46,11 @@ def load_within(
         if np.prod(shape) > max_voxels:
             raise LimitError(f"shape {shape} is past the limit of {max_voxels:,} voxels")
         optional = _OPTIONAL + (() if version == 1 else _OPTIONAL_2)
-        columns = [*_REQUIRED, *(key for key in optional if key in archive.names)]
+        optional += _OF_THE_MASKS
+        columns = [*_REQUIRED, *(key for key in optional if _stored_name(key) in archive.names)]
         _check_lengths(archive, columns, max_readings)
         content: dict[str, Any] = {
-            key: archive.read(key, max_readings * WIDEST_ITEM) for key in columns
+            key: archive.read(_stored_name(key), max_readings * WIDEST_ITEM) for key in columns
         }
         content["interferogram"] = archive.scalar("interferogram")
         for key in ("opd_step_nm", *_ABOUT_THE_INSTRUMENT):
@@ -64,7 +66,7 @@ def load_within(
 
 
 def _stored_name(key: str) -> str:
-    return _PREFIX + key if key in _ABOUT_THE_INSTRUMENT else key
+    return _PREFIX + key if key in _ABOUT_THE_INSTRUMENT + _OF_THE_MASKS else key
 
 
 def version_of(acquisition: Acquisition) -> int:
@@ -74,13 +76,15 @@ def version_of(acquisition: Acquisition) -> int:
 
 
 def _check_lengths(archive: Archive, columns: list[str], max_readings: int) -> None:
-    sizes = {name: archive.header(name).size for name in columns}
+    sizes = {
+        name: archive.header(_stored_name(name)).size // (1 + (name == "pairs")) for name in columns
+    }
     for name, size in sizes.items():
         if size > max_readings:
             raise LimitError(
                 f"{name} declares {size:,} entries, past the limit of {max_readings:,} readings"
             )
-        if size != sizes["value"] and (name, size) != ("sigma", 1):
+        if size != sizes["value"] and (name, size) != ("sigma", 1) and name != "pairs":
             raise InputError(f"{name} has length {size}, but value has length {sizes['value']}")
 
 

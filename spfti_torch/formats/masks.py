@@ -21,9 +21,13 @@ MAX_MASKS, MAX_MASK_SIDE, MAX_PACKED_BYTES = 2**17, 4096, 2**32
 _MASK_NAME = re.compile(r"row\d+_col\d+(_positive|_negative)?\.png")
 
 
+def _for_each_pattern(plan: Plan) -> int:
+    return plan.masks if plan.sign is None else 2
+
+
 @dataclass(frozen=True)
 class Masks:
-    """A plan's distinct masks, numbered from 0. A split pattern's negative follows its positive.
+    """A plan's distinct masks, numbered from 0. A pattern's negative follows its positive.
 
     Attributes:
         scale: Mirrors along each edge of a pixel.
@@ -60,7 +64,9 @@ class Masks:
         return self.offset or (left, top)
 
     def __len__(self) -> int:
-        return len(np.unique(self.plan.row * self.plan.side + self.plan.col)) * self.plan.masks
+        return len(np.unique(self.plan.row * self.plan.side + self.plan.col)) * _for_each_pattern(
+            self.plan
+        )
 
     def __iter__(self) -> Iterator[tuple[str, Array]]:
         """Each mask's file name, and its `(height, width)` mirrors: true where light passes."""
@@ -69,7 +75,9 @@ class Masks:
             (hadamard_matrix(plan.side) > 0).repeat(self.scale, 1),
             len(str(plan.side - 1)),
         )
-        kinds = {"_positive": True, "_negative": False} if plan.masks == 2 else {"": True}
+        kinds = (
+            {"_positive": True, "_negative": False} if _for_each_pattern(plan) == 2 else {"": True}
+        )
         number, edge = from_paley(plan.order, plan.side), signs.shape[1]
         for pattern in np.unique(plan.row * plan.side + plan.col):
             row, col = divmod(pattern, plan.side)
@@ -118,11 +126,10 @@ def save_moves(path: Path, plan: Plan, stage_zpd_um: float) -> None:
 
     The mirror moves by half the path difference, from `stage_zpd_um` at OPD index 0.
     """
-    if plan.opd_step_nm is None or not np.isfinite(stage_zpd_um):
+    if (plan.opd_step_nm is None and plan.bands > 1) or not np.isfinite(stage_zpd_um):
         raise InputError("stage positions need an OPD step, and a finite --stage-zpd-um")
-    mask = plan.masks * np.unique(plan.row * plan.side + plan.col, return_inverse=True)[1]
-    columns = {
-        "stage_um": (stage_zpd_um + plan.opd * plan.opd_step_nm / 2000).round(6),
-        "mask": mask,
-    }
+    mask = np.unique(plan.row * plan.side + plan.col, return_inverse=True)[1]
+    mask = _for_each_pattern(plan) * mask + (0 if plan.sign is None else plan.sign < 0)
+    stage = (stage_zpd_um + plan.opd * (plan.opd_step_nm or 0) / 2000).round(6)
+    columns = {"stage_um": stage, "mask": mask} if plan.bands > 1 else {"mask": mask}
     save_table(path, columns | ({"negative_mask": mask + 1} if plan.masks == 2 else {}))

@@ -8,6 +8,7 @@ import numpy as np
 from ..core.errors import InputError, check_choice, check_positive
 from ..core.geometry import MAX_ROWS, check_shape
 from ..core.orders import from_paley, to_paley
+from ..instrument.acquisition import check_signs
 from ..instrument.detectors import DETECTORS
 from ..instrument.masks import PATTERNS
 from ..sampling.plans import Plan, bands_for
@@ -16,7 +17,7 @@ from .npz import Source, source_name
 from .table_output import TEXT_SUFFIXES, save_table
 from .tables import Table, named_columns, plain, read_columns, read_table, require
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION_KEY = "spfti_plan_version"
 _COLUMNS = ("opd", "row", "col", "reference", "probability")
 _SETTINGS = ("side", "opd_count", "opd_step_nm", "patterns", "detector")
@@ -28,7 +29,9 @@ def check_plan_path(path: str | os.PathLike[str]) -> None:
 
 
 def version_of(plan: Plan) -> int:
-    """1, which every release reads, unless the patterns are numbered in another order."""
+    """The lowest that can hold it. 2 adds the pattern order, and 3 signs and plain images."""
+    if plan.sign is not None or plan.bands == 1:
+        return 3
     return 1 if plan.order == "paley" else 2
 
 
@@ -36,7 +39,11 @@ def save_plan(path: str | os.PathLike[str], plan: Plan) -> None:
     check_plan_path(path)
     settings = {_VERSION_KEY: version_of(plan)} | {key: getattr(plan, key) for key in _SETTINGS}
     columns = {key: getattr(plan, key) * 1 for key in _COLUMNS}
-    if plan.order != "paley":
+    if plan.sign is not None:
+        columns["sign"] = plan.sign
+    if plan.bands == 1:
+        del columns["opd"]
+    if version_of(plan) > 1:
         row, col = from_paley(plan.order, plan.side)[[plan.row, plan.col]]
         settings["order"] = plan.order
         columns |= {"row": row, "col": col, "pattern": row * plan.side + col}
@@ -53,20 +60,25 @@ def plan_settings(table: Table) -> dict[str, str]:
     return settings if _VERSION_KEY in settings else {}
 
 
+def _is_header(cells: list[str]) -> bool:
+    return bool({"opd", "probability"} & {*map(plain, cells)})
+
+
 def load_plan(source: Source, name: str | None = None, most_rows: int = MAX_ROWS) -> Plan:
     name = name or source_name(source)
-    table = read_table(source, name, lambda cells: "opd" in map(plain, cells), most_rows=most_rows)
+    table = read_table(source, name, _is_header, most_rows=most_rows)
     settings = plan_settings(table)
     if not settings:
         raise InputError(f"{name} is not a plan: its line '# {_VERSION_KEY}' is missing")
-    if settings[_VERSION_KEY] not in ("1", "2"):
+    if settings[_VERSION_KEY] not in ("1", "2", "3"):
         raise InputError(
             f"{name}: {_VERSION_KEY} {settings[_VERSION_KEY]:.20} is unknown; "
-            f"this release reads 1 and 2"
+            f"this release reads 1 to {FORMAT_VERSION}"
         )
-    places = named_columns(table, {key: key for key in _COLUMNS})
+    places = named_columns(table, {key: key for key in (*_COLUMNS, "sign")})
+    optional = ("opd_step_nm", "opd" * (settings.get("opd_count") == "1"))
     for key in (*_COLUMNS, *_SETTINGS):
-        if key not in places | settings and key != "opd_step_nm":
+        if key not in places | settings and key not in optional:
             raise InputError(f"the plan {name} lacks {key}")
     try:
         side, count = int(settings["side"]), int(settings["opd_count"])
@@ -78,6 +90,7 @@ def load_plan(source: Source, name: str | None = None, most_rows: int = MAX_ROWS
     check_choice("patterns", settings["patterns"], PATTERNS)
     check_choice("detector", settings["detector"], DETECTORS)
     columns = read_columns(table, places, most_rows)
+    columns.setdefault("opd", 0 * columns["row"])
     for key, low, high in (
         ("opd", -(count // 2), count // 2),
         ("row", 0, side - 1),
@@ -87,9 +100,15 @@ def load_plan(source: Source, name: str | None = None, most_rows: int = MAX_ROWS
         require(table, key, columns[key], inside, f"in the range {low} to {high}")
     order = "paley" if settings[_VERSION_KEY] == "1" else settings.get("order")
     if order is None:
-        raise InputError(f"{name}: {_VERSION_KEY} 2 is unknown without its line '# order'")
+        raise InputError(
+            f"{name}: {_VERSION_KEY} {settings[_VERSION_KEY]} is unknown without its line '# order'"
+        )
     columns |= {key: to_paley(order, side)[columns[key]] for key in ("row", "col")}
+    sign = check_signs(
+        columns.pop("sign", None), settings["patterns"], columns["row"] + columns["col"]
+    )
     return Plan(
+        sign=sign,
         order=order,
         side=side,
         opd_count=count,

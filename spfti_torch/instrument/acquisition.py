@@ -14,13 +14,15 @@ from ..core.geometry import (
     check_shape,
     opd_count,
 )
-from .model import Instrument, references_of
-from .references import SlotGroups
+from .masks import MASKS
+from .model import Instrument
 
 # Sums of squares of readings, and of their reciprocals, must stay inside float64.
 _LARGEST = 1e100
 # A recorded position may lie this many steps from the sample that it stands for.
 MOST_POSITION_ERROR = 4.0
+# The fields that say which slot a reading is of, and how it was taken.
+ROW_FIELDS = ("opd", "row", "col", "probability", "position", "time", "sign")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -44,6 +46,9 @@ class Acquisition:
         order: How that instrument numbers its patterns. `row` and `col` are in Paley order.
         level_removed: False if a single port's constant level is still in `value`, for
             calibration to remove.
+        pairs: For split masks, both raw readings of each row as `(readings, 2)`, less the dark
+            level. They are passed over unless they still give `value`.
+        sign: For alternate masks, −1 where a row showed the negative of its pattern, and else 1.
     """
 
     shape: Shape
@@ -63,6 +68,8 @@ class Acquisition:
     detector: str = "balanced"
     order: str = "paley"
     level_removed: bool = True
+    pairs: Array | None = None
+    sign: Indices | None = None
 
     def __post_init__(self) -> None:
         check_choice("interferogram", self.interferogram, INTERFEROGRAMS)
@@ -89,7 +96,13 @@ class Acquisition:
             raise InputError(f"level_removed must be true or false, not {self.level_removed!r:.40}")
         origin = _column("opd_origin", np.ravel(self.opd_origin), 1)
         self._set("opd_origin", float(origin[0]))
-        _ = self.instrument
+        self._set("opd_step_nm", self.instrument.opd_step_nm)
+        if self.pairs is not None:
+            pairs = _column("pairs", np.ravel(self.pairs), None, most=2)
+            whole = np.shape(self.pairs) == (len(self), 2) and MASKS[self.patterns].count == 2
+            _require("pairs", pairs, np.abs(pairs) <= _LARGEST, f"at most {_LARGEST:g} in size")
+            self._set("pairs", pairs.astype(np.float64).reshape(-1, 2) if whole else None)
+        self._set("sign", check_signs(self.sign, self.patterns, self.row + self.col))
         if self.time is not None:
             time = _column("time", self.time, len(self)).astype(np.float64)
             _require("time", time, np.abs(time) <= _LARGEST, f"at most {_LARGEST:g} in size")
@@ -144,17 +157,17 @@ class Acquisition:
         return band_wavelengths(self.shape[0], self.interferogram, self.opd_step_nm)
 
 
-def with_references(acquisition: Acquisition) -> tuple[Array, Array | None]:
-    """The readings before any reference was subtracted, and their variance if it is known.
-
-    They are in the units of `value`, so a pattern's fringes have the same size in both.
-    """
-    value, sigma = acquisition.value, acquisition.sigma
-    variance = np.broadcast_to(np.square(0.0 if sigma is None else sigma), value.shape)
-    if references := references_of(acquisition.instrument, acquisition.level_removed):
-        slots = SlotGroups(acquisition.opd, acquisition.row, acquisition.col, acquisition.shape[1])
-        value, variance = slots.restore(references, value, variance)
-    return value, None if sigma is None else variance
+def check_signs(sign: object, patterns: str, pattern: Indices) -> Indices | None:
+    """The `sign` of each row under alternate masks. `pattern` is 0 for all-on."""
+    if not MASKS[patterns].alternates:
+        return None
+    if sign is None:
+        raise InputError(
+            "patterns alternate needs the sign of each row: a column sign, or the plan"
+        )
+    signs = check_indices("sign", sign, len(pattern), -1, 1)
+    _require("sign", signs, (signs > 0) | (signs * pattern < 0), "1 or -1, and 1 for all-on")
+    return signs
 
 
 def check_indices(name: str, data: object, count: int, low: int, high: int) -> Indices:
@@ -172,7 +185,7 @@ def _require(name: str, column: Array, valid: Array, wanted: str) -> None:
         raise InputError(f"{name}[{first}] is {column[first]}; it must be {wanted}")
 
 
-def _column(name: str, data: object, count: int | None, kinds: str = "iuf") -> Array:
+def _column(name: str, data: object, count: int | None, kinds: str = "iuf", most: int = 1) -> Array:
     column = np.asarray(data)
     if column.dtype.kind not in kinds:
         wanted = "numbers" if "c" in kinds else "real numbers"
@@ -181,7 +194,7 @@ def _column(name: str, data: object, count: int | None, kinds: str = "iuf") -> A
         raise InputError(f"{name} must be one-dimensional, not of shape {column.shape}")
     if count is not None and len(column) != count:
         raise InputError(f"{name} has length {len(column)}, but value has length {count}")
-    if len(column) > MAX_READINGS:
+    if len(column) > most * MAX_READINGS:
         raise LimitError(f"{name} has {len(column):,} entries, past the limit of {MAX_READINGS:,}")
     _require(name, column, np.isfinite(column), "finite, not NaN or infinite")
     return column

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Indices
 from ..core.bases import hadamard_2d
 from ..core.errors import InputError, check_choice, check_positive
 from ..core.geometry import Shape, check_cube, check_shape
@@ -34,7 +34,8 @@ class Instrument:
         opd_step_nm: The OPD step, where it is known.
         opd_origin: The place on the lab's own OPD axis, in steps, that OPD indices count from.
         order: How it numbers its patterns: `"paley"`, `"sylvester"` or `"sequency"`.
-        patterns: `"hadamard"` (signed), `"binary"` (0/1 masks) or `"split"` (both masks).
+        patterns: `"hadamard"` (signed), `"binary"` (0/1 masks), `"split"` (a mask and its
+            negative) or `"alternate"` (one of those two, at random).
         detector: `"balanced"` or `"single-port"`.
         defects: Each has a `name` and an array of `values`.
         flicker: The RMS change of the light from one reading to the next, as a share.
@@ -65,6 +66,10 @@ class Instrument:
         check_choice("order", self.order, ORDERS)
         check_choice("patterns", self.patterns, MASKS)
         check_choice("detector", self.detector, DETECTOR_KINDS)
+        if self.bands == 1 and DETECTOR_KINDS[self.detector].level:
+            raise InputError("a plain image (bands 1) has no interferometer, so leave out detector")
+        if self.bands == 1:
+            object.__setattr__(self, "opd_step_nm", None)
         check_positive("the size of opd_origin", abs(self.opd_origin), or_zero=True)
         for name in ("flicker", "spikes"):
             check_positive(name, getattr(self, name), or_zero=True)
@@ -80,7 +85,9 @@ class Instrument:
 
         They are `(rows,)`, or `(rows, 2)` for the positive and negative masks of `split`.
         """
-        readings = read_masks(self, check_cube(cube), visits_on(self, slots))
+        visits = visits_on(self, slots)
+        light = light_of(self, check_cube(cube), visits, signs_of(self, slots))
+        readings = response_of(self, visits).detected(light)
         return readings if MASKS[self.patterns].count > 1 else readings[:, 0]
 
 
@@ -118,6 +125,12 @@ def visits_on(
     return visits_of(slots, instrument.side, span)
 
 
+def signs_of(instrument: Instrument, slots: Schedule) -> Indices | int:
+    """−1 for each row that shows the negative of its mask, and else 1."""
+    sign = getattr(slots, "sign", None)
+    return sign if sign is not None and MASKS[instrument.patterns].alternates else 1
+
+
 def response_of(instrument: Instrument, visits: Visits) -> Response:
     all_on, own = MASKS[instrument.patterns].combined
     response = Response(
@@ -128,8 +141,8 @@ def response_of(instrument: Instrument, visits: Visits) -> Response:
     return response
 
 
-def read_masks(instrument: Instrument, cube: Array, visits: Visits) -> Array:
-    """The noiseless raw readings, as `(rows, masks)`."""
+def light_of(instrument: Instrument, cube: Array, visits: Visits, sign: Indices | int = 1) -> Array:
+    """What a perfect detector would read, as `(rows, masks)`."""
     if cube.shape != instrument.shape:
         raise InputError(
             f"the cube has shape {cube.shape}, but the instrument has {instrument.bands} bands "
@@ -140,8 +153,11 @@ def read_masks(instrument: Instrument, cube: Array, visits: Visits) -> Array:
     images = images.take(pattern_order(instrument.side), axis=1)
     terms = list(response.terms(np.eye(len(cube), len(cube) + 1)))
     light = np.column_stack([response.read(images, terms, mix) for mix in masks.shown])
+    if masks.alternates:
+        negative = response.read(images, terms, MASKS["split"].shown[1])
+        light = np.where(sign < 0, negative, light[:, 0])[:, None]
     scale = masks.scale(instrument.side) * DETECTOR_KINDS[instrument.detector].fringes
-    return np.asarray(scale * light + response.dark)
+    return np.asarray(scale * light)
 
 
 def with_defects(instrument: Instrument, more: Iterable[Defect]) -> Instrument:

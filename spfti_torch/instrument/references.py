@@ -28,7 +28,7 @@ AT_ZPD = Reference(
 )
 ALL_ON = Reference(
     lambda slot, pixels: slot - slot % pixels,
-    "patterns binary needs the all-on pattern at each OPD",
+    "a 0/1 mask (patterns binary or alternate) needs the all-on pattern at each OPD",
 )
 
 
@@ -62,6 +62,10 @@ class SlotGroups:
                 f"({len(missing):,} missing in all)"
             )
         return places
+
+    def flipped(self, sign: Indices, value: Array) -> Array:
+        """Where `sign` is −1, what the mask's negative reads: all-on less the mask."""
+        return np.where(sign < 0, self.means(value)[self.places(ALL_ON)] - value, value)
 
     def subtract(
         self, references: Sequence[Reference], value: Array, variance: Array

@@ -6,10 +6,10 @@ along `pattern_order`, as `(spectra, patterns)`.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import count
 from math import isqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -18,6 +18,7 @@ from scipy.sparse import coo_array
 from ..core.arrays import Array
 from ..core.bases import band_angles, hadamard_2d, waves
 from ..core.subbands import pattern_order
+from .masks import Mirrors
 from .visits import Visits
 
 # Series are summed until their terms fall below this.
@@ -50,6 +51,9 @@ class Response:
         gain: Of each reading.
         fading: Functions that each give the spectra's rate of change over the measurement.
         level: The constant level over the burst.
+        mirrors: How the masks reach the sample.
+        readout: What the detector does in turn to its raw readings, which are in time order.
+        limit: The size at which it clips them.
         dark: What each mask's raw reading is with no light.
         all_on: The multiple of the all-on pattern that every reading holds.
     """
@@ -59,7 +63,8 @@ class Response:
         self.shift, self.phase = np.zeros(len(visits.stops.opd)), np.zeros((2, bands))
         self.field, self.gain = np.zeros((2, visits.side, visits.side)), np.ones(len(visits))
         self.fading: list[Callable[[Array], Array]] = []
-        self.dark = np.zeros(1)
+        self.readout: list[Callable[[Array], Array]] = []
+        self.mirrors, self.dark, self.limit = Mirrors(visits.side), np.zeros(1), np.inf
 
     def _waves(self, at: slice) -> tuple[Array, Array]:
         stops, turn = self.visits.stops, np.exp(1j * self.phase).T
@@ -135,7 +140,18 @@ class Response:
     def shown(self, images: Array, mix: tuple[float, float] | None = None) -> Array:
         """Images under a mask that is this mix of all-on and its pattern, by default the own."""
         all_on, own = mix or (self.all_on, 1)
-        return np.asarray(own * images + all_on * images[..., :1])
+        if self.mirrors.are_ideal:
+            return np.asarray(own * images + all_on * images[..., :1])
+        pixels, terms = _as_pixels(images), self.mirrors.terms((all_on, own))
+        return _in_order(sum(weights * (rows @ pixels @ rows.T) for rows, weights in terms))
+
+    def detected(self, light: Array, noise: Array | float = 0.0) -> Array:
+        """The `(rows, masks)` raw readings that the detector makes of this light."""
+        if self.readout:
+            order = np.argsort(self.visits.time, kind="stable")
+            stream = reduce(lambda x, change: change(x), self.readout, light[order].ravel())
+            light = stream.reshape(light.shape)[np.argsort(order)]
+        return np.asarray((light + self.dark + noise).clip(-self.limit, self.limit))
 
     def read(
         self, images: Array, terms: list[Term], mix: tuple[float, float] | None = None
@@ -162,12 +178,16 @@ class Response:
 
 def weighted(images: Array, pixels: Array | None) -> Array:
     """The Hadamard coefficients of the images after each was multiplied by `pixels`."""
-    if pixels is None:
-        return images
+    return images if pixels is None else _in_order(hadamard_2d(_as_pixels(images) * pixels))
+
+
+def _as_pixels(images: Array) -> Array:
     side = isqrt(images.shape[-1])
-    order = pattern_order(side)
-    grid = images.take(np.argsort(order), -1).reshape(-1, side, side)
-    return hadamard_2d(hadamard_2d(grid) * pixels).reshape(len(grid), -1).take(order, -1)
+    return hadamard_2d(images.take(np.argsort(pattern_order(side)), -1).reshape(-1, side, side))
+
+
+def _in_order(grids: Any) -> Array:
+    return np.asarray(grids.reshape(len(grids), -1).take(pattern_order(grids.shape[-1]), -1))
 
 
 def own_rows(terms: list[Term], stop: Array, at: Array | slice) -> Array:

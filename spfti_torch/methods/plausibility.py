@@ -84,11 +84,26 @@ def _misfit(cube: Array, acquisition: Acquisition, scale: float, peak: float) ->
     return float(np.sum((value - tap.gain[at] * grid[place]) ** 2) / (1.5 * size + 1e-12 * peak**2))
 
 
+def unmeasured_detail(acquisition: Acquisition) -> tuple[str, str] | None:
+    """If the finest patterns were never measured: what the cube covers, and a warning."""
+    side = acquisition.shape[1]
+    seen = [1 << int(axis.max()).bit_length() for axis in (acquisition.row, acquisition.col)]
+    if seen == [side, side]:
+        return None
+    covers = f"the scene binned to {seen[0]} x {seen[1]} pixels"
+    return covers, (
+        f"the finest patterns were never measured, so the cube and its estimate are of {covers}. "
+        "Any finer detail is a guess."
+    )
+
+
 def resolution(acquisition: Acquisition, cube: Array) -> dict[str, float | None]:
     """The finest spectral detail that the scan reaches, in bands and in nm at the brightest band.
 
     Two lines are told apart if the longest path difference holds half a period of their beat.
     """
+    if len(cube) == 1:
+        return {"resolution_bands": None, "resolution_nm": None}
     reach = max(int(acquisition.opd.max()), -int(acquisition.opd.min()), 1)
     bands, centres = acquisition.n_opd / 2 / reach, acquisition.wavelengths_nm
     if centres is None:

@@ -23,7 +23,7 @@ from ..instrument.model import Instrument
 from .aliasing import Zone
 from .installed import LACKS_TORCH, has_torch
 from .options import Options
-from .plausibility import cube_doubts, resolution
+from .plausibility import Doubt, cube_doubts, resolution, unmeasured_detail
 
 Solver = Callable[[Acquisition], Reconstruction]
 
@@ -121,6 +121,13 @@ def _vetted(result: Reconstruction, calibrated: Calibrated, ratio: float) -> Rec
         | {"ratio": ratio, "estimated_snr": _snr(result, acquisition)}
         | {"calibration": calibrated.report}
     )
+    unseen = unmeasured_detail(acquisition)
+    blurred = None if calibrated.readout is None else calibrated.readout.verdict.covers
+    limits = [blurred, None if unseen is None else unseen[0]]
+    if any(limits) and "estimate_covers" in figures:
+        spectral = [figures["estimate_covers"]] * (figures["estimate_covers"] != "the whole cube")
+        figures["estimate_covers"] = "; ".join([*filter(None, limits), *spectral])
+    doubts += [Doubt(unseen[1], 0.0)] if unseen else []
     if (estimate := figures.get("estimated_rsnr")) is not None:
         share = 10 ** (-estimate / 10)
         if calibrated.least_error:

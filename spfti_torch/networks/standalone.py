@@ -24,7 +24,7 @@ from ..formats.provenance import wavelength_list
 from ..instrument.acquisition import Acquisition
 from ..instrument.masks import MASKS
 from ..instrument.model import references_of
-from ..instrument.references import AT_ZPD, SlotGroups
+from ..instrument.references import ALL_ON, AT_ZPD, SlotGroups
 from ..methods.ista.levels import levels
 from ..methods.runtime import onnx_session
 from ..methods.table import prepare
@@ -75,7 +75,9 @@ def _trial(plan: Plan) -> tuple[Array, Array, Acquisition]:
     raw = simulate_raw(cube, plan, snr=_CHECKED_SNR)
     noise = np.std(raw.readings - simulate_raw(cube, plan, snr=np.inf).readings)
     sigma = noise * np.random.default_rng(0).uniform(0.5, 1.5, len(plan.opd))
-    given = Raw(opd=plan.opd, row=plan.row, col=plan.col, readings=raw.readings, sigma=sigma)
+    given = Raw(
+        opd=plan.opd, row=plan.row, col=plan.col, readings=raw.readings, sigma=sigma, sign=plan.sign
+    )
     scan = convert(given, Setup().following(plan)).acquisition
     if not scan.level_removed:
         SlotGroups(plan.opd, plan.row, plan.col, plan.side).places(AT_ZPD)
@@ -118,6 +120,9 @@ def _converted(b: Builder, plan: Plan) -> tuple[str, str]:
     def means(values: str) -> str:
         return str(b.Div(b.sums(values, slots.which, len(counts)), counts))
 
+    if plan.sign is not None:
+        all_on = b.Gather(means(value), b.name_of(slots.places(ALL_ON).astype(np.int32)))
+        value = b.Where(b.name_of(plan.sign < 0), b.Sub(all_on, value), value)
     for references in map(slots.places, references_of(plan.instrument)):
         uses, at = b.name_of(references != slots.which), b.name_of(references.astype(np.int32))
         inherited = b.Gather(b.Add(b.Div(means(own), counts), means(shared)), at)

@@ -15,6 +15,7 @@ from ..formats.units import split_length
 from ..sampling.plans import Plan
 from . import layouts, positions
 from .raw import Raw, Setup
+from .slips import in_step, may_have_slipped, miscounted
 from .sweeps import laser_fringes
 from .wedge import WedgeTable
 
@@ -22,7 +23,7 @@ _INDICES = ("opd", "row", "col")
 _SPELLINGS = {
     **{key: key for key in (*_INDICES, "value", "positive", "negative", "probability", "sigma")},
     **{"opdindex": "opd", "column": "col", "values": "value", "imag": "imag", "real": "value"},
-    **{"reading": "value", "readings": "value"},
+    **{"reading": "value", "readings": "value", "sign": "sign"},
 }
 _PATTERN = dict.fromkeys(("pattern", "patternindex", "patternnumber"), "pattern")
 _EXTRAS = {
@@ -37,9 +38,8 @@ _FARTHEST_POSITION = 2**30
 
 
 def is_header(cells: list[str], column: str | None = None) -> bool:
-    known = {*_SPELLINGS, *_EXTRAS, *_LASER, *_SIGNALS, *map(plain, (column or "").split(","))} - {
-        ""
-    }
+    given = map(plain, (column or "").split(","))
+    known = {*_SPELLINGS, *_EXTRAS, *_LASER, *_SIGNALS, *given} - {"", "sign"}
     named = (cell for cell in cells if not is_number(cell))
     return any(plain(cell) in known or positions.names_position(cell) for cell in named)
 
@@ -56,9 +56,11 @@ class TableOfReadings:
         most_rows: int,
     ) -> None:
         self.notes: list[str] = []
-        if setup.column is None and setup.patterns != "split":
+        if setup.column is None and setup.patterns != "split" and setup.bands != 1:
             table = layouts.lengthened(table, setup.shape[1], most_rows, self.notes) or table
         self.table, self.setup, self.plan, self.most_rows = table, setup, plan, most_rows
+        self.is_plain = setup.bands == 1
+        self.indices = _INDICES[self.is_plain :]
         self.values = ["positive", "negative"] if setup.patterns == "split" else ["value"]
         indexed = any(
             _SPELLINGS.get(plain(title)) == "opd" and split_length(title)[1] is None
@@ -66,7 +68,9 @@ class TableOfReadings:
         )
         self.by_laser, self.recorded = setup.reference_nm is not None, None
         if not self.by_laser:
-            self.recorded = positions.position_column(table, wedge, not indexed and plan is None)
+            self.recorded = positions.position_column(
+                table, wedge, not (indexed or self.is_plain) and plan is None
+            )
         elif plan is not None or wedge is not None:
             raise InputError("--reference-nm gives the OPD, so it takes no plan and no wedge")
 
@@ -77,20 +81,23 @@ class TableOfReadings:
         columns |= self._time()
         if self.values[0] in columns:
             readings = np.stack([columns[key] for key in self.values], axis=1)
-        elif len(columns["value"]) % 2:
-            raise InputError(f"{table.name}: positive and negative readings must come in pairs")
         else:  # One column, in the order in which the masks were shown.
-            readings, columns = columns["value"].reshape(-1, 2), {}
-        if plan is not None and len(readings) != len(plan.opd):
-            raise InputError(
-                f"{table.name} has {len(readings):,} readings, but the plan has "
-                f"{len(plan.opd):,} rows"
-            )
+            readings, columns = columns["value"], {}
+        if plan is not None and readings.size != len(plan.opd) * plan.masks:
+            labelled = columns.keys() & {"opd", "row", "pattern", "position"}
+            if labelled or not may_have_slipped(plan, readings):
+                raise miscounted(plan, readings, table.name)
+            return in_step(plan, readings, columns, table.name, self.notes)
+        if readings.size % len(self.values):
+            raise InputError(f"{table.name}: positive and negative readings must come in pairs")
+        readings = readings.reshape(-1, len(self.values))
         row, col = self._patterns(columns, len(readings))
-        in_step = plan is not None and np.array_equal([row, col], [plan.row, plan.col])
-        index = columns.get("opd", plan.opd if plan is not None and in_step else None)
+        index = 0 * row if self.is_plain else None
+        if plan is not None and np.array_equal([row, col], [plan.row, plan.col]):
+            index, columns = plan.opd, ({} if plan.sign is None else {"sign": plan.sign}) | columns
+        index = columns.get("opd", index)
         extras: dict[str, Any] = {
-            key: columns.get(key) for key in ("probability", "sigma", "time", "monitor")
+            key: columns.get(key) for key in ("probability", "sigma", "time", "monitor", "sign")
         }
         if self.by_laser:
             axis, sure = self._laser_axis(columns["reference"])
@@ -116,13 +123,15 @@ class TableOfReadings:
                 if len(given) == len(values) and (chosen or table.width == len(values) + 1):
                     return {"opd": 0} | given
             if chosen:
-                return chosen if planned else dict(zip(_INDICES, range(3), strict=True)) | chosen
-            if planned and table.width not in (len(values), len(values) + len(_INDICES)):
+                return (
+                    chosen if planned else {key: n for n, key in enumerate(self.indices)} | chosen
+                )
+            if planned and table.width not in (len(values), len(values) + len(self.indices)):
                 self.notes.append(
                     "took the second column as the readings, and the first as a clock"
                 )
                 return {"value": layouts.only_signal(table, (), self.most_rows)}
-            keys = values if planned and table.width == len(values) else [*_INDICES, *values]
+            keys = values if planned and table.width == len(values) else [*self.indices, *values]
             if table.width != len(keys):
                 raise InputError(
                     f"{table.name} has {table.width} columns and no header that names them. It "
@@ -131,6 +140,7 @@ class TableOfReadings:
             return {key: place for place, key in enumerate(keys)}
         apart = () if self.recorded is None else (self.recorded.place,)
         taken = {*chosen, *(values if chosen else ())}
+        taken |= set() if self.setup.patterns == "alternate" else {"sign"}
         spellings = {word: key for word, key in _SPELLINGS.items() if key not in taken}
         places = named_columns(table, spellings, (*apart, *chosen.values())) | chosen
         if not places.keys() & {"row", "col"}:
@@ -149,13 +159,15 @@ class TableOfReadings:
             values = ["value"]
         needed = [*values]
         has_patterns = bool(places.keys() & {"row", "col", "pattern"})
-        if not places.keys() & {"position", "reference"} and (has_patterns or not planned):
+        has_axis = self.is_plain or places.keys() & {"position", "reference"}
+        if not has_axis and (has_patterns or not planned):
             needed.insert(0, "opd")
         if "pattern" not in places and (has_patterns or (self.setup.side != 1 and not planned)):
             needed += ["row", "col"]
         for key in needed:
             if key not in places:
                 hint = "; for positive and negative pass --patterns split" * ("positive" in places)
+                hint += "; for a plain image pass --bands 1" * (key == "opd" and has_patterns)
                 hint += "; for one point pass --side 1" * (key == "row" and not has_patterns)
                 raise InputError(f"{table.name} has no column {key}{hint}")
         unused = {"value", "positive", "negative"} - set(values)

@@ -1,16 +1,17 @@
 """Raw readings to the values of the model, each with its own noise level."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.geometry import opd_count
-from ..core.variances import LEAST_SPARE, fit_variance, repeat_scatter
-from ..instrument.acquisition import Acquisition
+from ..core.variances import LEAST_SPARE, MEDIAN_OF_CHI_SQUARE, fit_variance, repeat_scatter
+from ..instrument.acquisition import Acquisition, check_signs
 from ..instrument.detectors import DETECTOR_KINDS
 from ..instrument.masks import MASKS
-from ..instrument.model import Instrument, raw_unit, references_of
+from ..instrument.model import Instrument, raw_unit
+from ..instrument.raw_values import converted
 from ..instrument.references import ALL_ON, SlotGroups
 from ..instrument.visits import visits_of
 from .raw import Raw, Setup
@@ -26,40 +27,42 @@ class Imported(NamedTuple):
 
 def convert(raw: Raw, setup: Setup) -> Imported:
     shape, interferogram, bench = setup.shape, setup.interferogram or "real", setup.instrument
-    masks, of_detector = MASKS[bench.patterns], DETECTOR_KINDS[bench.detector].reference
+    masks = MASKS[bench.patterns]
     raw, origin, notes = centred(raw, setup.zpd, opd_count(shape[0], interferogram))
     light = raw.readings - (setup.dark or 0)
     value = light @ masks.signs
     sigma = raw.sigma if setup.sigma is None else np.full(len(value), setup.sigma)
     variance = None if sigma is None else masks.count * sigma**2
+    sign = check_signs(raw.sign, bench.patterns, raw.row + raw.col)
+    lamp = np.ones(len(value))
     if raw.monitor is not None:
         lamp = raw.monitor / np.median(raw.monitor)
         value, variance = value / lamp, None if variance is None else variance / lamp**2
         notes.append(
             f"divided by the monitor, which runs from {lamp.min():.1%} to {lamp.max():.1%}"
         )
-    level_removed = True
-    if masks.sums_pixels or of_detector:
+    sigma = None if variance is None else np.sqrt(variance)
+    values: dict[str, Any] = {
+        "value": value,
+        "sigma": sigma if sigma is None or np.ptp(sigma) else sigma[0],
+    }
+    if masks.sums_pixels or DETECTOR_KINDS[bench.detector].reference:
         slots, unit = SlotGroups(raw.opd, raw.row, raw.col, bench.side), raw_unit(bench)
         if variance is None:
             variance = _raw_variance(
                 raw, slots, value, _light(bench, slots, light), masks.count, notes
             )
-        # Without all its references a single port keeps its level, which calibration will fit.
-        level_removed = of_detector is None or bool(slots.find(of_detector)[1].all())
-        known = np.zeros(len(value)) if variance is None else variance / unit**2
-        value, known = slots.subtract(references_of(bench, level_removed), value / unit, known)
-        variance = None if variance is None else known
-    level = None if variance is None else np.sqrt(variance)
+        if variance is None and masks.count == 2 and interferogram == "real":
+            variance = _variance_of_sums(raw, light, notes)
+        variance = None if variance is None else variance / unit**2
+        values = converted(bench, slots, value / unit, variance, sign)
     acquisition = Acquisition(
         shape=shape,
         opd=raw.opd,
         row=raw.row,
         col=raw.col,
-        value=value,
         interferogram=interferogram,
         probability=raw.probability,
-        sigma=level if level is None or np.ptp(level) else level[0],
         opd_step_nm=setup.opd_step_nm,
         position=raw.position,
         time=raw.time,
@@ -67,7 +70,9 @@ def convert(raw: Raw, setup: Setup) -> Imported:
         patterns=bench.patterns,
         detector=bench.detector,
         order=bench.order,
-        level_removed=level_removed,
+        pairs=light / lamp[:, None] if masks.count == 2 and interferogram == "real" else None,
+        sign=sign,
+        **values,
     )
     return Imported(acquisition, notes)
 
@@ -89,6 +94,16 @@ def _light(bench: Instrument, slots: SlotGroups, readings: Array) -> Array | Non
     return np.abs(np.where(found, slots.means(readings[:, 0])[places], np.median(readings[all_on])))
 
 
+def _variance_of_sums(raw: Raw, light: Array, notes: list[str]) -> Array | None:
+    """A split pair's sum is steady at one stop, and has the noise of the pair's difference."""
+    steps = np.diff(light.sum(axis=1))[np.diff(raw.opd) == 0]
+    if len(steps) < 2 * LEAST_SPARE:
+        return None
+    variance = np.median(steps**2) / 2 / MEDIAN_OF_CHI_SQUARE
+    notes.append(f"the pairs' sums show noise of {np.sqrt(variance / 2):.4g} in each raw reading")
+    return np.full(len(light), variance)
+
+
 def _raw_variance(
     raw: Raw, slots: SlotGroups, value: Array, light: Array | None, masks: int, notes: list[str]
 ) -> Array | None:
@@ -97,9 +112,10 @@ def _raw_variance(
     A sweep back may differ from one forward, so repeats within one direction are preferred.
     """
     visits = visits_of(raw, slots.side)
-    later, squares = repeat_scatter(2 * slots.which + visits.stops.backward[visits.stop], value)
+    mask = 2 * slots.which + (0 if raw.sign is None else raw.sign < 0)
+    later, squares = repeat_scatter(2 * mask + visits.stops.backward[visits.stop], value)
     if len(later) < LEAST_SPARE:
-        later, squares = repeat_scatter(slots.which, value)
+        later, squares = repeat_scatter(mask, value)
     if len(later) < LEAST_SPARE:
         return None
     shapes = np.stack([np.ones(len(value))] + ([] if light is None else [light]))

@@ -7,9 +7,8 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import InputError
-from ..instrument.acquisition import Acquisition, with_references
-from ..instrument.detectors import DETECTOR_KINDS
-from ..instrument.model import references_of
+from ..instrument.acquisition import Acquisition
+from ..instrument.raw_values import converted, with_references
 from ..instrument.references import SlotGroups
 
 _ALIKE = ("shape", "interferogram", "patterns", "detector", "opd_step_nm")
@@ -33,6 +32,9 @@ def merged(first: Acquisition, second: Acquisition) -> Acquisition:
     if any(scan.position is not None for scan in passes):
         places = [scan.opd if scan.position is None else scan.position for scan in passes]
         columns["position"] = np.concatenate(places)
+    for name in ("pairs", "sign"):
+        parts = [getattr(scan, name) for scan in passes]
+        columns[name] = None if any(part is None for part in parts) else np.concatenate(parts)
     columns["probability"] = _probability(first, second, slots)
     return replace(first, time=_time(first, second), **columns, **_values(first, second, slots))
 
@@ -40,14 +42,9 @@ def merged(first: Acquisition, second: Acquisition) -> Acquisition:
 def _values(first: Acquisition, second: Acquisition, slots: SlotGroups) -> dict[str, Any]:
     """The references of both passes serve all readings, as if they were one table."""
     values, variances = zip(*map(with_references, (first, second)), strict=True)
-    of_detector = DETECTOR_KINDS[first.detector].reference
-    removed = of_detector is None or bool(slots.find(of_detector)[1].all())
-    known, raw = all(variance is not None for variance in variances), np.concatenate(values)
-    variance = np.concatenate(variances) if known else np.zeros(len(raw))
-    value, variance = slots.subtract(references_of(first.instrument, removed), raw, variance)
-    sigma = np.sqrt(variance)
-    level = None if not known else sigma if np.ptp(sigma) else sigma[0]
-    return {"value": value, "sigma": level, "level_removed": removed}
+    known = all(variance is not None for variance in variances)
+    raw, variance = np.concatenate(values), np.concatenate(variances) if known else None
+    return converted(first.instrument, slots, raw, variance, None)
 
 
 def _probability(first: Acquisition, second: Acquisition, slots: SlotGroups) -> Array | None:

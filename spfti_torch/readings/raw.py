@@ -36,6 +36,7 @@ class Raw:
         position: The recorded OPD in steps, where a column gave it.
         steps_per_unit: Given if that column is all there is, so that `opd` is only its rounding.
         monitor: A reference photodiode's reading of the lamp.
+        sign: Under alternate masks, −1 where the negative was shown.
     """
 
     opd: Indices
@@ -48,6 +49,7 @@ class Raw:
     steps_per_unit: float | None = None
     time: Array | None = None
     monitor: Array | None = None
+    sign: Indices | None = None
 
     def select(self, chosen: Array) -> Self:
         columns = {field.name: getattr(self, field.name) for field in fields(self)}

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import Array, Indices
 from ..core.errors import InputError, LimitError, check_integer, check_positive
-from ..core.geometry import MAX_BANDS, MAX_ROWS
+from ..core.geometry import MAX_BANDS, MAX_ROWS, check_shape, opd_count
 from ..instrument.masks import MASKS
 from ..instrument.model import Instrument, references_of
 from .densities import Drawn, draw_distinct_slots, draw_slots, reading_count
@@ -28,6 +28,7 @@ class Plan:
         reference: Whether each row was scheduled as a reference, and not drawn.
         order: How the instrument numbers its patterns. `row` and `col` are in Paley order.
         probability: The share of all rows that each row's slot is expected to take.
+        sign: For alternate masks, −1 where a row shows the negative of its pattern, and else 1.
     """
 
     side: int
@@ -41,6 +42,7 @@ class Plan:
     reference: Array
     probability: Array
     order: str = "paley"
+    sign: Indices | None = None
 
     @property
     def bands(self) -> int:
@@ -67,10 +69,12 @@ class Plan:
     @property
     def exposure(self) -> float:
         """The paper's `(M + references) / (N + n_opd)`. A split row is two exposures."""
-        return len(self.opd) * self.masks / (self.opd_count * (self.side**2 + 1))
+        return len(self.opd) * self.masks / (self.opd_count * (self.side**2 + (self.bands > 1)))
 
 
 def bands_for(opd_count: int) -> int:
+    if opd_count == 1:  # A plain image.
+        return 1
     check_integer("opd_count", opd_count, 3)
     if opd_count > 2 * MAX_BANDS:
         raise LimitError(f"opd_count is {opd_count}, past the limit of {2 * MAX_BANDS}")
@@ -98,8 +102,15 @@ def grid_for(
     count: int | None,
     wavelengths_nm: tuple[float, float] | None,
     resolution_nm: float | None,
-) -> tuple[float, int, tuple[float, float]]:
+    bands: int | None = None,
+) -> tuple[float | None, int, tuple[float, float]]:
     """The OPD step, the OPD count and the light's range, from whichever of them are given."""
+    if bands is not None:
+        if count is not None or (bands == 1 and any([step_nm, wavelengths_nm, resolution_nm])):
+            raise InputError("--bands stands for --opd-count, and --bands 1 takes no wavelengths")
+        count = opd_count(check_shape((bands, 1, 1))[0], "real")
+    if count == 1 and bands:
+        return None, 1, VISIBLE_NM
     for end in wavelengths_nm or ():
         check_positive("wavelengths", end)
     span = (min(wavelengths_nm), max(wavelengths_nm)) if wavelengths_nm else VISIBLE_NM
@@ -110,8 +121,8 @@ def grid_for(
     return step_nm, count, span
 
 
-def aliasing_warnings(step_nm: float, shortest_nm: float) -> list[str]:
-    if 2 * step_nm <= shortest_nm:
+def aliasing_warnings(step_nm: float | None, shortest_nm: float) -> list[str]:
+    if step_nm is None or 2 * step_nm <= shortest_nm:
         return []
     return [
         f"this step aliases wavelengths below {2 * step_nm:g} nm. For {shortest_nm:g} nm "
@@ -157,6 +168,12 @@ def make_plan(
     return within(count, plan_of) if density == "designed" else plan_of(count)
 
 
+def usual_draw(opd_count: int, ratio: float | None, density: str) -> tuple[float, bool]:
+    """The ratio, and whether slots repeat. A plain image takes each pattern once if it can."""
+    ratio = (1.0 if opd_count == 1 else 0.1) if ratio is None else ratio
+    return ratio, opd_count > 1 or ratio > 1 or density == "designed"
+
+
 def plan_rows(ratio: float, opd_count: int, side: int) -> int:
     if (count := reading_count(ratio, opd_count, side)) > MAX_ROWS // 2:
         raise LimitError(f"ratio {ratio:g} is past a plan's limit of {MAX_ROWS // 2:,} drawn rows")
@@ -183,7 +200,12 @@ def scheduled(drawn: Drawn, instrument: Instrument, opd_count: int) -> Plan:
     schedule = np.argsort(slots, kind="stable")
     opd, pattern = np.divmod(slots[schedule], side**2)
     pmf = _expected_shares(slots, drawn, count)
+    sign = None
+    if MASKS[instrument.patterns].alternates:  # The draw itself seeds the signs.
+        coins = np.random.default_rng(int(np.abs(slots).sum())).random(len(slots))
+        sign = np.where((coins < 0.5) & (pattern > 0), -1, 1)
     return Plan(
+        sign=sign,
         side=side,
         opd_count=opd_count,
         opd_step_nm=instrument.opd_step_nm,

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Indices
 from ..core.errors import InputError, check_integer, check_positive
 from ..core.geometry import check_cube
-from ..instrument.defects.dark import Dark
 from ..instrument.defects.phase import Polarity
+from ..instrument.defects.wander import Wander
 from ..instrument.detectors import DETECTOR_KINDS
 from ..instrument.masks import MASKS
-from ..instrument.model import Instrument, read_masks, visits_on, with_defects
+from ..instrument.model import Instrument, light_of, response_of, signs_of, visits_on, with_defects
 from ..instrument.visits import Visits
 from ..readings.raw import Raw
 from ..sampling.plans import Plan
@@ -91,40 +91,49 @@ def simulate_raw(
         shot = per_photon * np.sqrt(photons) * masks.scale(plan.side) / plan.side
         usual_noise = np.hypot(sigma, shot)
     bench = (defects or Defects()).added_to(instrument or plan.instrument, cube, usual_noise, seed)
-    offset = sum(defect.values for defect in bench.defects if isinstance(defect, Dark))
-    bench = replace(bench, defects=tuple(d for d in bench.defects if not isinstance(d, Dark)))
 
     # The first is not the stream that drew the plan from the same seed.
     rng, own_rng = np.random.default_rng([seed, 1 + round(1000 * span[0])]), defects_rng(seed)
     own_rng.standard_normal(2 * plan.bands + 1)  # These went to the stage's errors.
     lamp = np.maximum(1 + bench.flicker * own_rng.standard_normal(len(plan.opd)), 0)
-    visits = visits_on(bench, plan, span)
+    visits, sign = visits_on(bench, plan, span), signs_of(bench, plan)
+    lamp = np.broadcast_to(lamp, (masks.count, len(lamp)))
+    for defect in bench.defects:
+        if isinstance(defect, Wander):
+            lamp = lamp * defect.drawn(lamp.size, rng).reshape(-1, masks.count).T
     if photons is None:
-        readings = lamp * read_masks(bench, cube, visits).T
+        readings = lamp * light_of(bench, cube, visits, sign).T
     else:
-        readings = _counted(bench, cube, visits, lamp / per_photon, rng) * per_photon
-    readings += dark + sigma * rng.standard_normal(readings.shape)
+        readings = _counted(bench, cube, visits, sign, lamp / per_photon, rng) * per_photon
+    noise = dark + sigma * rng.standard_normal(readings.shape)
     if bench.spikes:
         struck = own_rng.random(readings.shape) < bench.spikes
-        readings += usual_noise * _SPIKE_SIGMAS * struck * own_rng.exponential(size=readings.shape)
+        noise += usual_noise * _SPIKE_SIGMAS * struck * own_rng.exponential(size=readings.shape)
+    readings = response_of(bench, visits).detected(readings.T, noise.T)
     return Raw(
         opd=plan.opd + zpd,
         row=plan.row,
         col=plan.col,
-        readings=readings.T + offset,
+        readings=(defects or Defects()).triggered(readings),
+        sign=plan.sign,
         probability=plan.probability,
     )
 
 
 def _counted(
-    bench: Instrument, cube: Array, visits: Visits, photons: Array, rng: np.random.Generator
+    bench: Instrument,
+    cube: Array,
+    visits: Visits,
+    sign: Indices | int,
+    photons: Array,
+    rng: np.random.Generator,
 ) -> Array:
     """`(masks, rows)` readings in photons, given how many of them make one unit in each row."""
     # The light at each port of the interferometer, through the positive and the negative mask.
     first = replace(bench, patterns="split", detector="single-port")
     ports = (first, with_defects(first, [Polarity(np.ones(1))]))
-    light = np.stack([read_masks(port, cube, visits).T * photons for port in ports])
+    light = np.stack([light_of(port, cube, visits).T * photons for port in ports])
     counts = np.tensordot(DETECTOR_KINDS[bench.detector].signs, rng.poisson(light.clip(0)), 1)
     masks = MASKS[bench.patterns]
     mix = np.array(masks.shown) @ [[1, 1], [1, -1]] * masks.scale(bench.side) / bench.side
-    return np.asarray(mix @ counts)
+    return np.asarray(mix @ np.where(sign < 0, counts[::-1], counts))

@@ -14,6 +14,7 @@ from ..core.geometry import REFERENCE_OPD_STEP_NM
 from ..instrument.defects import kinds
 from ..instrument.defects.base import Scene, Setting
 from ..instrument.detectors import DETECTOR_KINDS
+from ..instrument.masks import MASKS
 from ..instrument.model import Instrument, with_defects
 
 PRESETS: dict[str, dict[str, float]] = {
@@ -27,10 +28,12 @@ DefectsLike = str | Mapping[str, float]
 
 @cache
 def settings() -> dict[str, Setting]:
-    """Those of each kind of defect, then those of the noise, and a scan that starts late."""
+    """Those of each kind of defect, of the noise, of the triggers, and a scan that starts late."""
     return {name: setting for kind in kinds() for name, setting in kind.settings.items()} | {
         "flicker": Setting(0, 0.2),
         "spikes": Setting(0, 0.5),
+        "lost_trigger": Setting(0, 1),
+        "doubled_trigger": Setting(0, 1),
         "before_zpd": Setting(0, math.inf, math.inf),
     }
 
@@ -81,12 +84,29 @@ class Defects:
     def __getitem__(self, name: str) -> float:
         return self.given().get(name, settings()[name].ideal)
 
+    def triggered(self, readings: Array) -> Array:
+        """The same number of readings, with one lost or doubled at these shares of the scan."""
+        stream = readings.ravel()
+        times = np.ones(len(stream), np.int64)
+        for name, count in (("lost_trigger", 0), ("doubled_trigger", 2)):
+            if self[name]:
+                times[round(self[name] * (len(stream) - 1))] = count
+        return np.append(stream.repeat(times), stream[-1])[: len(stream)].reshape(readings.shape)
+
     def added_to(self, instrument: Instrument, cube: Array, noise: float, seed: int) -> Instrument:
         """`noise` is that of one raw reading. The true cube is that of mid-scan."""
         sizes = {name: self[name] for name in settings()}
         light = np.abs(cube.sum(axis=(1, 2), dtype=np.float64)) + np.finfo(float).tiny
         step = instrument.opd_step_nm or REFERENCE_OPD_STEP_NM
-        known = (light, step, noise, DETECTOR_KINDS[instrument.detector].level)
+        detector, masks = DETECTOR_KINDS[instrument.detector], MASKS[instrument.patterns]
+        burst = light.sum() / math.sqrt(len(light)) * masks.scale(instrument.side) / instrument.side
+        known = (
+            light,
+            step,
+            noise,
+            detector.level,
+            burst * detector.fringes * (1 + detector.level),
+        )
         wanted = (kind for kind in kinds() if kind.settings.keys() & self.given().keys())
         drawn = (kind.simulated(sizes, Scene(*known, defects_rng(seed))) for kind in wanted)
         return replace(

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import InputError, check_choice, check_positive
-from ..core.geometry import INTERFEROGRAMS, check_cube
+from ..core.geometry import INTERFEROGRAMS, check_cube, opd_count
 from ..dyes.spectra import Dyes, spectra_of
 from ..instrument.acquisition import Acquisition
 from ..instrument.detectors import DETECTORS
@@ -65,7 +65,11 @@ class Bench:
     def plan(self, cube: Array, **draw: Any) -> Plan:
         """`draw` holds the other arguments of `make_plan`."""
         plan = make_plan(
-            cube.shape[1], 2 * len(cube), patterns=self.patterns, detector=self.detector, **draw
+            cube.shape[1],
+            opd_count(len(cube), "real"),
+            patterns=self.patterns,
+            detector=self.detector,
+            **draw,
         )
         if self.defects["backlash_nm"]:  # Every other row waits for the sweep back.
             rows = np.arange(len(plan.opd))
@@ -94,7 +98,7 @@ class Bench:
 
 
 def _rows(plan: Plan, chosen: Array) -> Plan:
-    names = ("opd", "row", "col", "reference", "probability")
+    names = ("opd", "row", "col", "reference", "probability", *["sign"] * (plan.sign is not None))
     return replace(plan, **{name: getattr(plan, name)[chosen] for name in names})
 
 
@@ -134,7 +138,8 @@ def simulate(
             `"printed"`, `"uniform"` or `"per-opd"`.
         interferogram: `"real"` or `"complex"`.
         opd_step_nm: Stored in the acquisition, to give its cube a wavelength axis.
-        patterns: `"hadamard"` (signed), `"binary"` (0/1 masks) or `"split"` (both masks).
+        patterns: `"hadamard"` (signed), `"binary"` (0/1 masks), `"split"` (a mask and its
+            negative) or `"alternate"` (one of those two, at random).
         detector: `"balanced"` or `"single-port"`.
         photons: Adds photon noise. It is the mean count of the all-on pattern at ZPD.
         defects: `"typical"`, or defects by name, as in `"zpd=0.3,bleaching=0.2"` or a mapping.

@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 
 from ..core.arrays import Array
 from ..core.errors import InputError, check_positive
-from ..core.geometry import check_shape
+from ..core.geometry import check_shape, opd_count
 from ..core.result import Reconstruction
 from ..instrument.acquisition import Acquisition
 from ..methods.table import DEFAULT_METHOD, prepare
 from ..readings.conversion import Imported, convert
 from ..readings.merging import merged
-from ..readings.raw import Raw, Setup
+from ..readings.raw import Setup
+from ..readings.slips import in_step, may_have_slipped, planned, raise_warnings
 from ..sampling.plans import Plan, make_plan, plan_rows
 from ..simulation.ideal import noise_sigma
 from ..simulation.instrument import Bench
@@ -64,13 +65,15 @@ def acquire(
     if not np.ndim(ratios) or not len(ratios):
         raise InputError(f"ratios must list the light of each pass, not {ratios!r:.60}")
     for ratio in ratios:  # All is checked before any light is spent.
-        plan_rows(ratio, 2 * bands, side)
+        plan_rows(ratio, opd_count(bands, "real"), side)
     if target_rsnr is not None:
         check_positive("target_rsnr", target_rsnr)
     instrument: dict[str, Any] = {"patterns": patterns, "detector": detector}
     instrument["opd_step_nm"] = opd_step_nm
     setup = Setup(bands=bands, side=side, sigma=sigma, dark=dark, **instrument)
-    plan = make_plan(side, 2 * bands, ratio=ratios[0], seed=seed, density="designed", **instrument)
+    plan = make_plan(
+        side, opd_count(bands, "real"), ratio=ratios[0], seed=seed, density="designed", **instrument
+    )
     scan = _measured(measure, plan, setup)
     result = None
     for more in [*ratios[1:], None]:
@@ -86,25 +89,27 @@ def acquire(
 
 
 def _measured(measure: Callable[[Plan], ArrayLike], plan: Plan, setup: Setup) -> Acquisition:
-    return of_readings(measure(plan), plan, setup, "measure must return").acquisition
+    acquisition, notes = of_readings(measure(plan), plan, setup, "measure must return")
+    raise_warnings(notes)
+    return acquisition
 
 
 def of_readings(given: ArrayLike, plan: Plan, setup: Setup, demand: str) -> Imported:
     """`demand` opens the refusal of an array that does not fit the plan."""
     readings, rows, masks = np.asarray(given), len(plan.opd), plan.masks
-    if (
-        readings.shape not in [(rows, masks), (rows,)][: 3 - masks]
-        or readings.dtype.kind not in "iuf"
-    ):
+    shaped = readings.shape[1:] in [(masks,), ()][: 3 - masks] and readings.ndim > 0
+    if not (shaped and readings.dtype.kind in "iuf" and may_have_slipped(plan, readings)):
         raise InputError(
             f"{demand} {masks} real number(s) for each of the plan's {rows:,} rows, "
             f"not {readings.dtype} of shape {readings.shape}"
         )
-    slots: dict[str, Any] = {
-        name: getattr(plan, name) for name in ("opd", "row", "col", "probability")
-    }
-    raw = Raw(readings=readings.reshape(rows, masks).astype(np.float64), **slots)
-    return convert(raw, setup)
+    readings, notes = readings.astype(np.float64), list[str]()
+    if len(readings) == rows:
+        return convert(planned(plan, readings), setup)
+    if not np.isfinite(readings).all():
+        raise InputError(f"{demand} finite numbers, not NaN or infinite ones")
+    acquisition, more = convert(in_step(plan, readings, {}, "the array", notes), setup)
+    return Imported(acquisition, notes + more)
 
 
 def simulate_two_passes(

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from ..core.errors import InputError, check_positive
+from ..core.geometry import opd_count
 from ..core.quality import rsnr
 from ..dyes.spectra import PAPER_DYES, Dyes, dye_spectra
 from ..instrument.acquisition import Acquisition
@@ -56,7 +57,11 @@ def first_light(
     def reaches(ratio: float) -> bool:
         return rsnr(cube, solve(simulate(cube, ratio=ratio, snr=snr, **scan)).cube) >= target
 
-    solve, low, high = prepare(DEFAULT_METHOD), _LEAST_READINGS / (2 * bands * side**2), _MOST_RATIO
+    solve, low, high = (
+        prepare(DEFAULT_METHOD),
+        _LEAST_READINGS / (opd_count(bands, "real") * side**2),
+        _MOST_RATIO,
+    )
     for _ in range(_HALVINGS if low < high else 0):
         middle = math.sqrt(low * high)
         low, high = (low, middle) if reaches(middle) else (middle, high)

@@ -20,6 +20,7 @@ from ..formats.masks import Masks, save_masks
 from ..instrument.acquisition import Acquisition
 from ..readings.importing import load_measurements
 from ..readings.raw import Setup
+from ..readings.slips import raise_warnings
 from ..readings.wedge import load_wedge_table
 from ..sampling import plans as sampling
 from ..sampling.densities import ratio_warnings
@@ -49,7 +50,8 @@ def make_plan(
     resolution_nm: float | None = None,
     opd_step_nm: float | None = None,
     opd_count: int | None = None,
-    ratio: float = 0.1,
+    bands: int | None = None,
+    ratio: float | None = None,
     density: str = "paper",
     dyes: Dyes | None = None,
     patterns: str = "hadamard",
@@ -62,6 +64,8 @@ def make_plan(
     Give `wavelengths_nm` and `resolution_nm`, or `opd_step_nm` and `opd_count`.
 
     Args:
+        bands: In place of `opd_count`. 1 alone plans a plain image, with no interferometer.
+        ratio: By default 0.1, and 1 for a plain image.
         density, dyes, patterns, detector: As in `simulate`. `"designed"` suits fluorescence best.
         order: How the instrument numbers its patterns: `"paley"`, `"sylvester"` or `"sequency"`.
 
@@ -71,10 +75,13 @@ def make_plan(
     if dyes is not None and density != "designed":
         raise InputError(f"dyes applies to density designed, not {density}")
     with _in_python_words():
-        step, count, span = sampling.grid_for(opd_step_nm, opd_count, wavelengths_nm, resolution_nm)
+        step, count, span = sampling.grid_for(
+            opd_step_nm, opd_count, wavelengths_nm, resolution_nm, bands
+        )
     settings: dict[str, Any] = {"patterns": patterns, "detector": detector, "order": order}
     settings["spectra"] = spectra_of(dyes, sampling.bands_for(count), "real", step)
     settings["wavelengths_nm"] = span if density == "designed" else None
+    ratio, settings["repeats"] = sampling.usual_draw(count, ratio, density)
     plan = sampling.make_plan(
         side, count, opd_step_nm=step, ratio=ratio, seed=seed, density=density, **settings
     )
@@ -137,6 +144,7 @@ def load_readings(
             acquisition, notes = of_readings(readings, schedule, setup.following(schedule), "give")
     for note in notes:
         _log.info(note)
+    raise_warnings(notes)
     return acquisition
 
 

@@ -47,6 +47,10 @@ def save_raw(path: Path, raw: Raw, plan: Plan, bare: bool) -> None:
     names = ("positive", "negative") if plan.patterns == "split" else ("value",)
     row, col = from_paley(plan.order, plan.side)[[raw.row, raw.col]]
     slots = {} if bare else {"opd": raw.opd, "row": row, "col": col}
+    if plan.bands == 1:
+        slots.pop("opd", None)
+    if slots and raw.sign is not None:
+        slots["sign"] = raw.sign
     save_table(path, slots | dict(zip(names, raw.readings.T, strict=True)))
 
 

@@ -18,4 +18,5 @@ def kinds() -> tuple[type[Defect], ...]:
 
     for module in pkgutil.iter_modules(__path__):
         import_module(f".{module.name}", __name__)
-    return tuple(sorted(below(Defect), key=lambda kind: kind.place))
+    named = (kind for kind in below(Defect) if hasattr(kind, "name"))
+    return tuple(sorted(named, key=lambda kind: kind.place))

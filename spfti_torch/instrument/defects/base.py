@@ -29,6 +29,7 @@ class Scene(NamedTuple):
         light: The spectrum of the whole cube.
         noise: The detector's noise in one raw reading.
         level: The detector's constant level over its burst, were it ideal.
+        peak: Its raw reading of all-on at ZPD, likewise.
         rng: The same for each defect, and for each pass over one sample.
     """
 
@@ -36,6 +37,7 @@ class Scene(NamedTuple):
     step_nm: float
     noise: float
     level: float
+    peak: float
     rng: np.random.Generator
 
 
@@ -55,6 +57,7 @@ class Defect:
         tried_from: The stage of the fit that first tries it: 0 in the textbook's model, 1 once
             that is roughly right, and 2 only if a misfit remains.
         fitted: False if it stays as the start of the fit finds it.
+        acts_on_spectra: False if its `derivative` needs more than each reading's `amounts`.
         scales_light: It multiplies whole readings, and its `derivative` is of the gain's logarithm.
         advice: What would help if a scan pins it down only loosely.
     """
@@ -69,6 +72,7 @@ class Defect:
     lasting: ClassVar[bool] = True
     tried_from: ClassVar[int] = 1
     fitted: ClassVar[bool] = True
+    acts_on_spectra: ClassVar[bool] = True
     scales_light: ClassVar[bool] = False
     advice: ClassVar[str] = "Measure further on both sides of ZPD, or use a saved calibration."
 

@@ -9,13 +9,16 @@ from ...core.arrays import Array
 from ..masks import MASKS
 from ..response import Response
 from ..signal import Signal
-from .base import Defect, Figures, Scene, Setting
+from ..stream import Stream
+from .base import Figures, Scene, Setting
+from .readout import ReadoutDefect
 
 
-class Dark(Defect):
+class Dark(ReadoutDefect):
     """The offset of a raw reading: one for all masks, or one for each of a split pair."""
 
-    name, place, largest, lasting, tried_from = "dark", 80, 1e100, False, 0
+    name, place, largest, tried_from = "dark", 80, 1e100, 0
+    acts_on_spectra = False
     settings: ClassVar = {"dark": Setting(-1e9, 1e9)}
 
     @property
@@ -41,6 +44,24 @@ class Dark(Defect):
             return None
         largest = (np.abs(signal.value).max() + abs(signal.dark)) * signal.unit
         return cls(cls.of(largest, MASKS[signal.instrument.patterns].count).values[None])
+
+    @classmethod
+    def trials(cls, stream: Stream) -> Self | None:
+        """Under signed patterns it is left to the fit of the spectra."""
+        shape = np.full((1, stream.masks.count), stream.peak)
+        return cls(shape) if stream.masks.sums_pixels else None
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(self.values + other.values)
+
+    def detected(self, readings: Array) -> Array:
+        return np.asarray(readings + self.values[-1])
+
+    def undone(self, readings: Array) -> Array:
+        return np.asarray(readings - self.values[-1])
+
+    def measured(self, stream: Stream) -> Figures:
+        return {"dark": self.values[-1]}
 
     def derivative(self, signal: Signal) -> Array:
         return np.full((len(signal.value), 1), self.values[0, 0] / signal.unit)

@@ -31,6 +31,7 @@ class Field(Defect):
     """`(n, n)` Legendre coefficients of the ZPD in steps, along the rows and the columns."""
 
     name, place, axes, largest = "field", 60, 2, 16
+    acts_on_spectra = False
     settings: ClassVar = {
         "field_tilt_nm": Setting(-1000, 1000),
         "field_curve_nm": Setting(-1000, 1000),

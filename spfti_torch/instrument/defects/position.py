@@ -19,6 +19,9 @@ _MOST_SAMPLES = 224
 # The largest RMS of the errors that a fit may find, in steps. Beyond it the fit is far from linear.
 _LARGEST, _LARGEST_WARP = 0.4, 4.0
 _CURVES, _LEAST_PAIRS = 24, 4
+# Measured on simulated scans, for light that fills all bands: the share of the errors' cost that
+# stays, beyond what the fit itself doubts.
+_SLOW_SHARE = 0.08
 
 
 def at_samples(values: Array, opd: Indices) -> Array:
@@ -74,6 +77,18 @@ class Jitter(Defect):
         at_stops = np.ascontiguousarray(at_samples(self.values, visits.stops.opd).T)
         return np.asarray(at_stops[visits.stop] * signal.slope[:, None])
 
+    def _cost(self, signal: Signal) -> float:
+        """The cube's squared error, had these errors been left in."""
+        stops = signal.response.visits.stops
+        slopes = signal.response.fringes(1j * signal.angles * signal.all_on[None, :-1])[0]
+        share = np.sum((slopes * at_samples(self.values, stops.opd)) ** 2) / np.sum(slopes**2)
+        return float(share * signal.power @ signal.angles**2)
+
+    def hidden(self, signal: Signal) -> float:
+        """Errors that are slow beside the light's own fringes keep it in its bands, unseen."""
+        width = signal.light.mean() ** 2 / np.mean(signal.light**2)
+        return float(_SLOW_SHARE * width * self._cost(signal))
+
     def moved(self, steps: float) -> Self:
         half = len(self.values) // 2
         return type(self)(at_samples(self.values, np.arange(-half, half + 1) + round(steps)))
@@ -107,10 +122,7 @@ class Warp(Jitter):
 
     def hidden(self, signal: Signal) -> float:
         """The half that no scan shows is likely as large as the half that was found."""
-        stops = signal.response.visits.stops
-        slopes = signal.response.fringes(1j * signal.angles * signal.all_on[None, :-1])[0]
-        share = np.sum((slopes * at_samples(self.values, stops.opd)) ** 2) / np.sum(slopes**2)
-        return float(share * signal.power @ signal.angles**2)
+        return self._cost(signal)
 
     @classmethod
     def figures(cls, signal: Signal) -> Figures:

@@ -15,6 +15,8 @@ _SHARE = 0.08
 _MEASURED_DISCOUNT = 0.9
 # With fewer held-out slots than this a check says nothing.
 LEAST_HELD = 8
+# A plain image holds out at least this many, as long as they are no more than this share.
+_HELD_OF_AN_IMAGE, _MOST_OF_AN_IMAGE = 32, 0.35
 # No single slot may stand for too many, or its noise would decide.
 _LEAST_FILL = 0.003
 # Near either end a blend has little to gain, and an error in its share has much to lose. So a
@@ -32,7 +34,11 @@ def _cells(slots: Slots) -> tuple[Array, Array]:
     """
     fill = slots.measured / slots.counts[:, None]
     fine = np.arange(len(fill))[:, None] >= min(3, len(fill) - 1)
-    return fill, _SHARE * (1 - _MEASURED_DISCOUNT * fill) * fine
+    chance = _SHARE * (1 - _MEASURED_DISCOUNT * fill) * fine
+    if slots.bands == 1:  # An image has few slots, and its one spectrum needs few of them.
+        wanted = _HELD_OF_AN_IMAGE / (np.sum(chance * slots.measured) or 1)
+        chance = np.minimum(chance * max(wanted, 1), _MOST_OF_AN_IMAGE)
+    return fill, chance
 
 
 def can_be_held(some: Slots, slots: Slots) -> Array:

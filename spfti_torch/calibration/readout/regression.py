@@ -1,0 +1,193 @@
+"""Fitting the readout's defects, so that repeats agree and masks pass half the light.
+
+It takes Gauss–Newton steps. Their derivatives are taken at the expected readings, and not the
+measured ones, whose noise would bias the fit (the method of instrumental variables).
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.linalg import cho_solve
+
+from ...core.arrays import Array
+from ...core.subbands import pattern_order
+from ...instrument.defects import kinds
+from ...instrument.defects.lag import TAPS
+from ...instrument.defects.readout import ReadoutDefect
+from ...instrument.masks import Mirrors
+from ...instrument.stream import Stream
+from ..evidence import Equations, weigh
+from .halves import Halves, Repeats, mean_in
+
+# The fit takes about this many readings, in blocks of this many.
+_MOST_READINGS, _BLOCK = 2**17, 32
+# A derivative is taken over the small step. Both are shares of a defect's plausible size.
+_MOST_ROUNDS, _SMALL_STEP, _FIRST_STEP = 20, 1e-6, 0.5
+# A defect of this many times its plausible size is left to the others.
+_IMPLAUSIBLE = 3.0
+# A smooth drift is allowed for, and left to the fit of the spectra.
+_DRIFT_DEGREE = 3
+
+
+class Readout:
+    """Some defects of the masks and the detector, and a gain for each reading."""
+
+    def __init__(self, stream: Stream, defects: Iterable[ReadoutDefect]) -> None:
+        self.stream, self.defects = stream, sorted(defects, key=lambda defect: defect.place)
+        self.mirrors = Mirrors(stream.side)
+        for defect in self.defects:
+            defect.shape(self.mirrors)
+
+    def undone(self, readings: Array) -> Array:
+        return reduce(lambda x, defect: defect.undone(x), reversed(self.defects), readings)
+
+    def detected(self, light: Array) -> Array:
+        return reduce(lambda x, defect: defect.detected(x), self.defects, light)
+
+    @property
+    def share(self) -> Array:
+        """Of its stop's half-light level, which each mask passes of an even sample."""
+        stream, leak = self.stream, self.mirrors.leak
+        level = self.mirrors.half_light().flat[pattern_order(stream.side)][stream.pattern]
+        return np.asarray(level + (stream.pattern == 0) * stream.sign * (1 - leak))
+
+
+def _thinned(stream: Stream, usable: Array) -> tuple[Array, Array]:
+    """The coarsest patterns and a spread of the others, and which of them can be used.
+
+    A reading cannot be if one of those just before it is unknown.
+    """
+    block = np.arange(len(stream)) // _BLOCK
+    stride = len(stream) // _MOST_READINGS + 1
+    edge = np.diff(stream.pattern == 0, prepend=False)
+    kept = (block % stride == 0) | np.isin(block, block[edge])
+    unknown = np.convolve(~kept | (usable == 0), np.ones(TAPS + 1))[: len(kept)] > 0
+    return kept, (usable * ~unknown)[kept]
+
+
+def _equations(now: Readout, trials: list[ReadoutDefect], gain: Array, usable: Array) -> Equations:
+    """For a step of the drift's terms and the weights of the `trials`."""
+    stream, slot = now.stream, now.stream.slot
+    repeats = Repeats(stream, now.undone(stream.value) / gain, usable)
+    drift = legendre.legvander(2 * stream.time, _DRIFT_DEGREE).T[1:]
+    others = {type(defect): defect for defect in now.defects}
+    moved = []
+    for shapes in trials:
+        for values in shapes.values:
+            step = replace(shapes, values=_SMALL_STEP * values)
+            step = others[type(step)] + step if type(step) in others else step
+            moved.append(Readout(stream, (others | {type(step): step}).values()))
+
+    def slopes(expected: Array) -> list[Array]:
+        read = now.detected(expected * gain)
+        back = now.undone(read)
+        changes = ((other.undone(read) - back) / gain / _SMALL_STEP for other in moved)
+        return [*-drift * expected, *changes]
+
+    blocks = []
+    if repeats.variance.any():
+        weight = repeats.trusted / repeats.variance
+        columns = (repeats.value, *slopes(repeats.usual))
+        at = np.flatnonzero(np.bincount(slot)[slot] > 1)
+        rows = [(x - mean_in(slot, x, weight)[slot])[at] if x.any() else x[at] for x in columns]
+        blocks.append((np.array(rows) * np.sqrt(weight[at]), [np.arange(len(at))]))
+    if stream.masks.sums_pixels and stream.pattern.any():
+        halves = Halves(repeats, share := now.share)
+        level = halves.sure_level
+        middle = mean_in(halves.group, repeats.usual, np.ones(len(slot)))[halves.group]
+        own = (repeats.usual - middle) * (stream.masks.count - 1)
+        changes = slopes(share * level + own)
+        for n, other in enumerate(moved, _DRIFT_DEGREE):
+            changes[n] -= (other.share - share) / _SMALL_STEP * level
+        rows = [halves.residual, *(halves.centred(halves.means(x)) for x in changes)]
+        pattern = np.where(halves.pattern > 0, halves.pattern, stream.side**2 + halves.visit)
+        # With few stops, a sum over each would only hold the fit's own residual.
+        clusters = [pattern, halves.visit][: 1 + (halves.visit.max() > len(rows))]
+        blocks.append((np.array(rows) * np.sqrt(halves.weight), clusters))
+
+    size = _DRIFT_DEGREE + len(moved)
+    both = sum((rows @ rows.T for rows, _ in blocks), np.zeros((size + 1, size + 1)))
+    normal, moment = both[1:, 1:], -both[0, 1:]
+    # Residuals are not independent: a pattern's are alike at all stops, and so are a stop's. The
+    # sandwich estimate of their variance allows for that (K. Liang and S. Zeger, Biometrika, 1986).
+    scale = np.sqrt(normal.diagonal() + 1)
+    normal, moment = normal / np.outer(scale, scale), moment / scale
+    best = np.linalg.solve(normal + np.diag(1 / scale**2 + 1e-12), moment) / scale
+    spread = normal + 1e-10 * np.eye(size)
+    for table, clusters in blocks:
+        each = table[1:] * (table[0] + best @ table[1:])
+        for cluster in clusters:
+            scores = np.array([np.bincount(cluster, x) for x in each])
+            spread += scores @ scores.T / np.outer(scale, scale)
+    taken = np.linalg.solve(spread, normal).T * scale[:, None]
+    return Equations(taken @ normal * scale, taken @ moment)
+
+
+def fit_readout(stream: Stream, usable: Array, gain: Array) -> tuple[list[ReadoutDefect], Array]:
+    """The defects with evidence, and the smooth drift of the light at each reading.
+
+    Args:
+        usable: 0 for a reading that is known to be wrong, and otherwise 1.
+        gain: What is known of each reading's gain.
+    """
+    kept, usable = _thinned(stream, usable)
+    part = stream.select(kept)
+    offered = (kind.trials(part) for kind in kinds() if issubclass(kind, ReadoutDefect))
+    trials = [shapes for shapes in offered if shapes is not None]
+    while True:
+        found, drift, sizes = _fitted(part, trials, usable, gain[kept])
+        if max(sizes, default=0) <= _IMPLAUSIBLE:
+            return found, _drift(stream.time, drift)
+        del trials[int(np.argmax(sizes))]  # Its form does not hold that far.
+
+
+def _drift(time: Array, weights: Array) -> Array:
+    return np.asarray(np.exp(legendre.legval(2 * time, np.append(0, weights).clip(-1, 1))))
+
+
+def _fitted(
+    stream: Stream, trials: list[ReadoutDefect], usable: Array, gain: Array
+) -> tuple[list[ReadoutDefect], Array, list[float]]:
+    """The defects, the weights of the drift, and the largest weight of each of the `trials`."""
+    sizes = [len(shapes.values) for shapes in trials]
+    owner = np.repeat(np.arange(-1, len(sizes)), [_DRIFT_DEGREE, *sizes])
+    own, rest = np.flatnonzero(owner < 0), np.flatnonzero(owner >= 0)
+    weights, variances = np.zeros(len(owner)), [0.0] * len(trials)
+    early = np.array([n < shapes.early for shapes in trials for n in range(len(shapes.values))])
+    found: list[ReadoutDefect] = []
+    for _ in range(_MOST_ROUNDS * bool(trials)):
+        now = Readout(stream, found)
+        step = _equations(now, trials, gain * _drift(stream.time, weights[own]), usable)
+        whole = Equations(step.normal, step.moment + step.normal @ weights)
+        free = whole.marginal(rest, own, whole.root(own, 1.0))
+        tried = Equations(free.normal * np.outer(early, early), free.moment * early)
+        variances = _weighed(tried, sizes, variances)
+        prior, before = np.append(np.ones(len(own)), np.repeat(variances, sizes) * early), weights
+        used, weights = np.flatnonzero(prior), np.zeros(len(owner))
+        weights[used] = cho_solve((whole.root(used, prior[used]), True), whole.moment[used])
+        # The effects are far from linear, so no weight more than doubles in one round.
+        reach = np.abs(weights - before) / np.maximum(np.abs(before), _FIRST_STEP)
+        weights = (before + (weights - before) / max(reach.max(), 1)) * (prior > 0)
+        found = []
+        for n, shapes in enumerate(trials):
+            wanted = replace(shapes, values=np.tensordot(weights[owner == n], shapes.values, 1))
+            defect = wanted.bounded()
+            weights[owner == n] *= np.abs(defect.values).sum() / (np.abs(wanted.values).sum() or 1)
+            found += [defect] * bool(defect.values.any())
+        if np.abs(weights).max() > 2 * _IMPLAUSIBLE:
+            break
+        if (weights - before) @ step.normal @ (weights - before) < len(owner):
+            if early.all() or not (found or any(_weighed(free, sizes, variances))):
+                break
+            early[:] = True
+    return found, weights[own], [np.abs(weights[owner == n]).max() for n in range(len(trials))]
+
+
+def _weighed(equations: Equations, sizes: list[int], variances: list[float]) -> list[float]:
+    """Twice, so that a defect can oust an earlier one that only looked like it."""
+    for _ in range(2):
+        variances = weigh(equations, sizes, sizes, variances)
+    return variances

@@ -1,0 +1,70 @@
+"""The detector or its converter saturates."""
+
+from collections.abc import Mapping
+from typing import ClassVar, Self
+
+import numpy as np
+
+from ...core.arrays import Array, Indices
+from ...core.variances import LEAST_SPARE
+from ..response import Response
+from ..stream import Stream
+from .base import Figures, Scene, Setting
+from .readout import ReadoutDefect
+
+# Readings this close, as a share of the largest, are equal.
+_EQUAL = 1e-9
+# A limit holds this many times as many readings as any of the next values.
+_PILED = 3
+
+
+def pinned(value: Array, opd: Indices, slot: Indices) -> Array:
+    """Which readings are piled up at the largest value, or at the most negative one.
+
+    Noiseless readings may be equal by nature. So repeats must show noise, or else the pile must
+    reach over several distances from ZPD.
+    """
+    largest, found = np.abs(value).max(), np.zeros(len(value), bool)
+    for size in (value, -value):
+        pile = size >= size.max() - _EQUAL * largest
+        if pile.sum() < _PILED or 2 * pile.sum() > len(pile) or size.max() < largest / 2:
+            continue
+        rest, beside = size[~pile], 0
+        for _ in range(_PILED):
+            equal = rest >= rest.max(initial=-np.inf) - _EQUAL * largest
+            rest, beside = rest[~equal], max(beside, equal.sum())
+        example = np.empty(slot.max() + 1)
+        example[slot] = value
+        noisy = np.sum(np.abs(value - example[slot]) > _EQUAL * largest) >= LEAST_SPARE
+        if pile.sum() >= _PILED * beside and (noisy or np.ptp(np.abs(opd[pile])) > 0):
+            found |= pile
+    return found
+
+
+class Clipping(ReadoutDefect):
+    """One value: no raw reading is larger than this, with either sign."""
+
+    name, place, largest = "clipping", 79, 1e100
+    settings: ClassVar = {"clipping": Setting(0.01, 1, 1)}
+
+    def act(self, response: Response) -> None:
+        response.limit = min(response.limit, abs(self.values[0]))
+
+    @classmethod
+    def simulated(cls, sizes: Mapping[str, float], scene: Scene) -> Self:
+        return cls(np.array([sizes["clipping"] * scene.peak]))
+
+    def measured(self, stream: Stream) -> Figures:
+        limit = self.values[0]
+        clipped = int(np.sum(np.abs(stream.value) >= limit - _EQUAL * stream.peak))
+        return {"clipped": clipped, "clipping_level": limit}
+
+    @classmethod
+    def words(cls, figures: Figures) -> str:
+        return (
+            f"the detector saturates at {figures['clipping_level']:.4g}: {figures['clipped']:,} "
+            "readings were clipped, and are left out"
+        )
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(np.minimum(self.values, other.values))

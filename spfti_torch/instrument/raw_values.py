@@ -1,0 +1,93 @@
+"""From an acquisition's values back to the raw readings that they came from, and forth again."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array, Indices
+from ..core.errors import InputError
+from .acquisition import ROW_FIELDS, Acquisition
+from .detectors import DETECTOR_KINDS
+from .masks import MASKS, MaskKind
+from .model import Instrument, raw_unit, references_of
+from .references import SlotGroups
+
+
+def with_references(acquisition: Acquisition) -> tuple[Array, Array | None]:
+    """The readings before any reference was subtracted, and their variance if it is known.
+
+    They are in the units of `value`, so a pattern's fringes have the same size in both.
+    """
+    value, sigma = acquisition.value, acquisition.sigma
+    variance = np.broadcast_to(np.square(0.0 if sigma is None else sigma), value.shape)
+    if references := references_of(acquisition.instrument, acquisition.level_removed):
+        slots = SlotGroups(acquisition.opd, acquisition.row, acquisition.col, acquisition.shape[1])
+        value, variance = slots.restore(references, value, variance)
+    return value, None if sigma is None else variance
+
+
+def mask_readings(acquisition: Acquisition) -> tuple[MaskKind, Array]:
+    """The masks and their raw readings, as `(rows, masks)`.
+
+    Split masks whose pairs were not kept count as signed patterns.
+    """
+    bench, masks = acquisition.instrument, MASKS[acquisition.patterns]
+    signed, pairs = with_references(acquisition)[0] * raw_unit(bench), acquisition.pairs
+    if masks.count == 2:
+        whole = pairs is not None and np.allclose(
+            pairs @ masks.signs, signed, 0, 1e-6 * np.abs(signed).max()
+        )
+        return (masks, np.asarray(pairs)) if whole else (MASKS["hadamard"], signed[:, None])
+    if acquisition.sign is not None:
+        slots = SlotGroups(acquisition.opd, acquisition.row, acquisition.col, bench.side)
+        signed = slots.flipped(acquisition.sign, signed)
+    return masks, signed[:, None]
+
+
+def with_mask_readings(
+    acquisition: Acquisition, readings: Array, variance: Array | None, kept: Array
+) -> Acquisition:
+    """The inverse of `mask_readings`, for the `kept` rows that still have their references.
+
+    Args:
+        variance: Of the signed sum of each row's readings. By default it stays as it was.
+    """
+    bench, masks = acquisition.instrument, MASKS[acquisition.patterns]
+    if masks.reference is not None:
+        kept = kept & np.isin(
+            acquisition.opd, acquisition.opd[kept & (acquisition.row + acquisition.col == 0)]
+        )
+    if not kept.any():
+        raise InputError("no reading is left once the clipped and the misplaced are left out")
+    unit = raw_unit(bench)
+    variance = with_references(acquisition)[1] if variance is None else variance / unit**2
+    columns = {key: column for key, column in vars(acquisition).items() if key in ROW_FIELDS}
+    rows: dict[str, Any] = {key: x[kept] for key, x in columns.items() if x is not None}
+    signed = (readings @ masks.signs[: readings.shape[1]])[kept] / unit
+    slots = SlotGroups(rows["opd"], rows["row"], rows["col"], bench.side)
+    rows["pairs"] = readings[kept] if readings.shape[1] == 2 else None
+    known = None if variance is None else variance[kept]
+    return replace(acquisition, **rows | converted(bench, slots, signed, known, rows.get("sign")))
+
+
+def converted(
+    bench: Instrument,
+    slots: SlotGroups,
+    signed: Array,
+    variance: Array | None,
+    sign: Indices | None,
+) -> dict[str, Any]:
+    """The fields `value`, `sigma` and `level_removed`, from readings that hold their references.
+
+    Without all its references a single port keeps its level, which calibration will fit.
+    """
+    of_detector = DETECTOR_KINDS[bench.detector].reference
+    removed = of_detector is None or bool(slots.find(of_detector)[1].all())
+    value, known = signed, np.zeros(len(signed)) if variance is None else variance
+    if references := references_of(bench, removed):
+        value = signed if sign is None else slots.flipped(sign, signed)
+        value, known = slots.subtract(references, value, known)
+    sigma = np.sqrt(known)
+    level = None if variance is None else sigma if np.ptp(sigma) else sigma[0]
+    return {"value": value, "sigma": level, "level_removed": removed}

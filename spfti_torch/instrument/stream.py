@@ -1,0 +1,97 @@
+"""Each mask's own raw reading, in the order in which the masks were shown."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ..core.arrays import Array, Indices
+from ..core.subbands import half_octave, octave
+from .masks import MaskKind
+from .visits import Visits
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stream:
+    """Each array has one entry for each mask that was shown.
+
+    Attributes:
+        sign: 1 for a pattern's 0/1 mask, −1 for its negative, and 0 for a signed pattern.
+        row: The reading's row in the acquisition.
+        pattern, stop, time: As in `Visits`.
+        opd: The OPD index.
+        visit: Numbers the OPD samples, apart for the mirror's two directions.
+    """
+
+    side: int
+    masks: MaskKind
+    value: Array
+    sign: Indices
+    row: Indices
+    pattern: Indices
+    stop: Indices
+    time: Array
+    opd: Indices
+    visit: Indices
+
+    @classmethod
+    def of(cls, visits: Visits, masks: MaskKind, readings: Array, sign: Indices | None) -> Self:
+        """`readings` is `(rows, masks)`, and `sign` says which rows showed the negative."""
+        order = np.argsort(visits.time, kind="stable")
+        row, stops = np.repeat(order, masks.count), visits.stops
+        signs = np.tile(masks.signs, len(order)) * masks.sums_pixels
+        return cls(
+            side=visits.side,
+            masks=masks,
+            value=readings[order].ravel(),
+            sign=signs if sign is None else signs * sign[row],
+            row=row,
+            pattern=visits.pattern[row],
+            stop=(stop := visits.stop[row]),
+            time=visits.time[row],
+            opd=stops.opd[stop],
+            visit=numbered(2 * stops.opd + stops.backward)[stop],
+        )
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def select(self, chosen: Array | slice) -> Self:
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{k: v[chosen] for k, v in columns.items() if np.ndim(v)})
+
+    def whole_rows(self, known: Array) -> Array:
+        """For each row in time order, whether all its masks are `known`."""
+        return np.asarray(known.reshape(-1, self.masks.count).all(axis=1))
+
+    @cached_property
+    def slot(self) -> Indices:
+        """Repeats of one mask at one stop share a number."""
+        return numbered((self.stop * self.side**2 + self.pattern) * 2 + (self.sign < 0))
+
+    @cached_property
+    def level(self) -> Indices:
+        """The spatial level of each pattern."""
+        return (octave(self.pattern) + 1) // 2
+
+    @cached_property
+    def ring(self) -> Indices:
+        """Groups the OPD samples by their distance from ZPD."""
+        return half_octave(np.abs(self.opd) // 2)
+
+    @cached_property
+    def peak(self) -> float:
+        """The size of the largest reading. All-on gives it, so few spikes can set it."""
+        all_on = self.value[self.pattern == 0]
+        return float(np.abs(all_on if all_on.any() else self.value).max())
+
+
+def numbered(keys: Indices) -> Indices:
+    """Equal keys share a number, counted from 0."""
+    return np.unique(keys, return_inverse=True)[1]
+
+
+def runs(keys: Indices) -> Indices:
+    """Equal keys that follow each other share a number, counted from 0."""
+    return np.cumsum(np.diff(keys, prepend=keys[0]) != 0)

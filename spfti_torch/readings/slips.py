@@ -1,0 +1,65 @@
+"""Readings that are a few short or long of their plan, because a trigger was lost or doubled."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..instrument.masks import MASKS
+from ..instrument.stream import Stream
+from ..instrument.triggers import MOST_MISSING, align, slip_warnings
+from ..instrument.visits import visits_of
+from ..sampling.plans import Plan
+from .raw import Raw
+
+# A note that starts like this is a warning.
+_WARNING = "warning: "
+
+
+def raise_warnings(notes: Iterable[str]) -> None:
+    for note in notes:
+        if note.startswith(_WARNING):
+            warnings.warn(note.removeprefix(_WARNING), stacklevel=3)
+
+
+def planned(plan: Plan, readings: Array, **columns: Any) -> Raw:
+    """One reading for each of the plan's masks, in its order."""
+    slots = {name: getattr(plan, name) for name in ("opd", "row", "col", "probability", "sign")}
+    return Raw(readings=readings.reshape(len(plan.opd), plan.masks), **slots, **columns)
+
+
+def may_have_slipped(plan: Plan, readings: Array) -> bool:
+    return abs(readings.size / plan.masks - len(plan.opd)) <= MOST_MISSING
+
+
+def miscounted(plan: Plan, readings: Array, name: str, reason: str = "") -> InputError:
+    return InputError(
+        f"{name} has {readings.size / plan.masks:,.10g} readings, but the plan has "
+        f"{len(plan.opd):,} rows{' of pairs' * (plan.masks == 2)}{reason}"
+    )
+
+
+def in_step(
+    plan: Plan, readings: Array, columns: Mapping[str, Array], name: str, notes: list[str]
+) -> Raw:
+    """The plan's rows with the readings that belong to them. `columns` go with the readings."""
+    blank, values = np.zeros((len(plan.opd), plan.masks)), readings.ravel().real
+    stream = Stream.of(visits_of(plan, plan.side), MASKS[plan.patterns], blank, plan.sign)
+    found = align(stream, values)
+    # A slip that only the last rows show is a file that was cut off, or that ran on.
+    at_the_end = any(slip.rows[0] > len(plan.opd) - 2 * MOST_MISSING for slip in found.slips)
+    if not found.fits or at_the_end:
+        raise miscounted(plan, readings, name, ", and no lost or doubled trigger explains that")
+    notes += [_WARNING + line for line in slip_warnings(found, plan.masks)]
+    source = found.source.reshape(blank.shape)
+    extras = {
+        key: columns[key][source[:, 0] * len(columns[key]) // len(values)]
+        for key in columns.keys() & {"sigma", "time", "monitor"}
+    }
+    kept = stream.whole_rows(found.source >= 0)
+    if MASKS[plan.patterns].reference is not None:
+        kept &= np.isin(plan.opd, plan.opd[kept & (plan.row + plan.col == 0)])
+    return planned(plan, values[source], **extras).select(kept)
