@@ -4,11 +4,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from spfti_torch import Reconstruction, rsnr, simulate, synthetic_cube
 from spfti_torch.core.arrays import Array
 from spfti_torch.core.errors import InputError
-from spfti_torch.instrument.acquisition import Acquisition
 from spfti_torch.methods.table import prepare
 from spfti_torch.simulation.spectra import log_uniform
 
@@ -52,6 +52,15 @@ def random_case(seed: int) -> tuple[Array, dict[str, Any]]:
         "field_tilt_nm": rng.uniform(-60, 60) * (rng.random() < 0.5),
         "field_curve_nm": rng.uniform(-30, 30) * (rng.random() < 0.5),
         "field_phase": rng.uniform(-0.3, 0.3) * (rng.random() < 0.3),
+        "leak": log_uniform(rng, 0.001, 0.012) * (rng.random() < 0.5),
+        "lag": log_uniform(rng, 0.003, 0.2) * (rng.random() < 0.5),
+        "compression": log_uniform(rng, 0.005, 0.05) * (rng.random() < 0.5),
+        "wander": log_uniform(rng, 0.002, 0.02) * (rng.random() < 0.3),
+        "blur": rng.uniform(0.4, 1) * (rng.random() < 0.2),
+        "throughput": 1 - rng.uniform(0, 0.02) * (rng.random() < 0.2),
+        "clipping": 1 - rng.uniform(0.05, 0.4) * (rng.random() < 0.2),
+        "lost_trigger": rng.random() * (rng.random() < 0.2),
+        "doubled_trigger": rng.random() * (rng.random() < 0.1),
     }
     share = rng.choice([0, 0.15, 0.15, 0.5, 0.5, 0.5, 0.9])
     settings = {
@@ -59,7 +68,7 @@ def random_case(seed: int) -> tuple[Array, dict[str, Any]]:
         "snr": rng.uniform(10, 35),
         "seed": seed,
         "opd_step_nm": 81.4,
-        "patterns": str(rng.choice(["hadamard", "hadamard", "hadamard", "split", "binary"])),
+        "patterns": str(rng.choice(["hadamard", "hadamard", "split", "binary", "alternate"])),
         "detector": str(rng.choice(["balanced", "balanced", "single-port"])),
         "photons": log_uniform(rng, 1e6, 1e9) if rng.random() < 0.2 else None,
         "defects": {name: value for name, value in draws.items() if rng.random() < share},
@@ -71,7 +80,10 @@ def causes(result: Reconstruction) -> list[str]:
     return [warning for warning in result.warnings if not warning.startswith(_NO_CAUSE)]
 
 
-def outcome(cube: Array, acquisition: Acquisition) -> Outcome:
+def outcome(cube: Array, settings: dict[str, Any]) -> Outcome:
+    """Blurred masks are judged against the blurred scene."""
+    acquisition, blur = simulate(cube, **settings), settings["defects"].get("blur", 0)
+    cube = gaussian_filter(cube, (0, blur, blur))
     result = prepare("lowrank")(acquisition)
     figures, score = result.diagnostics, rsnr(cube, result.cube)
     uncalibrated = score
@@ -86,7 +98,7 @@ def outcome(cube: Array, acquisition: Acquisition) -> Outcome:
 
 def main() -> None:
     seeds = range(_FIRST_SEED, _FIRST_SEED + CASES)
-    found = [outcome(c, simulate(c, **settings)) for c, settings in map(random_case, seeds)]
+    found = [outcome(*random_case(seed)) for seed in seeds]
     gains = np.array([case.calibrated - case.uncalibrated for case in found])
     excess = np.array([(case.estimate or -math.inf) - case.calibrated for case in found])
     silent = np.array([not case.causes for case in found])

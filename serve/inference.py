@@ -31,7 +31,7 @@ PARAMETERS = (*_OF_THE_SCAN, "calibrate", "max_seconds", *METHODS["bpdn"].option
 # Clients add these for servers that schedule or decode by them.
 _IGNORED = ("priority", "timeout", "content_type", "headers")
 # A reading has at most this many numbers, and a request this many more.
-_PER_READING, _BESIDES = 9, 4096
+_PER_READING, _BESIDES = 11, 4096
 _LONGEST_ID = 1000
 
 
@@ -103,7 +103,9 @@ def _acquisition(
     for name, tensor in inputs.items():
         check_choice("an input's name", name, _FIELDS)
         # Complex readings have two columns.
-        readings = tensor.size // (2 if name == "value" and tensor.shape[-1:] == (2,) else 1)
+        readings = tensor.size // (
+            2 if name in ("value", "pairs") and tensor.shape[-1:] == (2,) else 1
+        )
         if max([readings, *tensor.shape]) > (most := limits.max_readings):
             raise LimitError(
                 f"{name} has shape {[*tensor.shape]}, past the limit of {most:,} readings"

@@ -14,6 +14,7 @@ from spfti_torch.instrument.detectors import DETECTORS
 from spfti_torch.instrument.masks import PATTERNS
 from spfti_torch.methods.options import CALIBRATIONS, WEIGHTINGS
 from spfti_torch.methods.table import METHODS
+from spfti_torch.readings.raw import EDGES
 
 _FORMATS = [*CUBE_FORMATS | DYE_FORMATS]
 
@@ -64,6 +65,10 @@ class Settings(BaseModel):
     reference_nm: float | None = _field(
         "Table: the wavelength of the laser in column reference.", "Reference laser (nm)"
     )
+    trigger: str | None = _field("Trace: the column whose pulses start each mask.")
+    trigger_edge: str | None = _field("Trace: the edge that counts.", choices=EDGES)
+    samples_per_mask: float | None = _field("Trace: in place of trigger.")
+    settle_samples: int | None = _field("Trace: skip this many samples of each mask.")
     index_base: int | None = _field("Table: row and col count from 0 or 1.", "Index base")
     decimal: str | None = _field("Table: the decimal mark.", "Decimal mark", DECIMALS)
     column: str | None = _field("Table: the readings' column, by name or number.", "Column")

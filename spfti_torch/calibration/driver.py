@@ -9,6 +9,7 @@ from ..core.errors import InputError
 from ..core.threads import one_blas_thread
 from ..instrument.acquisition import Acquisition
 from ..instrument.burst import Trace, medians
+from ..instrument.defects.clipping import Clipping
 from ..instrument.detectors import DETECTOR_KINDS
 from ..instrument.masks import MASKS
 from ..instrument.model import Instrument, from_origin, raw_unit, references_of, with_defects
@@ -89,7 +90,7 @@ def calibrate(
             broke = "the fit of the masks and the detector broke down, so they are taken as ideal."
             return replace(rest, warnings=[broke, *rest.warnings])
         if mended.names:
-            run = _Run(mended.acquisition, automatic, known, saved is not None)
+            run = _Run(mended.acquisition, automatic, known, saved is not None, mended.gaps)
         return _with_readout(run.result(always_fit), mended)
 
 
@@ -132,11 +133,18 @@ def _known(acquisition: Acquisition, saved: Instrument | None) -> Instrument:
 
 class _Run:
     def __init__(
-        self, acquisition: Acquisition, automatic: bool, known: Instrument, is_saved: bool
+        self,
+        acquisition: Acquisition,
+        automatic: bool,
+        known: Instrument,
+        is_saved: bool,
+        gaps: tuple[int, ...] = (),
     ) -> None:
+        self.gaps = gaps
         self.acquisition, self.automatic, self.known = acquisition, automatic, known
         self.applied = ["saved calibration"] * is_saved
         self.applied += ["recorded positions"] * (acquisition.position is not None)
+        self.applied += [Clipping.name] * bool(gaps)
         self.raw, self.variance = with_references(acquisition)
         self.suspicion: Suspicion = screen(acquisition, self.raw, self.variance)
 
@@ -170,14 +178,17 @@ class _Run:
         """Whether the readings are known to be of no use as they are."""
         return bool(self.applied or not self.acquisition.level_removed)
 
+    @property
+    def _is_one_sided(self) -> bool:
+        return bool(self.acquisition.opd.min() >= 0 or self.acquisition.opd.max() <= 0)
+
     def _needs_fit(self) -> bool:
         acquisition, suspicion = self.acquisition, self.suspicion
-        one_sided = acquisition.opd.min() >= 0 or acquisition.opd.max() <= 0
         # A reference's noise is in all of a pattern's readings. A fitted level has no such flaw.
         noise = suspicion.symmetry.noise if self.variance is None else self.variance.max()
         noisy = (noise or 0) > rounding(self.raw)
         levelled = DETECTOR_KINDS[acquisition.detector].level and noisy
-        return bool(self._must_fit or suspicion.found or one_sided or levelled)
+        return bool(self._must_fit or suspicion.found or self._is_one_sided or levelled)
 
     def _fit(self) -> Findings | None:
         """None if the readings are too few or too dim."""
@@ -248,7 +259,9 @@ class _Run:
         ):
             return self._unchanged("ideal")
         return Calibrated(
-            findings.ideal_acquisition(self.acquisition, self.variance is not None),
+            findings.filled(
+                findings.ideal_acquisition(self.acquisition, self.variance is not None), self.gaps
+            ),
             report,
             warnings_of(report, findings),
             None if "reason" in report else findings.instrument,
@@ -277,6 +290,11 @@ class _Run:
         warnings += misfit_warning(excess, self.automatic)
         if status == "ideal" and warnings:
             status, reason = "partial", "no defect explains why its readings disagree"
+        if status == "ideal" and self._is_one_sided:
+            warnings.append(
+                "a phase cannot be checked in a scan that starts at zero path difference, so the "
+                "cube may be worse than estimated. Measure on both sides of ZPD."
+            )
         if status != "ideal" and self.suspicion.level:
             warnings.append(
                 "each pattern's readings sit on a constant level, which was not removed. If the "

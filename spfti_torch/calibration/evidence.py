@@ -63,8 +63,38 @@ def weigh(
     return variances
 
 
+def fewest(equations: Equations, sizes: list[int], in_use: Array) -> list[float]:
+    """Like `weigh`, for defects that can stand in for each other. The likeliest is added in turn.
+
+    Of those that are about as likely, one that is `in_use` is taken, or else the first.
+    """
+    owner, variances = np.repeat(np.arange(len(sizes)), sizes), np.zeros(len(sizes))
+    for _ in sizes:
+        used = np.flatnonzero(variances[owner])
+        root = equations.root(used, variances[owner[used]])
+        each = (
+            equations.marginal(np.flatnonzero(owner == n), used, root) for n in range(len(sizes))
+        )
+        odds, found = np.transpose([_odds(own, len(own.moment), 0) for own in each])
+        if (odds := odds * (variances == 0)).max() <= EVIDENCE:
+            break
+        odds = odds + EVIDENCE / 2 * in_use * (odds > EVIDENCE)
+        best = np.argmax(odds >= odds.max() - EVIDENCE / 4)
+        variances[best] = found[best]
+        chosen = variances[owner] > 0
+        tried = Equations(equations.normal * np.outer(chosen, chosen), equations.moment * chosen)
+        variances = np.array(weigh(tried, sizes, sizes, variances.tolist()))
+    return [*variances]
+
+
 def _best_variance(equations: Equations, witnesses: int, now: float) -> float:
     """A defect that is in use needs half the evidence, so that it does not come and go."""
+    odds, variance = _odds(equations, witnesses, now)
+    return variance * (odds > EVIDENCE / (1 + bool(now)))
+
+
+def _odds(equations: Equations, witnesses: int, now: float) -> tuple[float, float]:
+    """The logarithm of a defect's odds at its best variance, and that variance."""
     others = np.arange(witnesses, len(equations.moment) if now else 0)
     equations = equations.marginal(np.arange(witnesses), others, equations.root(others, now or 1))
     values, vectors = np.linalg.eigh(equations.normal)
@@ -74,4 +104,4 @@ def _best_variance(equations: Equations, witnesses: int, now: float) -> float:
         1 + np.outer(_VARIANCES, values[seen]),
     )
     odds = np.sum(squares * _VARIANCES[:, None] / growth - np.log(growth), axis=1) / 2
-    return float(_VARIANCES[odds.argmax()]) * bool(odds.max() > EVIDENCE / (1 + bool(now)))
+    return float(odds.max()), float(_VARIANCES[odds.argmax()])

@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.bases import waves
 from ..core.variances import EVIDENCE, SPIKE_SIGMAS, cost_of, fit_variance
 from ..instrument.acquisition import Acquisition
 from ..instrument.defects import Defect
@@ -153,6 +155,19 @@ class Findings:
             opd_step_nm=acquisition.opd_step_nm,
             band_wavelengths_nm=acquisition.band_wavelengths_nm,
         )
+
+    def filled(self, ideal: Acquisition, gaps: tuple[int, ...]) -> Acquisition:
+        """With all-on as the fit has it, at these OPD indices. The dark bands pin it down there."""
+        if not gaps:
+            return ideal
+        moved = np.unique(self.opd - self.scan.stops.opd[self.scan.stop])
+        opd = np.unique(np.add.outer(gaps, moved).clip(-ideal.shape[0], ideal.shape[0]))
+        value = self.fit.signal.all_on[:-1] @ waves(1.0 * opd, ideal.shape[0]).real * self.scale
+        more: dict[str, Any] = {"opd": opd, "row": 0 * opd, "col": 0 * opd, "value": value}
+        for name in ("probability", "sigma"):
+            if np.ndim(column := getattr(ideal, name)):
+                more[name] = np.full(len(opd), column.max())
+        return replace(ideal, **{k: np.append(getattr(ideal, k), v) for k, v in more.items()})
 
     @cached_property
     def instrument(self) -> Instrument:

@@ -32,9 +32,6 @@ _MOST_COEFFICIENTS, _VISIBLE = 300, 0.1
 _PASSES = 2
 # The precision with which a step keeps the size of each spectrum: about 1%.
 _ANCHOR = 1e4
-# An atom keeps this share of its neighbours' variance. A harder edge to the light would bend the
-# position errors until the spectrum fits inside it.
-_SPILL = 0.1
 # A step ignores the light that patterns share through the field, below this share.
 _FAINT_LEAK = 0.01
 
@@ -158,7 +155,6 @@ class _Spectra:
         determined[self.solved] = np.clip(1 - remaining / self.variances(belief), 1e-12, 1)
         reach = self.strength @ self.reach
         envelope = next_envelope(self.basis, belief.envelope, trial**2 / prior, determined, reach)
-        envelope = np.maximum(envelope, _SPILL * (self.basis.nearby @ envelope - envelope))
         freedom = np.sum(determined * self.solved, axis=1)
         return replace(belief, coefficients=coefficients, envelope=envelope, freedom=freedom)
 

@@ -38,6 +38,10 @@ def command(
     wavelength_table: options.WavelengthTable = None,
     wedge_step_mm: options.WedgeStep = None,
     reference_nm: options.Reference = None,
+    trigger: options.Trigger = None,
+    trigger_edge: options.TriggerEdge = None,
+    samples_per_mask: options.SamplesPerMask = None,
+    settle_samples: options.SettleSamples = None,
     index_base: options.IndexBase = None,
     decimal: options.Decimal = None,
     column: options.Column = None,
@@ -47,6 +51,7 @@ def command(
     from ..calibration.driver import calibrate
     from ..calibration.figure import draw_findings
     from ..calibration.mistakes import order_warning
+    from ..calibration.readout.figure import draw_image
     from ..calibration.report import sentences
     from ..formats.atomic import check_output
     from ..formats.instruments import load_instrument, save_calibration
@@ -71,7 +76,9 @@ def command(
         print(json.dumps({"calibration": found.report, "warnings": warnings}))
     else:
         print(*sentences(found.report), sep="\n")
+    drawn = draw_image(acquisition, found.acquisition) if acquisition.shape[0] == 1 else None
     if found.findings is not None:
         drawn = draw_findings(found.findings, found.report, acquisition)
+    if drawn is not None:
         save_figure(drawn, figure.with_suffix(""), [figure.suffix[1:]])
         say(f"wrote {figure}")

@@ -12,7 +12,10 @@ from .console import say, warn
 
 def command(
     source: Annotated[
-        Path, Argument(metavar="TABLE", help="Readings as text, .xlsx, .lvm, .npy or .mat.")
+        Path,
+        Argument(
+            metavar="TABLE", help="Readings or a trace: text, .xlsx, .lvm, .tdms, .npy, .mat."
+        ),
     ],
     output: Annotated[Path, Option("--output", "-o", help="The acquisition to write (.npz).")],
     plan: options.PlanFile = None,
@@ -32,6 +35,10 @@ def command(
     wavelength_table: options.WavelengthTable = None,
     wedge_step_mm: options.WedgeStep = None,
     reference_nm: options.Reference = None,
+    trigger: options.Trigger = None,
+    trigger_edge: options.TriggerEdge = None,
+    samples_per_mask: options.SamplesPerMask = None,
+    settle_samples: options.SettleSamples = None,
     index_base: options.IndexBase = None,
     decimal: options.Decimal = None,
     column: options.Column = None,

@@ -10,7 +10,7 @@ def _table(text: str, **more: Any) -> Any:
     return Option(help=f"Table: {text}", **more)
 
 
-Bands = Annotated[int | None, _table("the cube's bands.")]
+Bands = Annotated[int | None, _table("the cube's bands, or 1 for a plain image.")]
 Side = Annotated[int | None, _table("the cube's side, in pixels.")]
 PlanFile = Annotated[Path | None, _table("the plan that the readings follow.")]
 Interferogram = Annotated[str | None, _table("real (default) | complex")]
@@ -30,6 +30,12 @@ WavelengthTable = Annotated[
 WedgeStep = Annotated[float | None, Option(help="A wedge's step, in place of --opd-step-nm.")]
 Reference = Annotated[
     float | None, _table("the laser's wavelength, whose fringes in column reference give the OPD.")
+]
+Trigger = Annotated[str | None, Option(help="Trace: the column whose pulses start each mask.")]
+TriggerEdge = Annotated[str | None, Option(help="Trace: rising (default) | falling | both")]
+SamplesPerMask = Annotated[float | None, Option(help="Trace: in place of --trigger.")]
+SettleSamples = Annotated[
+    int | None, Option(help="Trace: skip this many of each mask (default: as the trace shows).")
 ]
 Calibration = Annotated[Path | None, Option(help="Start from this file of spfti check --save.")]
 Calibrate = Annotated[

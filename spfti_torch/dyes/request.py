@@ -46,6 +46,8 @@ def unknown_count(word: str) -> int | None:
 
 
 def read_request(dyes: Dyes, scan: Acquisition) -> Request:
+    if scan.shape[0] == 1:
+        raise InputError("a plain image has no spectra to tell dyes by, so leave out dyes")
     entries: list[Any] = [dyes] if isinstance(dyes, Mapping | np.ndarray) else entries_of(dyes)
     counts = [unknown_count(str(entry)) for entry in entries if is_auto(entry)]
     if len(counts) > 1:

@@ -94,6 +94,8 @@ def load_cube(
     stack = read_stack(path, variable)
     if "frames" in stack.about:
         raise InputError(f"{path} is a time stack, and not one cube")
+    if bands == 1 and stack.array.ndim == 2:
+        stack = stack._replace(array=stack.array[None], axes="byx")
     images, notes = bands_first(stack, path, axes)
     images = _finite(images, path)
     nm = stack.wavelengths_nm

@@ -76,7 +76,10 @@ class TextTable:
     """`names` is the header, if there is one, and `preamble` all the lines above the numbers.
 
     A closing line that says "end" is passed over. With `any_footer`, so is any closing text.
+    `skipped_lines` counts those that the file has between the header and these rows.
     """
+
+    skipped_lines = 0
 
     def __init__(
         self,
@@ -212,7 +215,8 @@ class TextTable:
         return words and not any(map(is_number, cells))
 
     def place(self, row: int) -> str:
-        return f"{self.name}, line {next(islice(self._rows(), row, None))[0] + 1}"
+        line = next(islice(self._rows(), row, None))[0] + 1
+        return f"{self.name}, line {line + self.skipped_lines}"
 
     def numbers(self, columns: Sequence[int], most_rows: int, blanks: bool = False) -> Array:
         """`(rows, columns)`. A blank or `NA` cell is refused, or is NaN if `blanks` are allowed."""

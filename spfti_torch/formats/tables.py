@@ -1,4 +1,4 @@
-"""The one reader of tables: readings, plans and dye spectra, as text, .xlsx, .npy or .mat."""
+"""The one reader of tables: readings, plans and dye spectra, as text or in binary files."""
 
 import os
 import re
@@ -15,6 +15,7 @@ from .containers import container_kind, open_container
 from .delimited import IsHeader, TextTable
 from .exports import is_labview, is_workbook, labview_text, workbook_text
 from .npz import Source, opened
+from .tdms import is_tdms, open_tdms
 from .text import decode
 
 MAX_TEXT_BYTES = 2**30
@@ -90,7 +91,7 @@ def read_table(
 def text_of(source: Source, name: str, most_rows: int, most_bytes: int) -> str | None:
     """The file as a text table, or None if it holds arrays."""
     with opened(source) as stream:
-        if container_kind(stream):
+        if container_kind(stream) or is_tdms(stream):
             return None
         if stream.seek(0, os.SEEK_END) > most_bytes:
             raise LimitError(f"{name} is past the limit of {most_bytes:,} bytes")
@@ -104,6 +105,12 @@ def text_of(source: Source, name: str, most_rows: int, most_bytes: int) -> str |
 
 
 def _stored_table(stream: IO[bytes], name: str, is_header: IsHeader, most_rows: int) -> ArrayTable:
+    if is_tdms(stream):
+        with open_tdms(stream, name) as channels:
+            if len(channels) > _MOST_COLUMNS or max(map(len, channels.values())) > most_rows:
+                limit = f"{_MOST_COLUMNS} channels of {most_rows:,} readings"
+                raise LimitError(f"{name} is past the limit of {limit}")
+            return ArrayTable(name, [*channels], [channel[:] for channel in channels.values()])
     with open_container(stream, name) as container:
         found = {key: entry for key, entry in container.arrays.items() if entry.size > 1}
         found = found or container.arrays

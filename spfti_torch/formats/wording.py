@@ -19,7 +19,8 @@ def headline(result: Reconstruction) -> list[str]:
         return [
             f"rank {figures['rank']}; held-out readings put the RSNR near {estimate:.0f} dB "
             f"(misfit {figures['misfit']:.2f}; noise gives 1)",
-            f"a dye with under {100 * 10 ** (-estimate / 10):.2g}% of the energy may be lost",
+            *[f"a dye with under {100 * 10 ** (-estimate / 10):.2g}% of the energy may be lost"]
+            * (len(result.cube) > 1),
             f"the estimate covers {figures['estimate_covers']}",
         ]
     if (gap := figures.get("gap")) is not None:

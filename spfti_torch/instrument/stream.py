@@ -80,6 +80,11 @@ class Stream:
         """Groups the OPD samples by their distance from ZPD."""
         return half_octave(np.abs(self.opd) // 2)
 
+    @property
+    def shows_response(self) -> bool:
+        """Whether half the light can be held against all of it at several levels of light."""
+        return self.masks.sums_pixels and (self.masks.count == 2 or bool(np.ptp(self.opd)))
+
     @cached_property
     def peak(self) -> float:
         """The size of the largest reading. All-on gives it, so few spikes can set it."""

@@ -10,15 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array, Indices
-from ..core.variances import EVIDENCE, MEDIAN_OF_CHI_SQUARE, SPIKE_SIGMAS
-from .burst import medians
-from .stream import Stream, numbered
+from ..core.subbands import octave, pattern_order
+from ..core.variances import EVIDENCE, SPIKE_SIGMAS
+from .stream import Stream
 
 # Readings may be this many rows out of step. A table may be this many short or long besides.
 _MOST_SHIFT, MOST_MISSING = 3, 8
 # The scan is searched in this many blocks, and a slip is then placed within two of them.
 _BLOCKS = 1000
 _LEAST_MASKS, _STANDARD_ERRORS = 64, 3.0
+_GEOMETRIC_MEAN_OF_CHI_SQUARE = 0.281
 
 
 class Slip(NamedTuple):
@@ -48,45 +49,51 @@ class Alignment(NamedTuple):
 
 
 class _Costs:
-    """Minus the log likelihood of each mask's step, under a shift, by Student's t."""
+    """Minus the log likelihood of each mask's step, under a shift, by Student's t.
+
+    Steps of one kind, at about one distance from ZPD, share a *cell* and a variance.
+    """
 
     def __init__(self, stream: Stream, values: Array, margin: int) -> None:
         count, size = stream.masks.count, len(stream)
-        self.size, self.margin = size, margin
         padded = np.pad(values, (margin + 2 * count, margin + max(size - len(values), 0)), "edge")
         step = (padded[count:] - padded[:-count])[count - 1 :]
-        before = np.maximum(np.arange(size) - count, 0)
-        moved, level = stream.stop != stream.stop[before], stream.level
-        kind = np.minimum(level, level[before])
-        if stream.masks.sums_pixels:
-            kind = kind * ~(moved & (np.mean(moved) < 0.5))
-        repeat = (stream.pattern == stream.pattern[before]) & ~moved
-        kind = np.where(repeat, -1 - (level == 0), kind)
-        if count == 1:
-            self.parts = [self._part(step[1:] ** 2, kind, stream)]
-        else:  # The steps of a pair's difference and of its sum, at its second mask.
-            both = ((np.diff(step), kind), (step[1:] + step[:-1], ~moved * (1 + repeat)))
-            parts = (self._part(steps**2, kinds, stream) for steps, kinds in both)
-            self.parts = [(s, np.where(stream.sign < 0, v, np.inf)) for s, v in parts]
-        self.noise = np.quantile(self.parts[0][1], 0.1)
+        # A row is judged at its last mask.
+        self.at, self.margin, self.size = np.arange(count - 1, size, count), margin, size
+        pattern, stop = stream.pattern[self.at], stream.stop[self.at]
+        level = octave(np.array(np.divmod(pattern_order(stream.side), stream.side))).sum(0)[pattern]
+        moved, kind = stop != np.roll(stop, 1), np.minimum(level, np.roll(level, 1))
+        repeat = (pattern == np.roll(pattern, 1)) & ~moved
+        repeat &= stream.sign[self.at] == np.roll(stream.sign[self.at], 1)
+        if stream.masks.sums_pixels and np.mean(moved) < 0.5:
+            kind = kind * ~moved
+        kind = np.where(repeat, 0, 1 + kind)
+        parts = [(step[1:], kind)]
+        if count == 2:  # The steps of a pair's difference, and of its sum.
+            parts = [(np.diff(step), kind), (step[1:] + step[:-1], ~moved * (1 + repeat))]
+        self.ring = (2 * stream.ring + (stream.opd > 0))[self.at]
+        floor = 1e-12 + 1e-3 * np.median(step**2)
+        self.parts = [
+            (steps**2, np.log(steps**2 + floor), kinds * (self.ring.max() + 1) + self.ring)
+            for steps, kinds in parts
+        ]
 
-    def _part(self, squares: Array, kind: Indices, stream: Stream) -> tuple[Array, Array]:
-        own, rings = squares[self.margin :][: self.size], stream.ring.max() + 1
-        cell = numbered(
-            (kind * rings + stream.ring) * 2 + (stream.sign < 0) * (stream.masks.count > 1)
-        )
-        variance = medians(cell, own)[cell] / MEDIAN_OF_CHI_SQUARE
-        # The largest steps are those to and from all-on, wherever the rows now have them.
-        for ring in np.unique(stream.ring[kind == 0]):
-            at = (inside := stream.ring == ring) & (kind == 0)
-            largest = np.sort(own[inside])[-(at.sum() + 1) // 2]
-            variance[at] = np.maximum(variance[at], largest / 4)
-        return squares, variance + 1e-12 * own.mean() + np.finfo(np.float32).tiny
+    def variances(self, shift: Indices | int) -> list[Array]:
+        """From the mean logarithm in each cell. A small cell leans to all of its distance."""
+        found = []
+        for _, logs, cell in self.parts:
+            own = logs[self.margin + self.at + shift]
+            around = (np.bincount(self.ring, own) / np.bincount(self.ring).clip(1))[self.ring]
+            mean = (np.bincount(cell, own)[cell] + around) / (np.bincount(cell)[cell] + 1)
+            found.append(np.exp(mean) / _GEOMETRIC_MEAN_OF_CHI_SQUARE)
+        return found
 
-    def of(self, shift: int, at: slice = slice(None)) -> Array:
-        first = self.margin + shift
-        ratios = (s[first : first + self.size][at] / variance[at] for s, variance in self.parts)
-        return np.asarray(sum(2 * np.log1p(ratio / 3) for ratio in ratios))
+    def of(self, shift: int, variances: list[Array]) -> Array:
+        costs = np.zeros(self.size)
+        for (squares, *_), variance in zip(self.parts, variances, strict=True):
+            ratio = squares[self.margin + self.at + shift] / variance
+            costs[self.at] += 2 * np.log1p(ratio / 3) + np.log(variance) / 2
+        return costs
 
 
 def _path(costs: Array, first: Array, penalty: float, last: int | None) -> Indices:
@@ -115,10 +122,18 @@ def align(stream: Stream, values: Array) -> Alignment:
     shifts = np.arange(min(extra, 0) - reach, max(extra, 0) + reach + 1)
     costs = _Costs(stream, values / (np.abs(values).max() or 1), int(np.abs(shifts).max()))
     edges = np.arange(0, size, width := size // _BLOCKS + 1)
-    blocks = np.array([np.add.reduceat(costs.of(int(shift)), edges) for shift in shifts]).T
-    penalty = 2 * (EVIDENCE + np.log(size))
-    last = int(extra - shifts[0]) if extra else None
-    path = _path(blocks, penalty / 2 * (shifts != 0), penalty, last)
+    penalty, last = 2 * (EVIDENCE + np.log(size)), int(extra - shifts[0]) if extra else None
+
+    def searched(variances: list[Array] | None) -> tuple[Array, Indices]:
+        each = (costs.of(shift, variances or costs.variances(shift)) for shift in shifts.tolist())
+        blocks = np.array([np.add.reduceat(cost, edges) for cost in each]).T
+        return blocks, _path(blocks, penalty / 2 * (shifts != 0), penalty, last)
+
+    # At first each shift has variances of its own, so that none is favoured.
+    blocks, path = searched(None)
+    variances = costs.variances(shifts[path[1:]][costs.at // width])
+    if shifts[path].any():
+        blocks, path = searched(variances)
     own = blocks[np.arange(len(blocks)), path[1:]]
     fits = _is_sure(blocks.mean(axis=1) - own)
     if not (extra or _is_sure(blocks[:, -shifts[0]] - own)):
@@ -130,13 +145,16 @@ def align(stream: Stream, values: Array) -> Alignment:
     bounds = [0, *(changes[1:] + changes[:-1] + 1) // 2 * width, size]
     for block, low, high in zip(changes, bounds, bounds[1:], strict=False):
         old, new = path[block : block + 2]
-        total = np.cumsum(np.append(0, costs.of(old, at := slice(low, high)) - costs.of(new, at)))
+        gains = costs.of(old, variances) - costs.of(new, variances)
+        total = np.cumsum(np.append(0, gains[low:high]))
         near = low + np.flatnonzero(total < total.min() + EVIDENCE)[[0, -1]]
         shift[(place := low + int(total.argmin())) :] = new
         # Where it is not clear which of two readings is a mask's, they must at least agree.
         span = np.arange(max(near[0] - reach - abs(new - old), 0), min(near[1] + reach, size))
         apart = np.subtract(*(values.take(span + each, mode="clip") for each in (old, new)))
-        sure[span] &= (apart / np.abs(values).max()) ** 2 < SPIKE_SIGMAS * costs.noise
+        sure[span] &= (apart / np.abs(values).max()) ** 2 < SPIKE_SIGMAS * np.quantile(
+            variances[0], 0.1
+        )
         sure[place : place + max(old - new, 0)] = False
         row, *rows = (int(stream.row[min(n, size - 1)]) + 1 for n in (place, *near))
         slips.append(Slip(row, int(new - old), (rows[0], rows[1])))

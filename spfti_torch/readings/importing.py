@@ -19,6 +19,7 @@ from ..sampling.plans import Plan
 from .columns import TableOfReadings, is_header
 from .conversion import Imported, convert
 from .raw import Setup
+from .traces import read_trace
 from .wedge import WedgeTable, load_wedge_table
 
 # These settings apply to an acquisition file too.
@@ -57,6 +58,12 @@ def load_measurements(
         setup = setup if plan is None else setup.following(plan)
         if np.prod(setup.shape) > max_voxels:
             raise LimitError(f"shape {setup.shape} is past the limit of {max_voxels:,} voxels")
+        if setup.is_trace:
+            if plan is None or setup.reference_nm is not None:
+                raise InputError("a trace needs its --plan, and takes no --reference-nm")
+            cutting: list[str] = []
+            acquisition, notes = convert(read_trace(stream, name, setup, plan, cutting), setup)
+            return Imported(_with_wavelengths(acquisition, wedge), cutting + notes)
         rows = min(max_readings, MAX_ROWS)
         table = read_table(
             stream,

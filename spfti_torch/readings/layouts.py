@@ -47,12 +47,12 @@ def lengthened(table: Table, side: int, most_rows: int, notes: list[str]) -> Tab
     return ArrayTable(table.name, [*names, "value"], columns, origin=lambda n: table.place(row[n]))
 
 
-def picked(table: Table, column: str, count: int) -> list[int]:
-    """The places that `--column` names: by their headers, or by number from 1."""
+def picked(table: Table, column: str, count: int, flag: str = "--column") -> list[int]:
+    """The places that `flag` names: by their headers, or by number from 1."""
     names = table.names or []
     wanted = [column] if count == 1 or column in names else column.split(",")
     if len(wanted) > count:
-        raise InputError(f"--column names {len(wanted)} columns, where {count} are needed")
+        raise InputError(f"{flag} names {len(wanted)} columns, where {count} are needed")
     places = []
     for word in map(str.strip, wanted):
         exact = [n for n, name in enumerate(names) if name == word]
@@ -60,7 +60,7 @@ def picked(table: Table, column: str, count: int) -> list[int]:
         if not exact and re.fullmatch("[0-9]{1,6}", word):
             found = [int(word) - 1] * (1 <= int(word) <= table.width)
         if len(found) != 1:
-            raise InputError(f"--column {word:.40} is not one column of {_listed(table)}")
+            raise InputError(f"{flag} {word:.40} is not one column of {_listed(table)}")
         places += found
     return places
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..core.arrays import Array, Indices
-from ..core.errors import InputError, check_choice, check_positive
+from ..core.errors import InputError, check_choice, check_integer, check_positive
 from ..core.geometry import INTERFEROGRAMS, Shape, check_shape
 from ..core.orders import ORDERS
 from ..formats.numerals import DECIMALS
@@ -18,12 +18,14 @@ from ..instrument.masks import PATTERNS
 from ..instrument.model import Instrument
 from ..sampling.plans import Plan
 
+EDGES = ("rising", "falling", "both")
 _CHOICES = {
     "interferogram": INTERFEROGRAMS,
     "patterns": PATTERNS,
     "detector": DETECTORS,
     "decimal": DECIMALS,
     "order": ORDERS,
+    "trigger_edge": EDGES,
 }
 _NUMBER = re.compile(r"[+-]?(\d{1,9}(\.\d*)?|\.\d+)([eE]-\d{1,2})?")
 
@@ -75,6 +77,10 @@ class Setup:
     order: str | None = None
     wedge_step_mm: float | None = None
     reference_nm: float | None = None
+    trigger: str | None = None
+    trigger_edge: str | None = None
+    samples_per_mask: float | None = None
+    settle_samples: int | None = None
 
     def __post_init__(self) -> None:
         for name, known in _CHOICES.items():
@@ -93,8 +99,26 @@ class Setup:
             raise InputError(
                 f"zpd must be an OPD index, such as 68 or 68.5, or auto, not {self.zpd!r:.40}"
             )
+        self._check_trace()
         if self.interferogram == "complex" and self.detector == "single-port":
             raise InputError("a single-port detector records a real interferogram, not complex")
+
+    def _check_trace(self) -> None:
+        if self.samples_per_mask is not None:
+            check_positive("samples_per_mask", self.samples_per_mask)
+            if self.samples_per_mask < 1 or self.trigger is not None:
+                raise InputError("--samples-per-mask must be 1 or more, and replaces --trigger")
+        if self.settle_samples is not None:
+            check_integer("settle_samples", self.settle_samples, 0)
+            if not self.is_trace:
+                raise InputError("--settle-samples needs --trigger or --samples-per-mask")
+        if self.trigger_edge is not None and not self.trigger:
+            raise InputError("--trigger-edge needs --trigger")
+
+    @property
+    def is_trace(self) -> bool:
+        """Whether the table holds a DAQ's samples, and not one reading for each mask."""
+        return bool(self.trigger or self.samples_per_mask)
 
     @classmethod
     def among(cls, values: Mapping[str, Any]) -> Self:

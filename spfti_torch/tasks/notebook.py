@@ -51,7 +51,7 @@ def make_plan(
     opd_step_nm: float | None = None,
     opd_count: int | None = None,
     bands: int | None = None,
-    ratio: float | None = None,
+    ratio: float = 0.1,
     density: str = "paper",
     dyes: Dyes | None = None,
     patterns: str = "hadamard",
@@ -64,8 +64,8 @@ def make_plan(
     Give `wavelengths_nm` and `resolution_nm`, or `opd_step_nm` and `opd_count`.
 
     Args:
-        bands: In place of `opd_count`. 1 alone plans a plain image, with no interferometer.
-        ratio: By default 0.1, and 1 for a plain image.
+        bands: In place of `opd_count`. 1 alone plans a plain image, with no interferometer. Up to a
+            `ratio` of 1 it shows no pattern twice, unless the density is `designed`.
         density, dyes, patterns, detector: As in `simulate`. `"designed"` suits fluorescence best.
         order: How the instrument numbers its patterns: `"paley"`, `"sylvester"` or `"sequency"`.
 
@@ -121,8 +121,8 @@ def load_readings(
         plan: The plan that the readings follow, or its file.
         settings: The flags of `spfti import`, with `_` for `-`: `bands`, `side`, `patterns`,
             `detector`, `interferogram`, `opd_step_nm`, `sigma`, `dark`, `zpd`, `order`,
-            `index_base`, `decimal`, `column`, `wavelength_table`, `wedge_step_mm` and
-            `reference_nm`.
+            `index_base`, `decimal`, `column`, `wavelength_table`, `wedge_step_mm`, `reference_nm`,
+            and for a trace's file `trigger`, `trigger_edge`, `samples_per_mask`, `settle_samples`.
 
     >>> plan = make_plan(4, opd_step_nm=81.4, opd_count=16)
     >>> load_readings(1.0 * (plan.opd == 0), plan, sigma=0.1).shape
@@ -131,15 +131,21 @@ def load_readings(
     wedge = settings.pop("wavelength_table", None)
     for name in settings.keys() - Setup.__annotations__.keys():
         raise InputError(f"{name} is not a setting of load_readings")
-    words = {key: str(settings[key]) for key in ("zpd", "column") if settings.get(key) is not None}
+    words = {
+        key: str(settings[key])
+        for key in ("zpd", "column", "trigger")
+        if settings.get(key) is not None
+    }
     setup = Setup.among(settings | words)
     with _in_python_words():
         schedule = plan if plan is None or isinstance(plan, Plan) else plans.load_plan(plan)
         if isinstance(readings, str | os.PathLike):
             table = load_wedge_table(wedge) if wedge else None
             acquisition, notes = load_measurements(readings, setup, schedule, wedge=table)
-        elif schedule is None or wedge:
-            raise InputError("an array of readings needs its plan, and takes no wavelength_table")
+        elif schedule is None or wedge or setup.is_trace:
+            raise InputError(
+                "an array of readings needs its plan. It takes no wavelength_table, and is no trace"
+            )
         else:
             acquisition, notes = of_readings(readings, schedule, setup.following(schedule), "give")
     for note in notes:

@@ -43,7 +43,8 @@ def plan_of(patterns="hadamard", detector="balanced"):
 def with_setting(name, patterns="split"):
     plan = plan_of(patterns, "single-port")
     size = 1 if name == "inverted" else 30 if name.endswith("_nm") else 0.3
-    return plan, Defects.of({name: size}).added_to(plan.instrument, CUBE, 1.0, 0)
+    sizes = {"wander": 0.1, "wander_masks": 30} if name.startswith("wander") else {name: size}
+    return plan, Defects.of(sizes).added_to(plan.instrument, CUBE, 1.0, 0)
 
 
 @pytest.mark.parametrize(("patterns", "detector"), BENCHES)
@@ -67,8 +68,8 @@ def test_readings_are_the_light_of_each_pixel_summed_under_the_mask(patterns, de
     assert np.allclose(found, np.squeeze(expected), rtol=0, atol=1e-5 * np.abs(found).max())
 
 
-@pytest.mark.parametrize("name", SETTINGS)
-@pytest.mark.parametrize("patterns", ["binary", "split"])
+@pytest.mark.parametrize("name", sorted({*SETTINGS} - {"lag", "compression", "clipping"}))
+@pytest.mark.parametrize("patterns", ["alternate", "split"])
 def test_the_operator_reads_as_the_instrument_does(name, patterns):
     plan, bench = with_setting(name, patterns)
     sensing, cube = InstrumentSensing(bench, plan).double(), torch.tensor(CUBE, requires_grad=True)

@@ -122,7 +122,7 @@ def test_a_column_for_each_pattern(header, settings):
         (rows(VALUES, VALUES), {}, "pass column"),
         ("Time (s)\n" + rows(TIME), {}, "no column value"),
         (rows(TIME, VALUES), {"column": 3}, "is not one column"),
-        ("Time,Voltage\n0.00O,1\n" + rows(TIME, VALUES), {}, "but the plan has"),
+        ("Time,Voltage\n" + "0.00O,1\n" * 9 + rows(TIME, VALUES), {}, "but the plan has"),
         ("opd,row,col,value\n-1b,0,0,1\n" + rows(*SLOTS, VALUES), {}, "line 2"),
     ],
     ids=lambda value: str(value)[:24],

@@ -32,6 +32,8 @@ def test_raw_readings_are_sums_of_light_and_convert_exactly(patterns, detector):
     raw, hadamard = simulate_raw(CUBE, plan, snr=np.inf, dark=5), oracles.paley(8)
     pattern = np.einsum("im,jm->mij", hadamard[:, plan.row], hadamard[:, plan.col])
     masks = {"hadamard": [pattern], "binary": [pattern > 0], "split": [pattern > 0, pattern < 0]}
+    if patterns == "alternate":
+        masks[patterns] = [plan.sign[:, None, None] * pattern > 0]
     fringe = oracles.fringes(plan.opd, 16, "real")
     fringe = (fringe + 1 / 4) / 2 if detector == "single-port" else fringe
     expected = np.einsum("smij,mb,bij->ms", masks[patterns], fringe, CUBE) + 5

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.variances import fit_variance, repeat_scatter
+from ...core.variances import MEDIAN_OF_CHI_SQUARE, fit_variance, repeat_scatter
 from ...instrument.acquisition import Acquisition
 from ...instrument.defects.clipping import Clipping, pinned
+from ...instrument.defects.drift import Drift
 from ...instrument.defects.readout import ReadoutDefect
 from ...instrument.detectors import DETECTOR_KINDS
+from ...instrument.model import raw_unit
 from ...instrument.raw_values import mask_readings, with_mask_readings, with_references
 from ...instrument.stream import Stream, numbered
 from ...instrument.triggers import align, slip_warnings
@@ -32,6 +34,7 @@ class Mended:
     Attributes:
         names: Of all that was mended.
         figures: For the report.
+        gaps: The OPD indices at which all-on was clipped, and is now missing.
     """
 
     acquisition: Acquisition
@@ -39,6 +42,7 @@ class Mended:
     names: list[str] = field(default_factory=list)
     figures: dict[str, Any] = field(default_factory=dict)
     verdict: Verdict = field(default_factory=Verdict)
+    gaps: tuple[int, ...] = ()
 
 
 def _stream(acquisition: Acquisition) -> Stream:
@@ -66,7 +70,7 @@ def mend_readout(acquisition: Acquisition) -> Mended:
         stream = _stream(acquisition)
 
     # If repeats of a clipped reading stay below the limit, it is by the luck of their noise.
-    clipped = pinned(stream.value, stream.opd, stream.slot)
+    clipped = pinned(stream)
     usable = 1.0 * ~np.isin(stream.slot, stream.slot[clipped])
     gain, more = np.ones(len(stream)), list[ReadoutDefect]()
     if clipped.any():
@@ -90,18 +94,27 @@ def mend_readout(acquisition: Acquisition) -> Mended:
         more.append(lamp.wander)
         defects, drift = fit_readout(stream, usable, lamp.gain)[0], gain
         readout, repeats, halves = seen(lamp.gain)
+    everything = sorted(defects + more, key=lambda defect: defect.place)
+    found_here = [defect.name for defect in everything]
+    if acquisition.shape[0] == 1 and np.ptp(drift):  # No fit of spectra will follow to mend it.
+        found_here.append(Drift.name)
+        figures["drift"], drift = drift[-1] / drift[0] - 1, gain
     judged = Verdict()
-    if everything := sorted(defects + more, key=lambda defect: defect.place):
+    if found_here:
         value, known = _ideal(readout, repeats, halves)
         variance = _noise(stream, value := value * drift, known, acquisition)
+        if variance is None and halves is not None and stream.masks.count == 2:
+            variance = _noise_of_sums(halves, acquisition)
         if not (lamp is None or halves is None or variance is None):
             value, known, variance = _averaged(stream, halves, lamp, value, known, variance)
         acquisition = _rebuilt(acquisition, stream, value, known, variance)
-        names += [defect.name for defect in everything]
+        names += found_here
         figures |= {key: x for defect in everything for key, x in defect.measured(stream).items()}
         judged = verdict(stream, halves, figures)
     judged = judged._replace(warnings=(*warnings, *judged.warnings))
-    return Mended(acquisition, everything, names, figures, judged)
+    left = acquisition.opd[acquisition.row + acquisition.col == 0]
+    gaps = np.setdiff1d(stream.opd[clipped & (stream.pattern == 0)], left).tolist()
+    return Mended(acquisition, everything, names, figures, judged, tuple(gaps))
 
 
 def _ideal(readout: Readout, repeats: Repeats, halves: Halves | None) -> tuple[Array, Array]:
@@ -111,6 +124,8 @@ def _ideal(readout: Readout, repeats: Repeats, halves: Halves | None) -> tuple[A
         at, all_on = halves.visit[halves.group], stream.pattern == 0
         level, ideal = halves.level[at], 1 + all_on * stream.sign
         value = ideal * level + (value - readout.share * level) / (1 - readout.mirrors.leak)
+        if stream.masks.count == 1:
+            value = value - ~all_on * readout.share * halves.beyond_all_on[at]
         if stream.masks.alternates and np.ptp(readout.mirrors.half_light()):
             value = value - level * _own_shares(stream, value, level, repeats.trusted)
         # Where all-on is clipped, the other masks still tell it.
@@ -142,6 +157,15 @@ def _noise(stream: Stream, value: Array, known: Array, scan: Acquisition) -> Arr
     if len(later) < LEAST_REPEATS:
         return None
     return np.asarray(fit_variance(squares, np.array(shapes)[:, kept[later]])[:-1] @ shapes[:-1])
+
+
+def _noise_of_sums(halves: Halves, scan: Acquisition) -> Array | None:
+    """The pairs' sums put a bound on the noise, which a varying throughput had loosened."""
+    stated, others = with_references(scan)[1], halves.residual[halves.pattern > 0]
+    bound = 4 * np.median(others**2) / MEDIAN_OF_CHI_SQUARE
+    if stated is None or stated.mean() * raw_unit(scan.instrument) ** 2 < 2 * bound:
+        return None
+    return np.full(len(scan), bound)
 
 
 def _averaged(

@@ -6,7 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Array, Indices
-from ...core.variances import LEAST_SPARE, MEDIAN_OF_CHI_SQUARE, SPIKE_SIGMAS, fit_variance
+from ...core.variances import (
+    EVIDENCE,
+    LEAST_SPARE,
+    MEDIAN_OF_CHI_SQUARE,
+    SPIKE_SIGMAS,
+    fit_variance,
+)
 from ...instrument.burst import medians
 from ...instrument.stream import Stream, numbered
 from ..noise import sample_of, trust
@@ -132,6 +138,15 @@ class Halves:
     def centred(self, means: Array) -> Array:
         """Less what their stop's half-light level explains."""
         return np.asarray(means - self.share * self.level_of(means)[self.visit])
+
+    @property
+    def beyond_all_on(self) -> Array:
+        """For each visit, by how much the other masks put the level higher, beyond chance."""
+        others = self.pattern > 0
+        total = np.bincount(self.visit, others * self.weight * self.share**2)
+        apart = (self.level_of(self.mean, others) - self.level) * (total > 0)
+        chance = 2 * EVIDENCE / (total + 1e-100)
+        return np.asarray(apart * np.maximum(1 - chance / (apart**2).clip(1e-100), 0))
 
     @property
     def sure_level(self) -> Array:

@@ -19,7 +19,7 @@ from ...instrument.defects.lag import TAPS
 from ...instrument.defects.readout import ReadoutDefect
 from ...instrument.masks import Mirrors
 from ...instrument.stream import Stream
-from ..evidence import Equations, weigh
+from ..evidence import Equations, fewest
 from .halves import Halves, Repeats, mean_in
 
 # The fit takes about this many readings, in blocks of this many.
@@ -28,7 +28,7 @@ _MOST_READINGS, _BLOCK = 2**17, 32
 _MOST_ROUNDS, _SMALL_STEP, _FIRST_STEP = 20, 1e-6, 0.5
 # A defect of this many times its plausible size is left to the others.
 _IMPLAUSIBLE = 3.0
-# A smooth drift is allowed for, and left to the fit of the spectra.
+# A smooth drift of the light is a polynomial of this degree.
 _DRIFT_DEGREE = 3
 
 
@@ -69,7 +69,7 @@ def _thinned(stream: Stream, usable: Array) -> tuple[Array, Array]:
 
 
 def _equations(now: Readout, trials: list[ReadoutDefect], gain: Array, usable: Array) -> Equations:
-    """For a step of the drift's terms and the weights of the `trials`."""
+    """For a step of the weights of the `trials`, and then of the drift's terms."""
     stream, slot = now.stream, now.stream.slot
     repeats = Repeats(stream, now.undone(stream.value) / gain, usable)
     drift = legendre.legvander(2 * stream.time, _DRIFT_DEGREE).T[1:]
@@ -85,7 +85,7 @@ def _equations(now: Readout, trials: list[ReadoutDefect], gain: Array, usable: A
         read = now.detected(expected * gain)
         back = now.undone(read)
         changes = ((other.undone(read) - back) / gain / _SMALL_STEP for other in moved)
-        return [*-drift * expected, *changes]
+        return [*changes, *-drift * expected]
 
     blocks = []
     if repeats.variance.any():
@@ -100,7 +100,7 @@ def _equations(now: Readout, trials: list[ReadoutDefect], gain: Array, usable: A
         middle = mean_in(halves.group, repeats.usual, np.ones(len(slot)))[halves.group]
         own = (repeats.usual - middle) * (stream.masks.count - 1)
         changes = slopes(share * level + own)
-        for n, other in enumerate(moved, _DRIFT_DEGREE):
+        for n, other in enumerate(moved):
             changes[n] -= (other.share - share) / _SMALL_STEP * level
         rows = [halves.residual, *(halves.centred(halves.means(x)) for x in changes)]
         pattern = np.where(halves.pattern > 0, halves.pattern, stream.side**2 + halves.visit)
@@ -122,8 +122,9 @@ def _equations(now: Readout, trials: list[ReadoutDefect], gain: Array, usable: A
         for cluster in clusters:
             scores = np.array([np.bincount(cluster, x) for x in each])
             spread += scores @ scores.T / np.outer(scale, scale)
-    taken = np.linalg.solve(spread, normal).T * scale[:, None]
-    return Equations(taken @ normal * scale, taken @ moment)
+    root = np.linalg.cholesky(spread + 1e-10 * np.diag(spread.diagonal()))
+    taken, moment = np.linalg.solve(root, normal) * scale, np.linalg.solve(root, moment)
+    return Equations(taken.T @ taken, moment @ taken)
 
 
 def fit_readout(stream: Stream, usable: Array, gain: Array) -> tuple[list[ReadoutDefect], Array]:
@@ -152,22 +153,21 @@ def _fitted(
     stream: Stream, trials: list[ReadoutDefect], usable: Array, gain: Array
 ) -> tuple[list[ReadoutDefect], Array, list[float]]:
     """The defects, the weights of the drift, and the largest weight of each of the `trials`."""
-    sizes = [len(shapes.values) for shapes in trials]
-    owner = np.repeat(np.arange(-1, len(sizes)), [_DRIFT_DEGREE, *sizes])
-    own, rest = np.flatnonzero(owner < 0), np.flatnonzero(owner >= 0)
-    weights, variances = np.zeros(len(owner)), [0.0] * len(trials)
+    sizes = [*(len(shapes.values) for shapes in trials), _DRIFT_DEGREE]
+    owner = np.repeat(np.arange(len(sizes)), sizes)
+    weights, own = np.zeros(len(owner)), owner == len(trials)
     early = np.array([n < shapes.early for shapes in trials for n in range(len(shapes.values))])
-    found: list[ReadoutDefect] = []
+    early, found = np.append(early, own[own]), list[ReadoutDefect]()
     for _ in range(_MOST_ROUNDS * bool(trials)):
         now = Readout(stream, found)
         step = _equations(now, trials, gain * _drift(stream.time, weights[own]), usable)
         whole = Equations(step.normal, step.moment + step.normal @ weights)
-        free = whole.marginal(rest, own, whole.root(own, 1.0))
-        tried = Equations(free.normal * np.outer(early, early), free.moment * early)
-        variances = _weighed(tried, sizes, variances)
-        prior, before = np.append(np.ones(len(own)), np.repeat(variances, sizes) * early), weights
+        tried = Equations(whole.normal * np.outer(early, early), whole.moment * early)
+        in_use = np.bincount(owner, weights != 0) > 0
+        prior, before = np.repeat(fewest(tried, sizes, in_use), sizes) * early, weights
         used, weights = np.flatnonzero(prior), np.zeros(len(owner))
-        weights[used] = cho_solve((whole.root(used, prior[used]), True), whole.moment[used])
+        if len(used):
+            weights[used] = cho_solve((whole.root(used, prior[used]), True), whole.moment[used])
         # The effects are far from linear, so no weight more than doubles in one round.
         reach = np.abs(weights - before) / np.maximum(np.abs(before), _FIRST_STEP)
         weights = (before + (weights - before) / max(reach.max(), 1)) * (prior > 0)
@@ -180,14 +180,7 @@ def _fitted(
         if np.abs(weights).max() > 2 * _IMPLAUSIBLE:
             break
         if (weights - before) @ step.normal @ (weights - before) < len(owner):
-            if early.all() or not (found or any(_weighed(free, sizes, variances))):
+            if early.all() or not (found or any(fewest(whole, sizes, in_use)[:-1])):
                 break
             early[:] = True
     return found, weights[own], [np.abs(weights[owner == n]).max() for n in range(len(trials))]
-
-
-def _weighed(equations: Equations, sizes: list[int], variances: list[float]) -> list[float]:
-    """Twice, so that a defect can oust an earlier one that only looked like it."""
-    for _ in range(2):
-        variances = weigh(equations, sizes, sizes, variances)
-    return variances

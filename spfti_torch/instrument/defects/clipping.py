@@ -5,25 +5,25 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from ...core.arrays import Array, Indices
+from ...core.arrays import Array
 from ...core.variances import LEAST_SPARE
 from ..response import Response
-from ..stream import Stream
+from ..stream import Stream, numbered
 from .base import Figures, Scene, Setting
 from .readout import ReadoutDefect
 
-# Readings this close, as a share of the largest, are equal.
-_EQUAL = 1e-9
+# Readings this close, as a share of the largest, are equal. Noise is more than the second.
+_EQUAL, _ROUNDING = 1e-9, 1e-6
 # A limit holds this many times as many readings as any of the next values.
 _PILED = 3
 
 
-def pinned(value: Array, opd: Indices, slot: Indices) -> Array:
+def pinned(stream: Stream) -> Array:
     """Which readings are piled up at the largest value, or at the most negative one.
 
-    Noiseless readings may be equal by nature. So repeats must show noise, or else the pile must
-    reach over several distances from ZPD.
+    Noiseless readings may be equal by nature, so repeats or mirror images must show noise.
     """
+    value = stream.value
     largest, found = np.abs(value).max(), np.zeros(len(value), bool)
     for size in (value, -value):
         pile = size >= size.max() - _EQUAL * largest
@@ -33,10 +33,11 @@ def pinned(value: Array, opd: Indices, slot: Indices) -> Array:
         for _ in range(_PILED):
             equal = rest >= rest.max(initial=-np.inf) - _EQUAL * largest
             rest, beside = rest[~equal], max(beside, equal.sum())
-        example = np.empty(slot.max() + 1)
-        example[slot] = value
-        noisy = np.sum(np.abs(value - example[slot]) > _EQUAL * largest) >= LEAST_SPARE
-        if pile.sum() >= _PILED * beside and (noisy or np.ptp(np.abs(opd[pile])) > 0):
+        twin = numbered((np.abs(stream.opd) * stream.side**2 + stream.pattern) * 3 + stream.sign)
+        example = np.empty(twin.max() + 1)
+        example[twin] = value
+        noisy = np.sum(np.abs(value - example[twin]) > _ROUNDING * largest) >= LEAST_SPARE
+        if noisy and pile.sum() >= _PILED * beside:
             found |= pile
     return found
 

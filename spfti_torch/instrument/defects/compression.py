@@ -37,7 +37,7 @@ class Compression(ReadoutDefect):
     def trials(cls, stream: Stream) -> Self | None:
         """It shows in how half the light compares with all of it, so signed patterns hide it."""
         sizes = _PLAUSIBLE * np.array([1, 0.5 / stream.peak]) / stream.peak
-        return cls(np.diag(sizes)) if stream.masks.sums_pixels else None
+        return cls(np.diag(sizes)) if stream.shows_response else None
 
     def detected(self, readings: Array) -> Array:
         first = self.values[0]

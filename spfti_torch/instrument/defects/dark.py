@@ -49,7 +49,7 @@ class Dark(ReadoutDefect):
     def trials(cls, stream: Stream) -> Self | None:
         """Under signed patterns it is left to the fit of the spectra."""
         shape = np.full((1, stream.masks.count), stream.peak)
-        return cls(shape) if stream.masks.sums_pixels else None
+        return cls(shape) if stream.shows_response else None
 
     def __add__(self, other: Self) -> Self:
         return type(self)(self.values + other.values)

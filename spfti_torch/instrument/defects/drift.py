@@ -173,5 +173,5 @@ class Flutter(Defect):
 
     @classmethod
     def words(cls, figures: Figures) -> str:
-        flutter = figures["flutter"]
+        flutter = figures.get("flutter", 0)
         return f"the light flutters by {flutter:.1%} between OPD samples" * bool(flutter)

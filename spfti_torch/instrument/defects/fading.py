@@ -55,7 +55,7 @@ class BandFading(Defect):
 
     @classmethod
     def words(cls, figures: Figures) -> str:
-        share = figures["drift_by_colour"]
+        share = figures.get("drift_by_colour", 0)
         return f"some colours lose {share:.0%} more than others" * bool(share)
 
 

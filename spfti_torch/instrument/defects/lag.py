@@ -37,8 +37,11 @@ class Lag(ReadoutDefect):
         return cls(np.array([sizes["lag"] / (1 - sizes["lag"])]))
 
     @classmethod
-    def trials(cls, stream: Stream) -> Self:
-        return cls(np.diag(0.5 ** np.arange(TAPS)))
+    def trials(cls, stream: Stream) -> Self | None:
+        """It shows in the sums of split pairs, and in the first of some repeats."""
+        repeats = np.bincount(stream.slot)
+        shown = stream.masks.count == 2 or np.sum(repeats > 1) > TAPS
+        return cls(np.diag(0.5 ** np.arange(TAPS))) if shown else None
 
     def detected(self, readings: Array) -> Array:
         return np.asarray(lfilter([1], self._filter, readings - readings[0]) + readings[0])

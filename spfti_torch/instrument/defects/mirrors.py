@@ -15,7 +15,7 @@ from .base import Figures, Scene, Setting
 from .readout import ReadoutDefect
 
 # The largest leak that a fit finds plausible. More light than that is booked as `Throughput`.
-_PLAUSIBLE_LEAK = 0.02
+_PLAUSIBLE_LEAK = 0.01
 _DEGREE = 3
 # A blur reaches this many pixels, so that its width may be a third of that.
 _REACH = 12
