@@ -66,7 +66,7 @@ def weigh(
 def fewest(equations: Equations, sizes: list[int], in_use: Array) -> list[float]:
     """Like `weigh`, for defects that can stand in for each other. The likeliest is added in turn.
 
-    Of those that are about as likely, one that is `in_use` is taken, or else the first.
+    One that is `in_use` has a start of half the evidence. Of equally likely ones the first wins.
     """
     owner, variances = np.repeat(np.arange(len(sizes)), sizes), np.zeros(len(sizes))
     for _ in sizes:
@@ -76,10 +76,9 @@ def fewest(equations: Equations, sizes: list[int], in_use: Array) -> list[float]
             equations.marginal(np.flatnonzero(owner == n), used, root) for n in range(len(sizes))
         )
         odds, found = np.transpose([_odds(own, len(own.moment), 0) for own in each])
-        if (odds := odds * (variances == 0)).max() <= EVIDENCE:
+        if (odds := (odds + EVIDENCE / 2 * in_use) * (variances == 0)).max() <= EVIDENCE:
             break
-        odds = odds + EVIDENCE / 2 * in_use * (odds > EVIDENCE)
-        best = np.argmax(odds >= odds.max() - EVIDENCE / 4)
+        best = np.argmax(odds >= max(odds.max() - EVIDENCE / 4, EVIDENCE))
         variances[best] = found[best]
         chosen = variances[owner] > 0
         tried = Equations(equations.normal * np.outer(chosen, chosen), equations.moment * chosen)

@@ -131,15 +131,13 @@ def align(stream: Stream, values: Array) -> Alignment:
 
     # At first each shift has variances of its own, so that none is favoured.
     blocks, path = searched(None)
-    variances = costs.variances(shifts[path[1:]][costs.at // width])
-    if shifts[path].any():
-        blocks, path = searched(variances)
     own = blocks[np.arange(len(blocks)), path[1:]]
     fits = _is_sure(blocks.mean(axis=1) - own)
     if not (extra or _is_sure(blocks[:, -shifts[0]] - own)):
         return Alignment(np.arange(size), 0, [], fits)
 
-    path = shifts[path]
+    variances = costs.variances(shifts[path[1:]][costs.at // width])
+    path = shifts[searched(variances)[1]]
     shift, sure, slips = np.full(size, path[0]), np.ones(size, bool), []
     changes = np.flatnonzero(np.diff(path))
     bounds = [0, *(changes[1:] + changes[:-1] + 1) // 2 * width, size]

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 from processes import wait_for
+from scipy.linalg import hadamard
 from services import encoded, serving
 
 from spfti_torch import reconstruct
@@ -84,6 +85,14 @@ def test_the_service_calibrates_as_the_command_does(service, spfti, tmp_path):
         assert np.array_equal(cube_of(reply), np.load("c.npy"))
         figures = json.loads(reply.headers["spfti-diagnostics"])
         assert figures["calibration"] == json.loads(run.out)["calibration"]
+
+
+def test_a_plain_image_is_served(service):
+    image = np.random.default_rng(0).random((8, 8))
+    rows = (f"{n},{value}" for n, value in enumerate(hadamard(64) @ image.ravel() / 8))
+    query = "bands=1&side=8&order=sylvester&sigma=1e-4"
+    reply = post(service, query, content="\n".join(["pattern,value", *rows]))
+    assert np.allclose(cube_of(reply), image, atol=0.01)
 
 
 def test_a_table_may_be_the_body(service):

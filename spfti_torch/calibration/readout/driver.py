@@ -86,13 +86,10 @@ def mend_readout(acquisition: Acquisition) -> Mended:
     readout, repeats, halves = seen(drift)
     lamp = None
     if halves is not None and may_wander(repeats, halves, readout.share):
-        # The drift was fitted to the wander, too, so it is left out.
-        repeats = Repeats(stream, repeats.value * drift, usable)
-        lamp = find_wander(repeats, Halves(repeats, readout.share), readout.share)
-        readout, repeats, halves = seen(drift)
+        lamp, defects = _with_wander(stream, usable) or (None, defects)
     if lamp is not None:
         more.append(lamp.wander)
-        defects, drift = fit_readout(stream, usable, lamp.gain)[0], gain
+        drift = gain
         readout, repeats, halves = seen(lamp.gain)
     everything = sorted(defects + more, key=lambda defect: defect.place)
     found_here = [defect.name for defect in everything]
@@ -115,6 +112,20 @@ def mend_readout(acquisition: Acquisition) -> Mended:
     left = acquisition.opd[acquisition.row + acquisition.col == 0]
     gaps = np.setdiff1d(stream.opd[clipped & (stream.pattern == 0)], left).tolist()
     return Mended(acquisition, everything, names, figures, judged, tuple(gaps))
+
+
+def _with_wander(stream: Stream, usable: Array) -> tuple[Lamp, list[ReadoutDefect]] | None:
+    """The wander comes first, since defects that were fitted without it may only imitate it."""
+    found: tuple[Lamp, list[ReadoutDefect]] | None = None
+    for _ in range(2):
+        readout = Readout(stream, [] if found is None else found[1])
+        repeats = Repeats(stream, readout.undone(stream.value), usable)
+        if (lamp := find_wander(repeats, Halves(repeats, readout.share), readout.share)) is None:
+            return None
+        found = lamp, fit_readout(stream, usable, lamp.gain)[0]
+        if not found[1]:
+            break
+    return found
 
 
 def _ideal(readout: Readout, repeats: Repeats, halves: Halves | None) -> tuple[Array, Array]:

@@ -87,9 +87,12 @@ def _rows(repeats: Repeats, halves: Halves, share: Array) -> _Rows:
 
 
 def may_wander(repeats: Repeats, halves: Halves, share: Array) -> bool:
-    """Whether stretches that should be steady curve more than noise does. A slope is drift."""
-    rows = _rows(repeats, halves, share)
-    steady = rows.visit if _is_even(repeats, share) else rows.slot
+    """Whether stretches that should be steady change more than noise does.
+
+    The sums of pairs are so exact that they show one dye's bleaching, so their slope is left out.
+    """
+    rows, even = _rows(repeats, halves, share), _is_even(repeats, share)
+    steady = rows.visit if even else rows.slot
     if repeats.stream.masks.alternates:  # The pattern's value is taken out of both its masks.
         own = mean_in(rows.slot, rows.sign * rows.residual, rows.weight + 1e-300)[rows.slot]
         rows = rows._replace(residual=rows.residual - rows.sign * own)
@@ -99,10 +102,10 @@ def may_wander(repeats: Repeats, halves: Halves, share: Array) -> bool:
         ends = ends[np.argsort(-(rows.light**2 * rows.weight)[ends])[: _LEARNT // length]]
         at = ends[:, None] - np.arange(length)
         at = at[(rows.weight[at] > 0.1 * rows.weight[at].max(axis=1, keepdims=True)).all(axis=1)]
-        line = np.linalg.qr(np.vander(np.arange(length), 2))[0]
+        line = np.linalg.qr(np.vander(np.arange(length), 1 + even))[0]
         values = rows.residual[at] * np.sqrt(rows.weight[at].mean(axis=1, keepdims=True))
         power = dct(values - values @ line @ line.T, norm="ortho") ** 2
-        slow, quick = power[:, 2:5], power[:, length // 2 :]
+        slow, quick = power[:, 1 + even : 4 + even], power[:, length // 2 :]
         if len(at) < LEAST_SPARE / 2 or not quick.any():
             continue
         if fdtrc(slow.size, quick.size, slow.mean() / quick.mean()) < np.exp(-EVIDENCE) / 8:

@@ -14,6 +14,7 @@ from scipy.linalg import cho_solve
 
 from ...core.arrays import Array
 from ...core.subbands import pattern_order
+from ...core.variances import EVIDENCE
 from ...instrument.defects import kinds
 from ...instrument.defects.lag import TAPS
 from ...instrument.defects.readout import ReadoutDefect
@@ -104,8 +105,8 @@ def _equations(now: Readout, trials: list[ReadoutDefect], gain: Array, usable: A
             changes[n] -= (other.share - share) / _SMALL_STEP * level
         rows = [halves.residual, *(halves.centred(halves.means(x)) for x in changes)]
         pattern = np.where(halves.pattern > 0, halves.pattern, stream.side**2 + halves.visit)
-        # With few stops, a sum over each would only hold the fit's own residual.
-        clusters = [pattern, halves.visit][: 1 + (halves.visit.max() > len(rows))]
+        # A pattern needs several stops to repeat itself. A few stops hold only the fit's residual.
+        clusters = [pattern, halves.visit][: np.searchsorted([0, len(rows)], halves.visit.max())]
         blocks.append((np.array(rows) * np.sqrt(halves.weight), clusters))
 
     size = _DRIFT_DEGREE + len(moved)
@@ -149,6 +150,24 @@ def _drift(time: Array, weights: Array) -> Array:
     return np.asarray(np.exp(legendre.legval(2 * time, np.append(0, weights).clip(-1, 1))))
 
 
+def _far_start(
+    stream: Stream, trials: list[ReadoutDefect], usable: Array, gain: Array
+) -> tuple[int, float] | None:
+    """Which of the `trials`, at which of its `starts`, evens out the half-light level the most."""
+    repeats = Repeats(stream, stream.value / gain, usable)
+
+    def scatter(*defects: ReadoutDefect) -> float:
+        return float(np.log(Halves(repeats, Readout(stream, defects).share).variance).sum())
+
+    each = {
+        (n, weight): scatter(replace(shapes, values=weight * shapes.values[0]))
+        for n, shapes in enumerate(trials)
+        for weight in shapes.starts
+    }
+    best = min(each, key=each.__getitem__, default=None)
+    return best if best is not None and each[best] < scatter() - 2 * EVIDENCE else None
+
+
 def _fitted(
     stream: Stream, trials: list[ReadoutDefect], usable: Array, gain: Array
 ) -> tuple[list[ReadoutDefect], Array, list[float]]:
@@ -158,12 +177,16 @@ def _fitted(
     weights, own = np.zeros(len(owner)), owner == len(trials)
     early = np.array([n < shapes.early for shapes in trials for n in range(len(shapes.values))])
     early, found = np.append(early, own[own]), list[ReadoutDefect]()
-    for _ in range(_MOST_ROUNDS * bool(trials)):
+    usual = np.array([*(shapes.usual for shapes in trials), False])
+    for number in range(_MOST_ROUNDS * bool(trials)):
+        if number == 1 and (start := _far_start(stream, trials, usable, gain)):
+            weights = start[1] * (np.arange(len(owner)) == np.searchsorted(owner, start[0]))
+            found = [replace(trials[start[0]], values=start[1] * trials[start[0]].values[0])]
         now = Readout(stream, found)
         step = _equations(now, trials, gain * _drift(stream.time, weights[own]), usable)
         whole = Equations(step.normal, step.moment + step.normal @ weights)
         tried = Equations(whole.normal * np.outer(early, early), whole.moment * early)
-        in_use = np.bincount(owner, weights != 0) > 0
+        in_use = usual | (np.bincount(owner, weights != 0) > 0)
         prior, before = np.repeat(fewest(tried, sizes, in_use), sizes) * early, weights
         used, weights = np.flatnonzero(prior), np.zeros(len(owner))
         if len(used):

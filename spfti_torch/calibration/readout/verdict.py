@@ -44,7 +44,8 @@ def verdict(stream: Stream, halves: Halves | None, figures: Mapping[str, Any]) -
     if "clipped" in figures:
         warnings.append(
             f"the detector saturates: {figures['clipped']:,} readings are clipped at "
-            f"{figures['clipping_level']:.4g}, and were left out. Lower the gain or the light."
+            f"{figures['clipping_level']:.4g}, and were left out. They are the brightest, so the "
+            "cube may be worse than estimated. Lower the gain or the light."
         )
     if blur := figures.get("blur_pixels"):
         covers = f"the scene blurred by {blur:.2f} pixels"

@@ -24,7 +24,7 @@ _REACH = 12
 class Leak(ReadoutDefect):
     """One value: the share of its light that an "off" mirror passes."""
 
-    name, place, largest = "leak", 63, 0.5
+    name, place, largest, usual = "leak", 63, 0.5, True
     settings: ClassVar = {"leak": Setting(0, 0.5)}
 
     def shape(self, mirrors: Mirrors) -> None:
@@ -55,6 +55,7 @@ class Blur(ReadoutDefect):
     """
 
     name, place, largest = "blur", 64, np.exp(-4.5 / _REACH**2)
+    starts = (0.3, 0.9, 1.5)
     settings: ClassVar = {"blur": Setting(0, _REACH / 3)}
 
     def shape(self, mirrors: Mirrors) -> None:

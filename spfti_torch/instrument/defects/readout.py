@@ -18,10 +18,14 @@ class ReadoutDefect(Defect):
 
     Attributes:
         early: How many of its `trials` are tried from the start. The others wait for that fit.
+        starts: Weights of its first trial to start from, if its effect is far from linear.
+        usual: Most benches have it, so it needs half the evidence.
     """
 
     lasting = False
     early: ClassVar[float] = math.inf
+    starts: ClassVar[tuple[float, ...]] = ()
+    usual: ClassVar[bool] = False
 
     @classmethod
     def trials(cls, stream: Stream) -> Self | None:
