@@ -167,7 +167,8 @@ class Findings:
         for name in ("probability", "sigma"):
             if np.ndim(column := getattr(ideal, name)):
                 more[name] = np.full(len(opd), column.max())
-        return replace(ideal, **{k: np.append(getattr(ideal, k), v) for k, v in more.items()})
+        more = {name: np.append(getattr(ideal, name), column) for name, column in more.items()}
+        return replace(ideal, **more)
 
     @cached_property
     def instrument(self) -> Instrument:

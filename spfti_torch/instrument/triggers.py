@@ -129,15 +129,23 @@ def align(stream: Stream, values: Array) -> Alignment:
         blocks = np.array([np.add.reduceat(cost, edges) for cost in each]).T
         return blocks, _path(blocks, penalty / 2 * (shifts != 0), penalty, last)
 
-    # At first each shift has variances of its own, so that none is favoured.
-    blocks, path = searched(None)
-    own = blocks[np.arange(len(blocks)), path[1:]]
-    fits = _is_sure(blocks.mean(axis=1) - own)
-    if not (extra or _is_sure(blocks[:, -shifts[0]] - own)):
-        return Alignment(np.arange(size), 0, [], fits)
+    def gain(blocks: Array, path: Indices, rival: Array) -> Array:
+        return np.asarray(rival - blocks[np.arange(len(blocks)), path[1:]])
 
-    variances = costs.variances(shifts[path[1:]][costs.at // width])
-    path = shifts[searched(variances)[1]]
+    # At first each shift has variances of its own, so that none is favoured. Then all have those
+    # of the path that was found, and it must win both times.
+    blocks, path = searched(None)
+    fits, variances = _is_sure(gain(blocks, path, blocks.mean(axis=1))), None
+    for again in (True, False):
+        if not (extra or _is_sure(gain(blocks, path, blocks[:, -shifts[0]]))):
+            return Alignment(np.arange(size), 0, [], fits)
+        if again:
+            blocks, path = searched(
+                variances := costs.variances(shifts[path[1:]][costs.at // width])
+            )
+    assert variances is not None
+
+    path = shifts[path]
     shift, sure, slips = np.full(size, path[0]), np.ones(size, bool), []
     changes = np.flatnonzero(np.diff(path))
     bounds = [0, *(changes[1:] + changes[:-1] + 1) // 2 * width, size]

@@ -20,6 +20,7 @@ from ..scan import rounding
 
 # A cell's variance is drawn towards the product form as if by this many further residuals.
 _POOLED = 8
+_EXACT = 1e-4
 
 
 def mean_in(group: Indices, values: Array, weight: Array) -> Array:
@@ -109,6 +110,9 @@ class Halves:
         noise = self.means(repeats.variance) / np.maximum(count, 0.5)
         level, ring, others = stream.level[self.first], stream.ring[self.first], self.pattern > 0
 
+        # Under single masks, all-on's own noise makes a spot just as a leak does, unless other
+        # stops average it out. So it is not allowed to explain a mismatch.
+        exact = stream.masks.count == 1 and not (noise.any() and self.visit.any())
         self.weight = seen * 4.0**level
         for _ in range(3):
             self.residual = self.centred(self.mean)
@@ -117,10 +121,10 @@ class Halves:
             squares = self.residual**2 / np.maximum(free, 0.1)
             usual = by_cell(squares, free, level, ring)
             usual = by_cell(np.minimum(squares, SPIKE_SIGMAS**2 * usual), free, level, ring)
-            finest = usual[others & (level == level.max())].min(initial=np.inf)
-            own = noise if noise.any() else finest * np.isfinite(finest).any()
+            own = noise if noise.any() else usual[others].min()
+            own = own * (_EXACT if exact else 1)
             self.variance = np.where(others, np.maximum(usual, noise), own)
-            self.variance = np.nan_to_num(self.variance) + rounding(repeats.value)
+            self.variance = self.variance + rounding(repeats.value)
             far = trust(np.abs(self.residual) / np.sqrt(self.variance) * others)
             self.weight = seen * far / self.variance
         self.residual = self.centred(self.mean)
