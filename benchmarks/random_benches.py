@@ -16,7 +16,7 @@ from .measuring import show
 
 CASES = 200
 # Lower seeds were in view while the constants of the fit and of the estimate were chosen.
-_FIRST_SEED = 5000
+_FIRST_SEED = 8000
 # These say that the cube is poor, and not why.
 _NO_CAUSE = ("a low-rank model does not suit", "the fit is poor", "these readings support no")
 

@@ -16,6 +16,8 @@ def band_weights(wavenumbers: Array, centres: Array) -> Array:
     distinct, which, counts = np.unique(wavenumbers, return_inverse=True, return_counts=True)
     if len(distinct) < 2:
         raise InputError("a spectrum needs two or more different wavelengths")
+    if len(centres) == 1:  # A plain image takes all the light.
+        return np.full((1, len(wavenumbers)), 1 / len(wavenumbers))
     # As many points a band as there are samples, so that a line narrower than a band is not missed.
     width = centres[1] - centres[0]
     points = int(np.clip(np.round(2 * width / np.diff(distinct).min() - 1), 1, 256))

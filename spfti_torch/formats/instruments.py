@@ -30,7 +30,7 @@ _IN_VERSION_1 = (Zpd, Phase, Polarity, Jitter, Warp)
 def version_of(instrument: Instrument) -> int:
     """1, which every release since calibration reads, unless that would miss a lasting defect."""
     lasting = {type(defect) for defect in instrument.defects if defect.lasting}
-    return 1 if lasting <= {*_IN_VERSION_1} else 2
+    return 1 if lasting <= {*_IN_VERSION_1} and instrument.bands > 1 else 2
 
 
 def save_instrument(instrument: Instrument, path: str | os.PathLike[str]) -> None:

@@ -89,7 +89,7 @@ class Stream:
     def peak(self) -> float:
         """The size of the largest reading. All-on gives it, so few spikes can set it."""
         all_on = self.value[self.pattern == 0]
-        return float(np.abs(all_on if all_on.any() else self.value).max())
+        return float(np.abs(all_on if all_on.any() else self.value).max()) or 1.0
 
 
 def numbered(keys: Indices) -> Indices:

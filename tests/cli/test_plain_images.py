@@ -9,7 +9,7 @@ from benches import write_table
 from PIL import Image
 from scipy.linalg import hadamard
 
-from spfti_torch import InputError, load_readings, reconstruct, rsnr, simulate
+from spfti_torch import InputError, load_instrument, load_readings, reconstruct, rsnr, simulate
 from spfti_torch.methods.table import METHODS
 from spfti_torch.simulation.cubes import stain_images
 
@@ -42,7 +42,8 @@ def test_the_masks_of_a_plan_give_the_image(spfti, patterns):
     shown = np.unpackbits(np.load("masks.npy"), axis=2)[np.loadtxt("moves.csv", int, skiprows=1)]
     np.savetxt("r.txt", np.sum(shown * IMAGE, axis=(1, 2)))
     spfti("import", "r.txt", "--plan", "p.csv", "-o", "scan.npz")
-    assert "looks ideal" in spfti("check", "scan.npz").out
+    assert "looks ideal" in spfti("check", "scan.npz", "--save", "bench.json").out
+    assert load_instrument("bench.json").shape == IMAGE.shape
     assert Image.open("scan-check.png").width > 500
     spfti("reconstruct", "scan.npz", "-o", "image.npy", "--method", "minimum-energy")
     assert rsnr(IMAGE, np.load("image.npy")) > 100
@@ -85,6 +86,11 @@ def test_patterns_that_were_never_measured_are_named(tmp_path):
     assert "binned to 8 x 8" in result.diagnostics["estimate_covers"]
     assert any("never measured" in warning for warning in result.warnings)
     assert not any("never measured" in warning for warning in reconstruct(scan).warnings)
+
+
+def test_a_named_dye_can_be_simulated(spfti):
+    spfti("simulate", "--bands", 1, "--side", SIDE, "--dyes", "DAPI", "--ratio", 3, "-o", "a.npz")
+    assert rsnr(np.load("a-truth.npy"), reconstruct("a.npz").cube) > 15
 
 
 def test_what_needs_an_interferometer_is_refused():

@@ -150,12 +150,11 @@ class Halves:
         total = np.bincount(self.visit, others * self.weight * self.share**2)
         apart = (self.level_of(self.mean, others) - self.level) * (total > 0)
         chance = 2 * EVIDENCE / (total + 1e-100)
-        return np.asarray(apart * np.maximum(1 - chance / (apart**2).clip(1e-100), 0))
+        return np.asarray(apart * (1 - chance / np.maximum(apart**2, chance)))
 
     @property
     def sure_level(self) -> Array:
         """Of each reading's visit. It is shrunk to 0 where it may be noise."""
-        kept = np.maximum(
-            1 - SPIKE_SIGMAS**2 * self.level_variance / (self.level**2 + 1e-300).clip(1e-100), 0
-        )
+        chance = SPIKE_SIGMAS**2 * self.level_variance
+        kept = 1 - chance / np.maximum(self.level**2, chance)
         return np.asarray((self.level * kept)[self.visit][self.group])

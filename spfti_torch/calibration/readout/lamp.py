@@ -140,7 +140,9 @@ class _Smoother:
         # Each unknown is eliminated once its last reading has passed, so the factor stays sparse.
         turn = np.argsort(np.concatenate([own, *ends]), kind="stable")
         self._design = vstack([hstack(seen), prior]).tocsc()[:, turn]
-        normal = (self._design.T @ self._design).tocsc()
+        normal = self._design.T @ self._design
+        # This keeps rounding from making it singular, as it would be for noiseless readings.
+        normal = (normal + diags_array(1e-13 * normal.diagonal())).tocsc()
         self._factor = splu(normal, "NATURAL", 0, options={"SymmetricMode": True})
         self._back, self._rows = np.argsort(turn), rows
         self._target = np.append(root * rows.residual, np.zeros(len(turn)))
