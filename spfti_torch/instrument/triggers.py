@@ -108,11 +108,6 @@ def _path(costs: Array, first: Array, penalty: float, last: int | None) -> Indic
     return np.array(path[::-1])
 
 
-def _is_sure(gains: Array) -> bool:
-    """The costs' model is rough, so a gain must also be large beside its own scatter."""
-    return bool(gains.sum() > _STANDARD_ERRORS * np.linalg.norm(gains))
-
-
 def align(stream: Stream, values: Array) -> Alignment:
     """`values` are the readings in time order, which may be a few more or fewer than the masks."""
     size, extra = len(stream), len(values) - len(stream)
@@ -129,21 +124,22 @@ def align(stream: Stream, values: Array) -> Alignment:
         blocks = np.array([np.add.reduceat(cost, edges) for cost in each]).T
         return blocks, _path(blocks, penalty / 2 * (shifts != 0), penalty, last)
 
-    def gain(blocks: Array, path: Indices, rival: Array) -> Array:
-        return np.asarray(rival - blocks[np.arange(len(blocks)), path[1:]])
+    def beats(rival: Array) -> bool:
+        """The costs' model is rough, so the path's gain must be large beside its own scatter."""
+        gains = rival - blocks[np.arange(len(blocks)), path[1:]]
+        return bool(gains.sum() > _STANDARD_ERRORS * np.linalg.norm(gains))
 
     # At first each shift has variances of its own, so that none is favoured. Then all have those
     # of the path that was found, and it must win both times.
     blocks, path = searched(None)
-    fits, variances = _is_sure(gain(blocks, path, blocks.mean(axis=1))), None
-    for again in (True, False):
-        if not (extra or _is_sure(gain(blocks, path, blocks[:, -shifts[0]]))):
-            return Alignment(np.arange(size), 0, [], fits)
-        if again:
-            blocks, path = searched(
-                variances := costs.variances(shifts[path[1:]][costs.at // width])
-            )
-    assert variances is not None
+    fits, variances = (
+        beats(blocks.mean(axis=1)),
+        costs.variances(shifts[path[1:]][costs.at // width]),
+    )
+    if slipped := extra or beats(blocks[:, -shifts[0]]):
+        blocks, path = searched(variances)
+    if not (extra or (slipped and beats(blocks[:, -shifts[0]]))):
+        return Alignment(np.arange(size), 0, [], fits)
 
     path = shifts[path]
     shift, sure, slips = np.full(size, path[0]), np.ones(size, bool), []
@@ -158,9 +154,8 @@ def align(stream: Stream, values: Array) -> Alignment:
         # Where it is not clear which of two readings is a mask's, they must at least agree.
         span = np.arange(max(near[0] - reach - abs(new - old), 0), min(near[1] + reach, size))
         apart = np.subtract(*(values.take(span + each, mode="clip") for each in (old, new)))
-        sure[span] &= (apart / np.abs(values).max()) ** 2 < SPIKE_SIGMAS * np.quantile(
-            variances[0], 0.1
-        )
+        noise = np.quantile(variances[0], 0.1) * np.abs(values).max() ** 2
+        sure[span] &= apart**2 < SPIKE_SIGMAS * noise
         sure[place : place + max(old - new, 0)] = False
         row, *rows = (int(stream.row[min(n, size - 1)]) + 1 for n in (place, *near))
         slips.append(Slip(row, int(new - old), (rows[0], rows[1])))

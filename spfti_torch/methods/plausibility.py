@@ -12,6 +12,8 @@ from ..instrument.acquisition import Acquisition
 
 # Shares of the cube's energy. Noise and undersampling alone leave less than half of it negative.
 _MOST_NEGATIVE, _MOST_IN_BAND_0 = 0.3, 0.2
+# With this many bands, no light has more than this multiple of the next two in the lowest two.
+_LEAST_BANDS, _STEEPEST = 32, 3.0
 _CHECKED_READINGS, _CHECKED_FREQUENCIES = 20_000, 24
 # This many voxels stay in the processor's cache.
 _CHUNK = 2**16
@@ -64,6 +66,9 @@ def cube_doubts(cube: Array, acquisition: Acquisition) -> list[Doubt]:
             "constant level or a dark offset lands. Check --detector single-port and --dark."
         )
         doubts.append(Doubt(message, min(2 * in_band_0, 1)))
+    elif len(cube) >= _LEAST_BANDS:  # A drifting level leaves a spike in the lowest two bands.
+        lowest = np.einsum("bij,bij->b", unit[:4], unit[:4]) / energy
+        doubts.append(Doubt(None, float(lowest[:2].sum() - _STEEPEST * lowest[2:].sum())))
     if (scrambled := order_warning(acquisition)) is not None:
         doubts.append(Doubt(scrambled, 1.0))
     return doubts

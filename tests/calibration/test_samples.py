@@ -31,6 +31,13 @@ def test_a_single_ports_level_stays_out_of_the_lowest_bands():
     assert squares[:4].sum() < 0.05 * squares.sum()
 
 
+def test_a_level_that_ends_up_in_the_lowest_bands_lowers_the_estimate():
+    cube = CUBE.copy()
+    cube[1] += 0.5 * CUBE.max(axis=0)
+    result = reconstruct(read(cube))
+    assert result.diagnostics["estimated_rsnr"] < rsnr(CUBE, result.cube) + 3
+
+
 def test_a_tilted_field_is_found_on_an_even_sample():
     """All-on then leaks into patterns that are dim themselves."""
     cube = CUBE.mean(axis=(1, 2), keepdims=True) + CUBE

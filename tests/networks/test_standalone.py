@@ -57,7 +57,7 @@ def test_the_shipped_network_runs_with_numpy_and_onnx_runtime_alone(spfti):
     [
         {"patterns": "binary", "detector": "single-port"},
         {"patterns": "split", "order": "sequency", "opd_count": 50},
-        {"patterns": "binary", "density": "designed", "side": 8},
+        {"patterns": "alternate", "density": "designed", "side": 8},
         {"detector": "single-port", "side": 2, "ratio": 1},
     ],
 )

@@ -145,12 +145,20 @@ class Halves:
 
     @property
     def beyond_all_on(self) -> Array:
-        """For each visit, by how much the other masks put the level higher, beyond chance."""
-        others = self.pattern > 0
-        total = np.bincount(self.visit, others * self.weight * self.share**2)
-        apart = (self.level_of(self.mean, others) - self.level) * (total > 0)
-        chance = 2 * EVIDENCE / (total + 1e-100)
-        return np.asarray(apart * (1 - chance / np.maximum(apart**2, chance)))
+        """For each visit, by how much the other masks put the level higher than all-on does.
+
+        A part that follows the level is always taken, as a leak too slight to report would give.
+        The rest is taken where it is beyond chance.
+        """
+        parts = (self.pattern > 0, self.pattern == 0)
+        totals = [np.bincount(self.visit, each * self.weight * self.share**2) for each in parts]
+        weight = totals[0] * totals[1] / (totals[0] + totals[1] + 1e-300)
+        apart = np.subtract(*(self.level_of(self.mean, each) for each in parts)) * (weight > 0)
+        level = self.level * weight
+        steady = self.level * (level @ apart) / (level @ self.level + 1e-300)
+        chance = 2 * EVIDENCE / (weight + 1e-100)
+        rest = (apart - steady) * (1 - chance / np.maximum((apart - steady) ** 2, chance))
+        return np.asarray(steady + rest)
 
     @property
     def sure_level(self) -> Array:

@@ -79,10 +79,8 @@ def _rows(repeats: Repeats, halves: Halves, share: Array) -> _Rows:
     long = (level > 0) & (np.bincount(slot) >= LEAST_SPARE) & (count == 1)
     light = light + (mean_in(slot, residual, weight + 1e-300) * long)[slot]
     loose = np.full(len(light), np.max(light**2) + 1)
-    shown, sign = (
-        runs((stream.stop * stream.side**2 + stream.pattern)[::count]),
-        stream.sign[::count],
-    )
+    shown = runs((stream.stop * stream.side**2 + stream.pattern)[::count])
+    sign = stream.sign[::count]
     return _Rows(light, residual, weight, mean(share), visit, shown, sign, own[slot], loose)
 
 
