@@ -47,8 +47,9 @@ class Names:
         prefix = f"/{prefix.strip('/')}".rstrip("/")
         if not re.fullmatch(r"(/[\w~-][\w.~-]*)*", prefix, re.ASCII):
             raise InputError(f"--root-path must be a path such as /spfti, not {prefix!r:.60}")
-        # Beyond loopback the service has names that it cannot know, and a token does the work.
-        checks = ("host", "origin") if names or is_loopback(host) else () if token else ("origin",)
+        # A token guards the service under any name. Beyond loopback it has names it cannot know.
+        checks: tuple[str, ...] = ("host", "origin") if is_loopback(host) else ("origin",)
+        checks = ("host", "origin") if names else () if token else checks
         return cls(frozenset(names.values()), checks, prefix)
 
     def fault(self, headers: Headers) -> str | None:

@@ -1,5 +1,6 @@
 """The command line as a process of its own."""
 
+import signal
 import subprocess
 import sys
 import time
@@ -9,6 +10,8 @@ SPFTI = [sys.executable, "-m", "spfti_torch"]
 
 def start(*arguments, python=sys.executable, **options):
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
+    # A background job ignores Ctrl-C, and would hand that on.
+    options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)
     return subprocess.Popen([python, *SPFTI[1:], *map(str, arguments)], **options)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import InputError, LimitError
-from .numerals import decimal_mark, is_number, to_number
+from .numerals import POINT_DECLARED, decimal_mark, is_number, to_number
 from .spectral_axis import declared_unit, is_spectral_unit
 
 IsHeader = Callable[[list[str]], bool]
@@ -90,7 +90,7 @@ class TextTable:
         one_column: bool,
         any_footer: bool = False,
     ) -> None:
-        self.name, self._decimal = name, decimal
+        self.name, self._decimal = name, "point" if text.startswith(POINT_DECLARED) else decimal
         self._lines = text.replace("\u2212", "-").split("\n")
         sample = list(islice(self._content(0), _SAMPLE_LINES))
         ends = np.cumsum([len(line) for _, line in sample])

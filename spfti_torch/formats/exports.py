@@ -1,20 +1,24 @@
 """Excel workbooks and LabVIEW measurement files, as the plain text tables that they hold."""
 
+import math
 import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing
+from decimal import Decimal
 from numbers import Real
 from typing import IO, Any
 
 from ..core.errors import InputError, LimitError
 from .npz import reading
+from .numerals import POINT_DECLARED
 
 # A workbook's XML is many times the size of the same table as text, and is slow to parse.
 _XML_PER_BYTE, _MOST_XML_BYTES, _MOST_COLUMNS = 4, 2**29, 4097
 # A sheet with fewer rows that start with a number holds settings or notes.
 _LEAST_ROWS = 5
+_ROW = re.compile(r"[\t, ]*(?:[-+.\d]|NaN\b|Inf\b)")
 
 
 def is_workbook(stream: IO[bytes]) -> bool:
@@ -69,6 +73,12 @@ def _lines(sheet: Any, name: str, most_rows: int, most_bytes: int) -> Iterator[s
 
 
 def _cell(value: object) -> str:
+    """A number is written with no decimal mark, so that no choice of that mark can change it."""
+    if isinstance(value, float) and math.isfinite(value):
+        if value.is_integer() and abs(value) < 2**53:
+            return str(int(value))
+        sign, digits, exponent = Decimal(repr(value)).as_tuple()
+        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
     if isinstance(value, Real):
         return repr(value)
     return "" if value is None else re.sub(r'[\t\r\n"]', " ", str(value))
@@ -79,13 +89,25 @@ def is_labview(text: str) -> bool:
 
 
 def labview_text(text: str) -> str:
-    """The headers of the file and its segments become empty lines, so lines keep their number."""
-    lines, in_header = text.split("\n"), True
-    comma = re.search(r"^Decimal_Separator\t,", text[:4096], re.M)
+    """Headers and special blocks become empty lines, so lines keep their number.
+
+    The rows lose their comments, and a decimal mark that the file declares becomes a point.
+    """
+    lines, separator = text.split("\n"), "," if text.startswith("LabVIEW Measurement,") else "\t"
+    declared = re.search(r"^Decimal_Separator[\t,]([.,])", text[:4096], re.M)
+    after_rows, special, columns = 0, False, None
     for number, line in enumerate(lines):
-        in_header = in_header or line.startswith(("Channels", "Notes", "***Start_Special"))
-        if in_header:
-            lines[number], in_header = "", not line.startswith("***End_")
-        elif comma:
-            lines[number] = line.replace(",", ".")
+        if special := special or line.startswith("***Start_Special"):
+            lines[number], special = "", not line.startswith("***End_Special")
+        elif line.startswith("***End_of_Header"):  # A segment's header may open with any field.
+            lines[after_rows : number + 1] = [""] * (number + 1 - after_rows)
+            after_rows = number + 1
+        elif line.startswith("X_Value"):
+            names = line.rstrip(separator).split(separator)
+            columns, after_rows = len(names) - (names[-1] == "Comment"), number + 1
+            lines[number] = separator.join(names[:columns])
+        elif after_rows and _ROW.match(line):
+            line, after_rows = separator.join(line.split(separator)[:columns]), number + 1
+            lines[number] = line.replace(",", ".") if declared and declared[1] == "," else line
+    lines[0] = POINT_DECLARED if declared else ""
     return "\n".join(lines)

@@ -76,9 +76,10 @@ class TableOfReadings:
 
     def raw(self) -> Raw:
         table, plan = self.table, self.plan
-        columns = read_columns(table, self._places(), self.most_rows)
+        columns = read_columns(table, places := self._places(), self.most_rows)
+        columns |= self._optional("time", places, "the rows' order stands for it")
+        columns |= self._optional("monitor", places, "it is passed over")
         self._check(columns)
-        columns |= self._time()
         if self.values[0] in columns:
             readings = np.stack([columns[key] for key in self.values], axis=1)
         else:  # One column, in the order in which the masks were shown.
@@ -145,7 +146,6 @@ class TableOfReadings:
         places = named_columns(table, spellings, (*apart, *chosen.values())) | chosen
         if not places.keys() & {"row", "col"}:
             places |= named_columns(table, _PATTERN)
-        places |= {k: at for k, at in named_columns(table, _EXTRAS).items() if k == "monitor"}
         places |= dict(zip(["position"], apart, strict=False))
         if self.by_laser:
             places = {k: at for k, at in places.items() if k != "opd"} | named_columns(
@@ -155,7 +155,7 @@ class TableOfReadings:
             known = (*places.values(), *named_columns(table, _EXTRAS).values())
             places["value"] = place = layouts.only_signal(table, known, self.most_rows)
             self.notes.append(f"took the column {table.names[place]:.40} as the readings")
-        if planned and places.keys() <= {"value", "monitor"}:  # Split masks then take turns.
+        if planned and places.keys() <= {"value"}:  # Split masks then take turns.
             values = ["value"]
         needed = [*values]
         has_patterns = bool(places.keys() & {"row", "col", "pattern"})
@@ -193,18 +193,20 @@ class TableOfReadings:
             lit = monitor * np.sign(np.median(monitor)) > 1e-3 * np.median(np.abs(monitor))
             require(table, "monitor", monitor, lit, "well away from 0, with one sign throughout")
 
-    def _time(self) -> dict[str, Array]:
-        """A column of dates or clock times says no more than the order of the rows does."""
-        if (place := named_columns(self.table, _EXTRAS).get("time")) is None:
+    def _optional(self, key: str, taken: dict[str, int], instead: str) -> dict[str, Array]:
+        """A column that the readings can do without, unless it has gaps or holds nothing."""
+        place = named_columns(self.table, _EXTRAS).get(key)
+        if place is None or place in taken.values():
             return {}
         try:
-            self.table.numbers([place], self.most_rows)
+            columns = read_columns(self.table, {key: place}, self.most_rows)
         except InputError:
-            self.notes.append(
-                "the column time is not all numbers, so the rows' order stands for it"
-            )
+            self.notes.append(f"the column {key} is not all numbers, so {instead}")
             return {}
-        return read_columns(self.table, {"time": place}, self.most_rows)
+        if not columns[key].any():
+            self.notes.append(f"the column {key} is all zero, so {instead}")
+            return {}
+        return columns
 
     def _patterns(self, columns: dict[str, Array], count: int) -> tuple[Indices, Indices]:
         """The rows and columns in Paley order."""

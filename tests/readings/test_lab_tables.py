@@ -132,6 +132,50 @@ def test_what_is_doubtful_is_refused(text, settings, message):
         read(text, **settings)
 
 
+EITHER = np.random.default_rng(0).uniform(1, 9, len(VALUES)).round(3)
+
+
+@pytest.mark.parametrize("decimal", [None, "comma", "point"])
+@pytest.mark.parametrize("mark", [".", ","])
+def test_a_declared_decimal_mark_is_not_read_again(mark, decimal):
+    text = lvm("Untitled", TIME, EITHER, mark=mark)
+    assert np.array_equal(read(text, decimal=decimal).value, EITHER)
+
+
+@pytest.mark.parametrize("decimal", [None, "comma"])
+def test_a_numeric_cell_is_not_read_by_the_mark_of_text_cells(decimal):
+    book = openpyxl.Workbook()
+    for row in [
+        ("time", "value"),
+        *zip((f"{t:.4f}".replace(".", ",") for t in TIME), EITHER, strict=True),
+    ]:
+        book.active.append(row)
+    book.save("r.xlsx")
+    assert np.array_equal(load_readings("r.xlsx", PLAN, decimal=decimal).value, EITHER)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("Channels", "Test_Name\tscan 2\nChannels"),
+        ("Samples", "***Start_Special***\nNotes\n1\t2\n***End_Special***\nX0\t0\nSamples"),
+        (f"{EITHER[0]:.9g}\n", f"{EITHER[0]:.9g}\tfirst, of 3\n"),
+    ],
+)
+def test_what_else_a_labview_file_may_hold(old, new):
+    text = lvm("Untitled", TIME, EITHER, segments=2).replace(old, new)
+    assert np.array_equal(read(text).value, EITHER)
+
+
+@pytest.mark.parametrize(
+    ("name", "column"), [("monitor", 0 * TIME), ("time", np.r_[np.nan, TIME[1:]])]
+)
+def test_an_optional_column_that_says_nothing_is_passed_over(name, column, caplog):
+    with caplog.at_level("INFO"):
+        assert np.array_equal(read(f"{name},value\n" + rows(column, VALUES)).value, VALUES)
+    assert f"the column {name}" in caplog.text
+
+
 def test_the_shared_files(data):
     folder = data / "files" / "readings"
     clean = load_readings(folder / "clean.csv", bands=32, side=8).value

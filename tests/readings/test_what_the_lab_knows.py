@@ -66,7 +66,6 @@ def test_a_row_of_units_counts_and_even_positions_set_the_step():
             "line 4.*contradictory",
         ),
         (table("opd,monitor", ("0,1", "1,0", "2,1")), {}, "line 3: monitor is 0"),
-        (table("opd,time", ("0,1", "1,inf")), {}, "line 3: time is inf"),
         ("opd,pattern,value\n0,0,1\n1,4,1\n", {}, "line 3: pattern is 4"),
         (table("opd", (0, 1)), {"zpd": "nan"}, "zpd must be"),
     ],

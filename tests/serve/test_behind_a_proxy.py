@@ -123,6 +123,7 @@ def test_host_and_origin(service, headers, status):
 def test_beyond_loopback_any_name_works_as_before():
     foreign = Headers({"Host": "pc7", "Origin": "http://elsewhere"})
     assert Names.of("0.0.0.0", "token", (), "").fault(foreign) is None
+    assert Names.of("127.0.0.1", "secret", (), "").fault(foreign) is None
     assert Names.of("0.0.0.0", None, (), "").fault(Headers({"Host": "pc7"})) is None
     assert "elsewhere" in Names.of("0.0.0.0", None, (), "").fault(foreign)
     with pytest.raises(InputError, match="root-path"):
