@@ -53,7 +53,9 @@ def noise_of_rows(stream: Stream, value: Array, known: Array, scan: Acquisition)
     readings, kept = value.reshape(len(known), -1), np.flatnonzero(known)
     signed, stated = readings @ stream.masks.signs, with_references(scan)[1]
     photons = stream.masks.sums_pixels * DETECTOR_KINDS[scan.detector].level
-    shapes = [np.ones(len(known)), photons * np.abs(readings).sum(axis=1), signed**2]
+    light = np.abs(readings).sum(axis=1)
+    # The lamp may change between the two masks of a pair, which is noise in their difference.
+    shapes = [np.ones(len(known)), photons * light, (stream.masks.count - 1) * light**2, signed**2]
     if stated is not None:
         shapes.insert(1, stated[stream.row[:: stream.masks.count]])
     later, squares = repeat_scatter(stream.slot[:: stream.masks.count][kept], signed[kept])
