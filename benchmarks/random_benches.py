@@ -84,7 +84,10 @@ def outcome(cube: Array, settings: dict[str, Any]) -> Outcome:
     """Blurred masks are judged against the blurred scene."""
     acquisition, blur = simulate(cube, **settings), settings["defects"].get("blur", 0)
     cube = gaussian_filter(cube, (0, blur, blur))
-    result = prepare("lowrank")(acquisition)
+    try:
+        result = prepare("lowrank")(acquisition)
+    except InputError as error:
+        return Outcome(0.0, 0.0, None, [str(error)], {"status": "refused"})
     figures, score = result.diagnostics, rsnr(cube, result.cube)
     uncalibrated = score
     if figures["calibration"]["mended"]:
