@@ -71,6 +71,11 @@ class Stream:
         return numbered((self.stop * self.side**2 + self.pattern) * 2 + (self.sign < 0))
 
     @cached_property
+    def twin(self) -> Indices:
+        """Repeats of one mask share a number with their mirror images across ZPD."""
+        return numbered((np.abs(self.opd) * self.side**2 + self.pattern) * 2 + (self.sign < 0))
+
+    @cached_property
     def level(self) -> Indices:
         """The spatial level of each pattern."""
         return (octave(self.pattern) + 1) // 2

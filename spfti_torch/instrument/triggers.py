@@ -108,6 +108,13 @@ def _path(costs: Array, first: Array, penalty: float, last: int | None) -> Indic
     return np.array(path[::-1])
 
 
+def _disagreement(stream: Stream, values: Array, known: Array) -> float:
+    """Of the repeats and mirror images, however far apart they were read."""
+    twin = stream.twin[known]
+    order = np.argsort(twin, kind="stable")
+    return float(np.abs(np.diff(values[known][order])[np.diff(twin[order]) == 0]).sum())
+
+
 def align(stream: Stream, values: Array) -> Alignment:
     """`values` are the readings in time order, which may be a few more or fewer than the masks."""
     size, extra = len(stream), len(values) - len(stream)
@@ -161,6 +168,12 @@ def align(stream: Stream, values: Array) -> Alignment:
         slips.append(Slip(row, int(new - old), (rows[0], rows[1])))
     source = np.arange(size) + shift
     sure &= (source >= 0) & (source < len(values))
+    if not extra and _disagreement(stream, values[source * sure], sure) > _disagreement(
+        stream, values, sure
+    ):
+        return Alignment(np.arange(size), 0, [], fits)
+    if len(slips) > 2 * MOST_MISSING:  # So many are a way to fit any readings.
+        return Alignment(np.arange(size), 0, [], False)
     return Alignment(np.where(sure, source, -1), int(path[0]), slips, fits)
 
 

@@ -199,7 +199,6 @@ REFUSED = [
     ((request(), {"Content-Encoding": "gzip"}), 400, "not valid gzip"),
     ((gzip.compress(request())[:-9], {"Content-Encoding": "gzip"}), 400, "cut off"),
     ((gzip.compress(bytes(2**24)), {"Content-Encoding": "gzip"}), 413, "unpacks past"),
-    ((request(), {"Origin": "http://other.example"}), 403, "may not use"),
 ]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.variances import LEAST_SPARE
 from ..response import Response
-from ..stream import Stream, numbered
+from ..stream import Stream
 from .base import Figures, Scene, Setting
 from .readout import ReadoutDefect
 
@@ -33,7 +33,7 @@ def pinned(stream: Stream) -> Array:
         for _ in range(_PILED):
             equal = rest >= rest.max(initial=-np.inf) - _EQUAL * largest
             rest, beside = rest[~equal], max(beside, equal.sum())
-        twin = numbered((np.abs(stream.opd) * stream.side**2 + stream.pattern) * 3 + stream.sign)
+        twin = stream.twin
         example = np.empty(twin.max() + 1)
         example[twin] = value
         noisy = np.sum(np.abs(value - example[twin]) > _ROUNDING * largest) >= LEAST_SPARE
