@@ -19,7 +19,8 @@ from .sample import Sample, fitted_variance
 from .scan import Scan
 from .step import Step, Variances, joint_step
 
-# A step is shortened to these shares, until it predicts no worse than the state before it.
+# A step is shortened to these shares, until it predicts no worse than the state before it. If none
+# does, the best is taken all the same: it may escape a poor optimum, and the search can go back.
 _SHARES = (1.0, 0.5, 0.2)
 # A round may lower a reading's variance to this share. A fit that trusts the readings more than its
 # own linear model deserves takes wild steps.
@@ -173,6 +174,7 @@ class Fit:
         variances = {kind: 0.0 for kind in tried if kind not in self.variances} | self.variances
         step = joint_step(fit.scan, signal, sample, strength, fit.weight, fit.fitted, variances)
         old, new = sample.belief.coefficients, step.belief.coefficients
+        tries = []
         for share in _SHARES:
             parts = [d.times(share) for d in step.defects]
             parts += [d.times(1 - share) for d in fit.fitted]
@@ -187,4 +189,5 @@ class Fit:
             )
             if self.step is None or found.cost < self.cost + self.margin:
                 return found
-        return self
+            tries.append(found)
+        return min(tries, key=lambda fit: fit.cost)

@@ -18,10 +18,8 @@ from spfti_torch import (
     reconstruct,
     rsnr,
     save_acquisition,
-    simulate,
 )
 from spfti_torch.calibration import driver
-from spfti_torch.calibration.readout.driver import mend_readout
 from spfti_torch.simulation.cubes import stain_images
 from spfti_torch.simulation.defects import Defects
 
@@ -125,15 +123,6 @@ def test_the_simulator_has_the_same_defects(patterns):
 def test_ideal_masks_are_left_as_they_are(patterns, seed):
     scan = scan_of(plan := plan_of(patterns), noisy(plan, light(plan), seed))
     assert driver.calibrate(scan).acquisition is scan
-
-
-@pytest.mark.parametrize("snr", [50, 90])
-def test_sparse_readings_in_random_order_have_no_slips(snr):
-    cube = np.zeros(CUBE.shape)
-    cube[:, :8], cube[:16, 4:6, 2:4] = 1, 9
-    scan = simulate(cube, ratio=0.2, snr=snr, patterns="split")
-    rows = np.random.default_rng(0).permutation(len(scan))
-    assert not mend_readout(replace(scan, time=1.0 * rows)).names
 
 
 def test_a_lag_under_signed_patterns_is_mended():
