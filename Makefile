@@ -2,12 +2,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt
 
-.PHONY: server demo test lint benchmarks floors
+.PHONY: server demo test pytest lint benchmarks floors
 
 demo: .venv/installed
 	$(BIN)/spfti demo
 
-test: lint
+test: .venv/installed-for-tests
+	$(MAKE) --no-print-directory --jobs 2 lint pytest
+
+pytest: .venv/installed-for-tests
 	$(BIN)/pytest --numprocesses 2
 
 lint: .venv/installed-for-tests
