@@ -2,6 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt
 
+# Packages are installed uncompiled. Without cached bytecode, each process that a test starts
+# would compile torch and SciPy again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: server demo test pytest lint benchmarks floors
 
 demo: .venv/installed
