@@ -48,16 +48,16 @@ def command(
     from ..formats.acquisitions import load_acquisition, save_acquisition
     from ..formats.atomic import check_output
     from ..readings.importing import load_files
-    from ..readings.merging import merged
+    from ..readings.merging import merged, share_readings
     from ..readings.raw import Setup
     from ..readings.scan import scan_warnings
 
     if check_output(output, source, plan, wavelength_table).suffix.lower() != ".npz":
         raise InputError(f"cannot write {output}: an acquisition ends in .npz")
     earlier = load_acquisition(after) if after else None
-    if earlier is not None and zpd is None and earlier.opd_origin:
-        given["zpd"] = f"{earlier.opd_origin:.9f}"
-    scan, notes = load_files(source, Setup.among(given), plan, wavelength_table)
+    scan, notes = load_files(source, Setup.among(given), plan, wavelength_table, earlier)
+    if earlier is not None and share_readings(earlier, scan):
+        raise InputError(f"{after} already holds the readings of {source}; import each pass once")
     save_acquisition(scan := scan if earlier is None else merged(earlier, scan), output)
     say(*notes)
     warn(scan_warnings(scan))

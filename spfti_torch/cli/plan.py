@@ -66,6 +66,9 @@ def command(
         tuple[int, int] | None, Option(metavar="LEFT TOP", help="On it (default: centred).")
     ] = None,
     packed: Annotated[Path | None, Option(help="Also write the masks as one .npy.")] = None,
+    row_bytes: Annotated[
+        int | None, Option(help="Pad each packed row to this many bytes (256 for a 1920 ViALUX).")
+    ] = None,
     moves: Annotated[
         Path | None, Option(help="Also write each row's stage position and mask number (.csv).")
     ] = None,
@@ -78,7 +81,14 @@ def command(
     from ..dyes.spectra import spectra_of
     from ..formats.acquisitions import load_acquisition
     from ..formats.atomic import check_output
-    from ..formats.masks import Masks, save_masks, save_moves, save_packed
+    from ..formats.masks import (
+        Masks,
+        check_folder,
+        check_packed,
+        save_masks,
+        save_moves,
+        save_packed,
+    )
     from ..formats.plans import check_plan_path, save_plan
     from ..sampling.densities import ratio_warnings
     from ..sampling.plans import aliasing_warnings, bands_for, grid_for, make_plan, usual_draw
@@ -93,6 +103,8 @@ def command(
         raise InputError(f"--moves and --output both name {output}")
     if packed and check_output(packed, after).suffix != ".npy":
         raise InputError(f"cannot write {packed}: packed masks end in .npy")
+    if row_bytes is not None and not packed:
+        raise InputError("--row-bytes applies to --packed only")
     if snr is not None and target_rsnr is None:
         raise InputError("--snr applies to --target-rsnr only")
     warn(ratio_warnings([ratio]))
@@ -115,9 +127,10 @@ def command(
         first: dict[str, Any] = {"opd_step_nm": opd_step_nm, "density": density or "paper"}
         first |= {"patterns": patterns or "hadamard", "detector": detector or "balanced"}
         first |= {"wavelengths_nm": span} if density == "designed" else {}
+        first["spectra"] = spectra_of(dyes or None, bands, "real", opd_step_nm)
         if target_rsnr is not None:
             snr = 20.0 if snr is None else snr
-            advice = first_light(bands, side, target_rsnr, snr, dyes, **first)
+            advice = first_light(opd_count, side, target_rsnr, snr, dyes, span, **first)
     if advice is not None:
         print(advice.text)
         ratio = advice.ratio if ratio is None else ratio
@@ -132,7 +145,6 @@ def command(
         assert opd_count is not None
         assert bands is not None
         ratio, may_repeat = usual_draw(opd_count, ratio, first["density"])
-        first["spectra"] = spectra_of(dyes or None, bands, "real", opd_step_nm)
         plan = make_plan(
             side,
             opd_count,
@@ -146,14 +158,19 @@ def command(
         if density != "designed" and bands > 1:
             say("for a sample of a few dyes, --density designed gives a better cube for the light")
     seconds = None if pattern_rate_hz is None else plan.seconds(pattern_rate_hz, settle_ms)
-    if packed or not no_masks:
-        mirrors = Masks(plan, mask_scale, canvas, offset)
+    masks = None if no_masks else masks or output.with_name(f"{output.stem}-masks")
+    if packed or masks:  # All is checked before anything is written.
+        mirrors = Masks(plan, mask_scale, canvas, offset, row_bytes)
+    if packed:
+        check_packed(packed, mirrors)
+    if masks:
+        check_folder(masks, mirrors)
     if moves:
         save_moves(moves, plan, stage_zpd_um)
     if packed:
         save_packed(packed, mirrors)
-    if not no_masks:
-        save_masks(masks := masks or output.with_name(f"{output.stem}-masks"), mirrors)
+    if masks:
+        save_masks(masks, mirrors)
         say(f"wrote {len(mirrors):,} masks into {masks}")
     save_plan(output, plan)
     say(*(f"wrote {path}" for path in (output, moves, packed) if path))

@@ -19,7 +19,14 @@ _OPTIONAL = ("probability", "sigma")
 _OPTIONAL_2 = ("position", "time")
 # These describe the conversion and change nothing else, so a file of either version may have them.
 # They are stored under a prefix, which no other program is likely to have used.
-_ABOUT_THE_INSTRUMENT = ("patterns", "detector", "order", "opd_origin")
+_ABOUT_THE_INSTRUMENT = (
+    "patterns",
+    "detector",
+    "order",
+    "opd_origin",
+    "opd_count",
+    "monitor_level",
+)
 _OF_THE_MASKS = ("pairs", "sign")
 _PREFIX = "spfti_"
 

@@ -38,6 +38,7 @@ def version_of(plan: Plan) -> int:
 def save_plan(path: str | os.PathLike[str], plan: Plan) -> None:
     check_plan_path(path)
     settings = {_VERSION_KEY: version_of(plan)} | {key: getattr(plan, key) for key in _SETTINGS}
+    settings["after"] = plan.after or None
     columns = {key: getattr(plan, key) * 1 for key in _COLUMNS}
     if plan.sign is not None:
         columns["sign"] = plan.sign
@@ -82,9 +83,12 @@ def load_plan(source: Source, name: str | None = None, most_rows: int = MAX_ROWS
             raise InputError(f"the plan {name} lacks {key}")
     try:
         side, count = int(settings["side"]), int(settings["opd_count"])
+        after = abs(int(settings.get("after", 0)))
         step = float(settings["opd_step_nm"]) if "opd_step_nm" in settings else None
     except ValueError:
-        raise InputError(f"{name}: side, opd_count and opd_step_nm must be numbers") from None
+        raise InputError(
+            f"{name}: side, opd_count, opd_step_nm and after must be numbers"
+        ) from None
     check_shape((bands_for(count), side, side))
     check_positive("opd_step_nm", 1 if step is None else step)
     check_choice("patterns", settings["patterns"], PATTERNS)
@@ -109,6 +113,7 @@ def load_plan(source: Source, name: str | None = None, most_rows: int = MAX_ROWS
     )
     return Plan(
         sign=sign,
+        after=after,
         order=order,
         side=side,
         opd_count=count,

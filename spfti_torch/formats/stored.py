@@ -22,6 +22,8 @@ CONTENTS = {
 }
 # Outside this range float32 would lose a cube's largest values, or all its digits.
 _SINGLE_RANGE = (1e-30, 1e38)
+# A TIFF holds the pixels in a centimetre as a fraction of two 32-bit numbers.
+_PIXEL_RANGE = (1e-5, 1e9)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +37,11 @@ class Shaping:
     def __post_init__(self) -> None:
         if self.pixel_size_um is not None:
             check_positive("pixel_size_um", self.pixel_size_um)
+            if not _PIXEL_RANGE[0] <= self.pixel_size_um <= _PIXEL_RANGE[1]:
+                raise InputError(
+                    f"pixel_size_um is in micrometres, and must be from {_PIXEL_RANGE[0]:g} to "
+                    f"{_PIXEL_RANGE[1]:g}, not {self.pixel_size_um:g}"
+                )
         if (ends := self.wavelengths_nm) is not None:
             if np.shape(ends) != (2,):
                 raise InputError(f"wavelengths must be the two ends of a range, not {ends!s:.60}")

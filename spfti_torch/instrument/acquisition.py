@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Array, Indices
-from ..core.errors import InputError, LimitError, check_choice, check_positive
+from ..core.errors import InputError, LimitError, check_choice, check_integer, check_positive
 from ..core.geometry import (
     INTERFEROGRAMS,
     MAX_READINGS,
@@ -49,6 +49,8 @@ class Acquisition:
         pairs: For split masks, both raw readings of each row as `(readings, 2)`, less the dark
             level. They are passed over unless they still give `value`.
         sign: For alternate masks, −1 where a row showed the negative of its pattern, and else 1.
+        opd_count: The mirror positions of a full scan, where its plan had fewer than `n_opd`.
+        monitor_level: The reference photodiode's reading to which all readings were scaled.
     """
 
     shape: Shape
@@ -70,6 +72,8 @@ class Acquisition:
     level_removed: bool = True
     pairs: Array | None = None
     sign: Indices | None = None
+    opd_count: int | None = None
+    monitor_level: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("interferogram", self.interferogram, INTERFEROGRAMS)
@@ -103,6 +107,13 @@ class Acquisition:
             _require("pairs", pairs, np.abs(pairs) <= _LARGEST, f"at most {_LARGEST:g} in size")
             self._set("pairs", pairs.astype(np.float64).reshape(-1, 2) if whole else None)
         self._set("sign", check_signs(self.sign, self.patterns, self.row + self.col))
+        if self.opd_count is not None:
+            check_integer("opd_count", self.opd_count, 1)
+            short = self.n_opd // 2 < self.opd_count < self.n_opd
+            self._set("opd_count", int(self.opd_count) if short else None)
+        if self.monitor_level is not None:
+            level = float(_column("monitor_level", np.ravel(self.monitor_level), 1)[0])
+            self._set("monitor_level", level or None)
         if self.time is not None:
             time = _column("time", self.time, len(self)).astype(np.float64)
             _require("time", time, np.abs(time) <= _LARGEST, f"at most {_LARGEST:g} in size")
@@ -147,7 +158,7 @@ class Acquisition:
     @property
     def ratio(self) -> float:
         """Readings as a share of the slots of a full scan."""
-        return len(self) / (self.n_opd * self.shape[1] ** 2)
+        return len(self) / ((self.opd_count or self.n_opd) * self.shape[1] ** 2)
 
     @property
     def wavelengths_nm(self) -> Array | None:

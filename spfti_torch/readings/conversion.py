@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.errors import InputError
 from ..core.geometry import opd_count
 from ..core.variances import LEAST_SPARE, MEDIAN_OF_CHI_SQUARE, fit_variance, repeat_scatter
 from ..instrument.acquisition import Acquisition, check_signs
@@ -25,22 +26,28 @@ class Imported(NamedTuple):
     notes: list[str]
 
 
-def convert(raw: Raw, setup: Setup) -> Imported:
+def convert(raw: Raw, setup: Setup, earlier: Acquisition | None = None) -> Imported:
+    """Convert raw readings. They take the ZPD and the monitor's level of an `earlier` pass."""
     shape, interferogram, bench = setup.shape, setup.interferogram or "real", setup.instrument
     masks = MASKS[bench.patterns]
-    raw, origin, notes = centred(raw, setup.zpd, opd_count(shape[0], interferogram))
+    known = None if earlier is None else earlier.opd_origin
+    raw, origin, notes = centred(raw, setup.zpd, opd_count(shape[0], interferogram), known)
     light = raw.readings - (setup.dark or 0)
     value = light @ masks.signs
     sigma = raw.sigma if setup.sigma is None else np.full(len(value), setup.sigma)
     variance = None if sigma is None else masks.count * sigma**2
     sign = check_signs(raw.sign, bench.patterns, raw.row + raw.col)
-    lamp = np.ones(len(value))
+    lamp, usual = np.ones(len(value)), None
     if raw.monitor is not None:
-        lamp = raw.monitor / np.median(raw.monitor)
+        usual = getattr(earlier, "monitor_level", None) or float(np.median(raw.monitor))
+        if np.median(lamp := raw.monitor / usual) < 0:
+            raise InputError("the monitor has the other sign than in the earlier passes")
         value, variance = value / lamp, None if variance is None else variance / lamp**2
         notes.append(
             f"divided by the monitor, which runs from {lamp.min():.1%} to {lamp.max():.1%}"
         )
+    if earlier is not None and (usual is None) != (earlier.monitor_level is None):
+        notes.append("only some passes have a monitor's level, so the lamp may step between them")
     sigma = None if variance is None else np.sqrt(variance)
     values: dict[str, Any] = {
         "value": value,
@@ -72,6 +79,8 @@ def convert(raw: Raw, setup: Setup) -> Imported:
         order=bench.order,
         pairs=light / lamp[:, None] if masks.count == 2 and interferogram == "real" else None,
         sign=sign,
+        opd_count=setup.opd_count,
+        monitor_level=usual,
         **values,
     )
     return Imported(acquisition, notes)

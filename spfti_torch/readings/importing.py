@@ -34,8 +34,12 @@ def load_measurements(
     max_voxels: int = MAX_VOXELS,
     max_readings: int = MAX_READINGS,
     wedge: WedgeTable | None = None,
+    earlier: Acquisition | None = None,
 ) -> Imported:
-    """An acquisition file or a table of readings, told apart by content."""
+    """An acquisition file or a table of readings, told apart by content.
+
+    A table that follows `earlier` passes takes their settings, where it is given none.
+    """
     name = name or source_name(source)
     for_table = [key for key in setup.given() if key not in _FOR_ANY_FILE]
     for_table += ["plan"] * (plan is not None)
@@ -50,19 +54,21 @@ def load_measurements(
                 flag = for_table[0].replace("_", "-")
                 raise InputError(f"--{flag} is for a table of readings; {name} is an acquisition")
             return Imported(_with_wavelengths(_amended(acquisition, setup), wedge), [])
-        if not for_table:
+        if not for_table and earlier is None:
             raise InputError(
                 f"{name} is not an .npz acquisition, or is damaged. If it is a table of readings, "
                 "it needs --bands and --side, or its --plan"
             )
         setup = setup if plan is None else setup.following(plan)
+        setup = setup if earlier is None else setup.after(earlier)
         if np.prod(setup.shape) > max_voxels:
             raise LimitError(f"shape {setup.shape} is past the limit of {max_voxels:,} voxels")
         if setup.is_trace:
             if plan is None or setup.reference_nm is not None:
                 raise InputError("a trace needs its --plan, and takes no --reference-nm")
             cutting: list[str] = []
-            acquisition, notes = convert(read_trace(stream, name, setup, plan, cutting), setup)
+            raw = read_trace(stream, name, setup, plan, cutting)
+            acquisition, notes = convert(raw, setup, earlier)
             return Imported(_with_wavelengths(acquisition, wedge), cutting + notes)
         rows = min(max_readings, MAX_ROWS)
         table = read_table(
@@ -75,14 +81,21 @@ def load_measurements(
         )
     reader = TableOfReadings(table, setup, plan, wedge, rows)
     raw = reader.raw()
-    acquisition, notes = convert(raw, reader.setup)
+    acquisition, notes = convert(raw, reader.setup, earlier)
     return Imported(_with_wavelengths(acquisition, wedge), reader.notes + notes)
 
 
-def load_files(source: Path, setup: Setup, plan: Path | None, wedge_table: Path | None) -> Imported:
+def load_files(
+    source: Path,
+    setup: Setup,
+    plan: Path | None,
+    wedge_table: Path | None,
+    earlier: Acquisition | None = None,
+) -> Imported:
     """`load_measurements`, with the plan and the wedge's table as files."""
     wedge = load_wedge_table(wedge_table) if wedge_table else None
-    return load_measurements(source, setup, load_plan(plan) if plan else None, wedge=wedge)
+    schedule = load_plan(plan) if plan else None
+    return load_measurements(source, setup, schedule, wedge=wedge, earlier=earlier)
 
 
 def _amended(acquisition: Acquisition, setup: Setup) -> Acquisition:

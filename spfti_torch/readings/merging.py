@@ -12,17 +12,44 @@ from ..instrument.raw_values import converted, with_references
 from ..instrument.references import SlotGroups
 
 _ALIKE = ("shape", "interferogram", "patterns", "detector", "opd_step_nm")
+# An acquisition is searched for this many runs of one plan.
+_MOST_RERUNS = 1000
+
+
+def check_alike(first: Acquisition, second: Acquisition, both: str = "the passes") -> None:
+    """Refuse readings from another grid or instrument, and name what differs."""
+    for name in _ALIKE:
+        if (ours := getattr(first, name)) != (theirs := getattr(second, name)):
+            raise InputError(f"{both} differ in {name}: {ours}, then {theirs}")
+    if abs(first.opd_origin - second.opd_origin) > 1e-6:
+        raise InputError(
+            f"{both} differ in --zpd: {first.opd_origin:g} steps, then {second.opd_origin:g}. If "
+            "the stage kept its zero, leave out --zpd"
+        )
+
+
+def share_readings(first: Acquisition, second: Acquisition) -> bool:
+    """Whether the shorter is a stretch of the longer, with the same slots and the same noise.
+
+    Another dark level or gain does not hide that.
+    """
+    short, long = sorted((first, second), key=len)
+    side = max(short.shape[1], long.shape[1])
+    part, whole = (((s.opd * side + s.row) * side + s.col).tobytes() for s in (short, long))
+    ours, theirs, at = with_references(short)[0], with_references(long)[0], -1
+    for _ in range(_MOST_RERUNS):
+        if (at := whole.find(part, at + 1)) < 0:
+            break
+        design = np.column_stack([theirs[at // 8 :][: len(ours)], np.ones(len(ours))])
+        missed = ours - design @ np.linalg.lstsq(design, ours)[0]
+        if len(ours) > 2 and np.linalg.norm(missed) <= 1e-9 * np.linalg.norm(ours):
+            return True
+    return False
 
 
 def merged(first: Acquisition, second: Acquisition) -> Acquisition:
     """The readings of `second` follow those of `first`, in place and in time."""
-    for name in _ALIKE:
-        if (ours := getattr(first, name)) != (theirs := getattr(second, name)):
-            raise InputError(f"the passes differ in {name}: {ours}, then {theirs}")
-    if abs(first.opd_origin - second.opd_origin) > 1e-6:
-        raise InputError(
-            f"the passes differ in --zpd: {first.opd_origin:g}, then {second.opd_origin:g}"
-        )
+    check_alike(first, second)
     passes = first, second
     columns: dict[str, Any] = {
         name: np.concatenate([getattr(scan, name) for scan in passes])

@@ -13,11 +13,14 @@ from ..core.errors import InputError, check_choice, check_integer, check_positiv
 from ..core.geometry import INTERFEROGRAMS, Shape, check_shape
 from ..core.orders import ORDERS
 from ..formats.numerals import DECIMALS
+from ..instrument.acquisition import Acquisition
 from ..instrument.detectors import DETECTORS
 from ..instrument.masks import PATTERNS
 from ..instrument.model import Instrument
 from ..sampling.plans import Plan
 
+# The `zpd` of a further pass, unless one is given.
+EARLIER = "as in the earlier passes"
 EDGES = ("rising", "falling", "both")
 _CHOICES = {
     "interferogram": INTERFEROGRAMS,
@@ -60,7 +63,10 @@ class Raw:
 
 @dataclass(frozen=True, kw_only=True)
 class Setup:
-    """How to take a table of readings. None is not given; see `spfti import --help`."""
+    """How to take a table of readings. None is not given; see `spfti import --help`.
+
+    `opd_count` comes from the plan.
+    """
 
     bands: int | None = None
     side: int | None = None
@@ -81,6 +87,7 @@ class Setup:
     trigger_edge: str | None = None
     samples_per_mask: float | None = None
     settle_samples: int | None = None
+    opd_count: int | None = None
 
     def __post_init__(self) -> None:
         for name, known in _CHOICES.items():
@@ -95,7 +102,7 @@ class Setup:
             raise InputError(f"dark must be a finite number, not {self.dark}")
         if self.index_base not in (None, 0, 1):
             raise InputError(f"index_base must be 0 or 1, not {self.index_base}")
-        if self.zpd not in (None, "auto") and not _NUMBER.fullmatch(str(self.zpd)):
+        if self.zpd not in (None, "auto", EARLIER) and not _NUMBER.fullmatch(str(self.zpd)):
             raise InputError(
                 f"zpd must be an OPD index, such as 68 or 68.5, or auto, not {self.zpd!r:.40}"
             )
@@ -140,6 +147,14 @@ class Setup:
     def given(self) -> list[str]:
         return [field.name for field in fields(self) if getattr(self, field.name) is not None]
 
+    def after(self, earlier: Acquisition) -> Self:
+        """Filled in from the earlier passes over the same sample, wherever nothing is given."""
+        names = ("interferogram", "patterns", "detector", "order", "opd_step_nm", "opd_count")
+        theirs = {name: getattr(earlier, name) for name in names}
+        theirs |= dict(zip(("bands", "side"), earlier.shape, strict=False))
+        theirs["zpd"] = EARLIER if earlier.opd_origin and self.reference_nm is None else None
+        return replace(self, **{k: v for k, v in theirs.items() if getattr(self, k) is None})
+
     def following(self, plan: Plan | Instrument) -> Self:
         """Filled in from the plan. Only the OPD step may differ, since it can be calibrated."""
         names = ("bands", "side", "patterns", "detector", "order")
@@ -149,4 +164,5 @@ class Setup:
                 whose = f"the {type(plan).__name__.lower()} has {value}"
                 raise InputError(f"--{name} is {getattr(self, name)}, but {whose}")
         step = plan.opd_step_nm if self.opd_step_nm is None else self.opd_step_nm
-        return replace(self, opd_step_nm=step, **fixed)
+        count = getattr(plan, "opd_count", self.opd_count)
+        return replace(self, opd_step_nm=step, opd_count=count, **fixed)

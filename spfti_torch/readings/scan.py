@@ -9,13 +9,15 @@ from ..core.errors import InputError
 from ..instrument.acquisition import Acquisition
 from ..instrument.burst import Trace
 from .positions import ON_GRID, nearest_samples
-from .raw import Raw
+from .raw import EARLIER, Raw
 from .sweeps import second_sweep
 
 # An odd part of this share of the fringes' RMS caps the RSNR near 26 dB.
 _MOST_ASYMMETRY = 0.05
 # Readings that stay at their extreme through this many OPD samples are those of an overload.
 _OVERLOADED = 8
+# Two scans may take different fringes of one burst for its middle, up to this many steps apart.
+_SAME_BURST = 8
 
 
 def _means(opd: Array, values: Array) -> tuple[Array, Array, Indices]:
@@ -59,13 +61,22 @@ def _one_sweep(raw: Raw, first: float, turn: float, second: float, sign: int) ->
     return replace(raw, opd=opd, position=moved if raw.steps_per_unit else None)
 
 
-def centred(raw: Raw, zpd: str | None, n_opd: int) -> tuple[Raw, float, list[str]]:
-    """The readings with OPD 0 at zero path difference, where that was in steps, and notes."""
+def centred(
+    raw: Raw, zpd: str | None, n_opd: int, known: float | None = None
+) -> tuple[Raw, float, list[str]]:
+    """The readings with OPD 0 at zero path difference, where that was in steps, and notes.
+
+    `known` is where an earlier pass had it. It stands unless `zpd` puts it elsewhere.
+    """
     raw, notes = without_overload(raw)
-    if zpd is None and raw.position is None:
+    if zpd in (None, EARLIER) and not known and raw.position is None:
         return raw, 0.0, notes
     half, unit = n_opd // 2, raw.steps_per_unit
     position = raw.opd if raw.position is None else raw.position
+    # No plan can count from a ZPD that far out, so it counts from 0. The lab's own indices do not.
+    far = zpd == EARLIER and abs(known or 0) >= half and not unit
+    if known and far and raw.opd.min() <= 0 <= raw.opd.max() and np.abs(raw.opd).max() <= half:
+        return raw, known, notes
     if zpd == "auto":
         trace = _all_on(raw, position if unit else raw.opd)
         origin = float(trace.position[trace.burst()])
@@ -76,7 +87,9 @@ def centred(raw: Raw, zpd: str | None, n_opd: int) -> tuple[Raw, float, list[str
         where = f"{origin / unit:.9g}" if unit else f"OPD index {origin:.0f}"
         notes.append(f"zero path difference is near {where}, where all-on has its burst")
     else:
-        origin = float(zpd or 0) * (unit or 1)
+        origin = (known or 0.0) if zpd == EARLIER else float(zpd or 0) * (unit or 1)
+    if known is not None and zpd == "auto" and abs(origin - known) <= _SAME_BURST:
+        origin = known
     position = position - origin
     opd = nearest_samples(position) if unit else raw.opd - round(origin)
     on_grid = np.abs(position - opd).max() < ON_GRID

@@ -29,6 +29,7 @@ class Plan:
         order: How the instrument numbers its patterns. `row` and `col` are in Paley order.
         probability: The share of all rows that each row's slot is expected to take.
         sign: For alternate masks, −1 where a row shows the negative of its pattern, and else 1.
+        after: For a further pass, the number of readings that came before it.
     """
 
     side: int
@@ -43,6 +44,7 @@ class Plan:
     probability: Array
     order: str = "paley"
     sign: Indices | None = None
+    after: int = 0
 
     @property
     def bands(self) -> int:

@@ -63,7 +63,7 @@ def simulate_raw(
         zpd: The OPD index that zero path difference is recorded as.
         instrument: One with defects of its own, to which `defects` are added.
         span: The part of the whole measuring time that this pass takes. Passes of one seed share
-            their stage's errors, and not their noise.
+            their stage's errors, and not their noise, flicker or spikes.
     """
     cube = check_cube(cube)
     check_integer("seed", seed, 0)
@@ -93,7 +93,8 @@ def simulate_raw(
     bench = (defects or Defects()).added_to(instrument or plan.instrument, cube, usual_noise, seed)
 
     # The first is not the stream that drew the plan from the same seed.
-    rng, own_rng = np.random.default_rng([seed, 1 + round(1000 * span[0])]), defects_rng(seed)
+    later = round(1000 * span[0]) or plan.after
+    rng, own_rng = np.random.default_rng([seed, 1 + later]), defects_rng(seed, later)
     own_rng.standard_normal(2 * plan.bands + 1)  # These went to the stage's errors.
     lamp = np.maximum(1 + bench.flicker * own_rng.standard_normal(len(plan.opd)), 0)
     visits, sign = visits_on(bench, plan, span), signs_of(bench, plan)

@@ -38,9 +38,9 @@ def settings() -> dict[str, Setting]:
     }
 
 
-def defects_rng(seed: int) -> np.random.Generator:
-    """Not the stream of the plan, nor that of the detector's noise."""
-    return np.random.default_rng([seed, 2])
+def defects_rng(seed: int, later: int = 0) -> np.random.Generator:
+    """Not the stream of the plan, nor that of the detector's noise. A `later` pass has its own."""
+    return np.random.default_rng([seed, 2, later] if later else [seed, 2])
 
 
 @dataclass(frozen=True)

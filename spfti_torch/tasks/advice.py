@@ -3,14 +3,19 @@
 import math
 from typing import Any, NamedTuple
 
+from ..core.arrays import Array
 from ..core.errors import InputError, check_positive
-from ..core.geometry import opd_count
 from ..core.quality import rsnr
 from ..dyes.spectra import PAPER_DYES, Dyes, dye_spectra
 from ..instrument.acquisition import Acquisition
+from ..instrument.masks import MASKS
 from ..methods.table import DEFAULT_METHOD, prepare
+from ..sampling.designed import VISIBLE_NM
+from ..sampling.plans import bands_for, make_plan
 from ..simulation.cubes import synthetic_cube
-from ..simulation.instrument import simulate
+from ..simulation.ideal import noise_sigma
+from ..simulation.instrument import Bench
+from .next_pass import scan_length
 
 # The RSNR in dB that ten times the light adds. It is less for a sample that a few spectra do not
 # fit, which is why the advice is to check again after the pass.
@@ -32,41 +37,62 @@ def more_light(scan: Acquisition, target: float) -> Advice:
     figures = prepare(DEFAULT_METHOD)(scan).diagnostics
     if (now := figures["estimated_rsnr"]) is None:
         raise InputError("these readings give no estimate of their RSNR; plan with --ratio")
-    state = f"the cube is near {now:.1f} dB with ratio {scan.ratio:.3g}"
+    slots = scan_length(scan) * scan.shape[1] ** 2
+    state = f"the cube is near {now:.1f} dB with ratio {len(scan) / slots:.3g}"
     if now >= target:
         return Advice(None, f"{state}: there is enough light for {target:g} dB")
-    ratio = scan.ratio * (10 ** min((target - now) / _SLOPE, 30) - 1)
+    ratio = len(scan) / slots * (10 ** min((target - now) / _SLOPE, 30) - 1)
     if ratio > _MOST_RATIO:
         return Advice(None, f"{state}: {target:g} dB would take more than a full scan")
-    ratio = max(float(f"{ratio:.2g}"), _LEAST_READINGS / (scan.n_opd * scan.shape[1] ** 2))
+    ratio = max(float(f"{ratio:.2g}"), _LEAST_READINGS / slots)
     return Advice(ratio, f"{state}: {target:g} dB takes about ratio {ratio:.2g} more")
 
 
 def first_light(
-    bands: int, side: int, target: float, snr: float, dyes: Dyes | None, **scan: Any
+    opd_count: int,
+    side: int,
+    target: float,
+    snr: float,
+    dyes: Dyes | None,
+    span_nm: tuple[float, float],
+    **settings: Any,
 ) -> Advice:
-    """Found by bisection on generated cells. `scan` holds further arguments of `simulate`."""
+    """Bisect for the ratio at which generated cells reach `target` under the plan that is meant.
+
+    Args:
+        span_nm: The light's range. Without `dyes`, the paper's three are moved into it.
+        settings: Further arguments of `make_plan`.
+    """
     check_positive("target_rsnr", target)
-    side = min(side, _MOST_SIDE)
-    spectra = dye_spectra(dyes, bands, "real", scan["opd_step_nm"]) if dyes else None
-    if spectra is None:  # Three dyes, on the reference grid, which every band count can hold.
-        spectra, scan["opd_step_nm"] = dye_spectra(PAPER_DYES, bands), None
-        scan.pop("wavelengths_nm", None)
+    side, bands, step = min(side, _MOST_SIDE), bands_for(opd_count), settings["opd_step_nm"]
+    if bands == 1:
+        raise InputError("--target-rsnr is for scans with an interferometer, not a plain image")
+    spectra = dye_spectra(dyes, bands, "real", step) if dyes else _stand_ins(bands, step, span_nm)
     cube = synthetic_cube(bands, side, seed=1, dyes=spectra)
+    bench, solve = Bench.of(settings["patterns"], settings["detector"]), prepare(DEFAULT_METHOD)
 
-    def reaches(ratio: float) -> bool:
-        return rsnr(cube, solve(simulate(cube, ratio=ratio, snr=snr, **scan)).cube) >= target
+    def reached(ratio: float) -> float:
+        plan = make_plan(side, opd_count, ratio=ratio, **settings)
+        sigma = noise_sigma(cube, "real", snr) * MASKS[plan.patterns].scale(side)
+        scan = bench.converted(bench.measure(cube, plan, snr=snr), plan, cube, snr, sigma=sigma)
+        return rsnr(cube, solve(scan).cube)
 
-    solve, low, high = (
-        prepare(DEFAULT_METHOD),
-        _LEAST_READINGS / (opd_count(bands, "real") * side**2),
-        _MOST_RATIO,
-    )
+    low, high = _LEAST_READINGS / (opd_count * side**2), _MOST_RATIO
     for _ in range(_HALVINGS if low < high else 0):
         middle = math.sqrt(low * high)
-        low, high = (low, middle) if reaches(middle) else (middle, high)
+        low, high = (low, middle) if reached(middle) >= target else (middle, high)
     scene = f"generated cells with {len(spectra)} dye(s) at SNR {snr:g} dB"
-    if high == _MOST_RATIO and not reaches(high):
-        return Advice(None, f"{scene} do not reach {target:g} dB with a full scan's light")
+    if high == _MOST_RATIO and (most := reached(high)) < target:
+        return Advice(
+            None,
+            f"{scene} do not reach {target:g} dB with a full scan's light, which gives {most:.0f} "
+            "dB. A longer scan or a higher SNR would help",
+        )
     text = f"{scene} reach {target:g} dB at about ratio {high:.2g}. Real samples often need more"
     return Advice(float(f"{high:.2g}"), f"{text}: check yours with --after")
+
+
+def _stand_ins(bands: int, step_nm: float, span_nm: tuple[float, float]) -> dict[str, Array]:
+    """The paper's dyes, as far from the alias-free limit as the range's shortest light is."""
+    stretch = min(VISIBLE_NM[0] / span_nm[0], VISIBLE_NM[0] / 2 / step_nm)
+    return dye_spectra(PAPER_DYES, bands, "real", step_nm * stretch)

@@ -26,21 +26,17 @@ _EXPLORING = 0.3
 _LOW_RANK_LEAD = 1.25
 # Within a level, a pattern's power is taken to fall with this power of its fineness.
 _POWER_FALL = 3.0
+# Readings stop abruptly if a stretch with none follows one as long with this many.
+_ABRUPT = 30
 
 
 def plan_after(scan: Acquisition, ratio: float, seed: int = 0, order: str | None = None) -> Plan:
     """`ratio` is the further light, references included. It goes no farther out than `scan`."""
     check_integer("seed", seed, 0)
     instrument = replace(scan.instrument, order=order or scan.order)
-    if scan.interferogram != "real":
-        raise InputError("a further pass needs a real interferogram, not complex")
     bands, side, _ = scan.shape
-    budget, origin = plan_rows(ratio, scan.n_opd, side), round(scan.opd_origin)
-    if abs(origin) >= bands:
-        raise InputError(f"zero path difference is at index {origin}, outside a plan's ±{bands}")
-    low, high = max(scan.opd.min(), -bands - origin), min(scan.opd.max(), bands - 1 - origin)
-    if not low <= 0 <= high:
-        raise InputError("a further pass needs an earlier one that crosses zero path difference")
+    length, (low, high) = scan_length(scan), stage_range(scan)
+    budget = plan_rows(ratio, length, side)
     stops = int(min(max(-low, high) + 1, bands))
     belief, light = _belief(scan, stops), designed.Light(scan.opd_step_nm)
     shape = designed.shape_for(len(scan) + budget, side)
@@ -58,11 +54,41 @@ def plan_after(scan: Acquisition, ratio: float, seed: int = 0, order: str | None
         opd = designed.alternating_signs(pattern, k, rng)
         opd = np.where((opd < low) | (opd > high), -opd, opd)
         drawn = Drawn(opd, *np.divmod(pattern, side), _shares(opd * side**2 + pattern))
-        return scheduled(drawn, instrument, scan.n_opd)
+        return scheduled(drawn, instrument, length)
 
     with one_blas_thread():
         plan = within(budget, plan_of)
-    return replace(plan, opd=plan.opd + origin)
+    return replace(plan, opd=plan.opd + zpd_index(scan), after=len(scan))
+
+
+def zpd_index(scan: Acquisition) -> int:
+    """Where a further plan has ZPD: at the lab's own index, or at 0 if that lies off the grid."""
+    return round(scan.opd_origin) * (abs(scan.opd_origin) < scan.n_opd // 2)
+
+
+def scan_length(scan: Acquisition) -> int:
+    """The mirror positions of a full scan, of which a ratio is a share.
+
+    If no plan gave their number, the scan is short where its readings stop abruptly.
+    """
+    distance, half = np.abs(scan.opd + zpd_index(scan)), scan.n_opd // 2
+    reach = int(distance.max())
+    if scan.opd_count or reach >= half - 1 or np.sum(distance > 2 * reach - half) < _ABRUPT:
+        return scan.opd_count or scan.n_opd
+    return max(2 * reach, half + 1)
+
+
+def stage_range(scan: Acquisition) -> tuple[int, int]:
+    """The lowest and highest OPD index, from ZPD, that a plan after this scan may visit."""
+    if scan.interferogram != "real":
+        raise InputError("a further pass needs a real interferogram, not complex")
+    length, origin = scan_length(scan), zpd_index(scan)
+    half = length // 2
+    low = max(scan.opd.min(), -half - origin)
+    high = min(scan.opd.max(), length - half - 1 - origin)
+    if not low <= 0 <= high:
+        raise InputError("a further pass needs an earlier one that crosses zero path difference")
+    return int(low), int(high)
 
 
 def _shares(slots: Indices) -> Array:

@@ -7,7 +7,10 @@ import oracles
 import pytest
 from PIL import Image
 
+from spfti_torch import InputError, Reconstruction
+from spfti_torch.formats.cube_output import encode_cube
 from spfti_torch.formats.plans import load_plan
+from spfti_torch.formats.stored import Shaping
 
 PLAN = ("plan", "-o", "p.csv", "--side", 4, "--opd-count", 16, "--opd-step-nm", 150, "--ratio", 0.2)
 
@@ -40,11 +43,55 @@ def test_the_moves_and_packed_masks_play_the_plan(spfti, order):
         (("--packed", "m.bin"), "end in .npy"),
         (("--moves", "p.csv"), "p.csv"),
         (("--moves", "m.csv", "--stage-zpd-um", "nan"), "finite"),
+        (("--moves", "m.csv", "--packed", "m.npy", "--canvas", 24, 8, "--row-bytes", 2), "from 3"),
+        (("--moves", "m.csv", "--packed", "m.npy", "--masks", "no/such"), "does not exist"),
+        (
+            (
+                "--moves",
+                "m.csv",
+                "--packed",
+                "m.npy",
+                "--side",
+                512,
+                "--mask-scale",
+                8,
+                "--no-masks",
+            ),
+            "bytes, past the limit",
+        ),
+        (("--row-bytes", 2), "applies to --packed"),
     ],
 )
 def test_bad_settings_write_nothing(spfti, flags, message):
     run = spfti(*PLAN, *flags)
     assert (run.code, message in run.err, list(Path().iterdir())) == (1, True, [])
+
+
+def test_packed_rows_are_padded_for_the_device(spfti):
+    device = ("--canvas", 1920, 12, "--offset", 1916, 0, "--no-masks", "--packed")
+    assert spfti(*PLAN, *device, "a.npy").code == 0
+    assert spfti(*PLAN, *device, "b.npy", "--row-bytes", 256).code == 0
+    assert np.array_equal(np.load("b.npy"), np.pad(np.load("a.npy"), ((0, 0), (0, 0), (0, 16))))
+
+
+def test_more_masks_than_a_folder_takes_can_be_packed(spfti, monkeypatch):
+    monkeypatch.setattr("spfti_torch.formats.masks.MAX_MASKS", 3)
+    assert "pass --no-masks" in spfti(*PLAN, "--packed", "m.npy").err
+    assert spfti(*PLAN, "--packed", "m.npy", "--no-masks").code == 0
+    assert len(np.load("m.npy")) > 3
+
+
+@pytest.mark.parametrize("size", [1e-6, 1e-5, 1e9, 1e12])
+def test_a_pixel_size_is_written_or_refused(size):
+    def save():
+        return encode_cube(result, "ome-tiff", Shaping(pixel_size_um=size))
+
+    result = Reconstruction(cube=np.ones((2, 2, 2)))
+    if size in (1e-6, 1e12):
+        with pytest.raises(InputError, match="in micrometres"):
+            save()
+    else:
+        assert f'PhysicalSizeX="{size}"'.encode() in save()
 
 
 def test_a_ratio_that_looks_like_a_percentage_is_questioned(spfti):

@@ -18,6 +18,7 @@ from spfti_torch.sampling import greedy
 from spfti_torch.sampling.plans import make_plan
 from spfti_torch.simulation.bench import simulate_raw
 from spfti_torch.simulation.cubes import example_cube, synthetic_cube
+from spfti_torch.simulation.defects import Defects
 from spfti_torch.simulation.instrument import Bench
 from spfti_torch.tasks.acquiring import simulate_two_passes
 from spfti_torch.tasks.next_pass import plan_after
@@ -203,3 +204,104 @@ def test_compare_tells_the_designed_plan_of_known_dyes(spfti):
     )
     (row,) = csv.DictReader(Path("out/results.csv").read_text("utf-8-sig").splitlines())
     assert float(row["rsnr_db"]) == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_further_pass_goes_to_the_patterns_that_lack_readings():
+    """The first pass is lopsided, so a mix-up of the two orders of patterns would show."""
+    scan = simulate(CUBE, ratio=0.1, density="designed")
+    bare = (scan.row >= 8) & (scan.col < 8)
+    first = replace(scan, **{k: getattr(scan, k)[~bare] for k in (*SLOT, "value", "probability")})
+    plan = plan_after(first, 0.01)
+    assert np.mean((plan.row >= 8) & (plan.col < 8)) > 0.45
+
+
+SLOT = ("opd", "row", "col")
+SHORT = ("--side", 16, "--opd-count", 140, "--opd-step-nm", 81.4, "--density", "designed")
+
+
+@pytest.mark.parametrize("with_plan", [True, False])
+def test_a_further_pass_keeps_a_short_scans_ratio_and_its_order(spfti, with_plan):
+    assert spfti("plan", "-o", "a.csv", *SHORT, "--ratio", 0.2, "--order", "sylvester").code == 0
+    assert spfti("simulate", "--plan", "a.csv", "-o", "r.csv", "--dyes", 2).code == 0
+    told = ("--bands", 128, "--side", 16, "--order", "sylvester", "--opd-step-nm", 81.4)
+    assert (
+        spfti("import", "r.csv", *(("--plan", "a.csv") if with_plan else told), "-o", "s.npz").code
+        == 0
+    )
+    run = spfti("plan", "--after", "s.npz", "--ratio", 0.05, "-o", "b.csv")
+    plan = load_plan("b.csv")
+    assert len(plan.opd) == pytest.approx(0.05 * 140 * 16**2, rel=0 if with_plan else 0.02)
+    assert (plan.order, "4.98%" in run.out) == ("sylvester", True)
+    if with_plan:
+        assert load_acquisition("s.npz").ratio == pytest.approx(0.2)
+    assert (
+        spfti(
+            "plan", "--after", "s.npz", "--ratio", 0.05, "-o", "c.csv", "--order", "sequency"
+        ).code
+        == 0
+    )
+    assert load_plan("c.csv").order == "sequency"
+
+
+def test_advice_is_for_the_short_scan_that_is_planned(spfti):
+    assert "do not reach 30 dB" in spfti("plan", *SHORT, "--target-rsnr", 30).out
+
+
+def passes_as_tables(spfti, columns):
+    """Plan, measure and import two passes. `columns(plan, readings, number)` makes each table."""
+    cube = example_cube(64, 16)
+    grid = ("--side", 16, "--opd-count", 128, "--opd-step-nm", 150, "--density", "designed")
+    for number, planning in enumerate([grid, ("--after", "s.npz")]):
+        assert spfti("plan", "-o", f"{number}.csv", *planning, "--ratio", 0.1).code == 0
+        plan = load_plan(f"{number}.csv")
+        # A further plan counts from the burst, which may be a fringe from the true ZPD.
+        origin = load_acquisition("s.npz").opd_origin if number else 0
+        moved = plan.opd + (round(origin - 7300.02 / 0.075) if origin else 0)
+        plan = replace(plan, opd=moved)
+        table, flags = columns(plan, simulate_raw(cube, plan, snr=30).readings[:, 0], number)
+        head = ",".join(table)
+        np.savetxt(
+            f"r{number}.csv", np.transpose([*table.values()]), "%.9g", ",", header=head, comments=""
+        )
+        run = spfti("import", f"r{number}.csv", *flags, *planning[:2] * number, "-o", "s.npz")
+        assert run.code == 0, run.err
+    return rsnr(cube, reconstruct("s.npz").cube)
+
+
+def test_passes_share_their_monitors_level_and_none_is_imported_twice(spfti):
+    def columns(plan, readings, number):
+        lamp = np.full(len(readings), 2 - 0.6 * number)
+        return {"value": readings * lamp / 2, "monitor": lamp}, ("--plan", f"{number}.csv")
+
+    assert passes_as_tables(spfti, columns) > 30
+    before = Path("s.npz").read_bytes()
+    for number, dark in ((0, 0), (1, 0), (1, 3)):
+        again = ("import", f"r{number}.csv", "--plan", f"{number}.csv", "--dark", dark)
+        assert "already holds" in spfti(*again, "--after", "s.npz", "-o", "s.npz").err
+    assert Path("s.npz").read_bytes() == before
+    raw = simulate_raw(example_cube(64, 16), load_plan("1.csv"), snr=30, seed=5)
+    np.savetxt("rerun.csv", raw.readings)
+    assert (
+        spfti("import", "rerun.csv", "--plan", "1.csv", "--after", "s.npz", "-o", "s.npz").code == 0
+    )
+
+
+@pytest.mark.parametrize("zpd", [(), ("--zpd", "auto"), ("--plan", "1.csv")])
+def test_passes_with_positions_in_a_unit_share_their_zpd(spfti, zpd):
+    def columns(plan, readings, number):
+        table = {"mirror position (um)": 7300.02 + 0.075 * plan.opd, "row": plan.row}
+        first = ("--bands", 64, "--side", 16, "--zpd", "auto")
+        return table | {"col": plan.col, "value": readings}, zpd if number else first
+
+    assert passes_as_tables(spfti, columns) > 30
+
+
+def test_simulated_passes_share_no_noise_and_no_flicker():
+    plan = make_plan(32, 256, ratio=0.02)
+    clean = simulate_raw(CUBE, plan, snr=np.inf).readings[:, 0]
+    for settings in ({"snr": 20}, {"snr": np.inf, "defects": Defects.of("flicker=0.1")}):
+        errors = [
+            np.sign(simulate_raw(CUBE, each, **settings, span=span).readings[:, 0] - clean)
+            for each, span in [(plan, (0, 1)), (plan, (0.3, 1)), (replace(plan, after=99), (0, 1))]
+        ]
+        assert np.abs(np.corrcoef(errors) - np.eye(3)).max() < 0.1
