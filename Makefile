@@ -6,7 +6,7 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile -
 # would compile torch and SciPy again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: server demo test pytest lint benchmarks floors
+.PHONY: server demo test pytest lint benchmarks floors oldest-runtime
 
 demo: .venv/installed
 	$(BIN)/spfti demo
@@ -51,3 +51,12 @@ floors:
 	.venv-floors/bin/pip install --quiet --constraint .venv-floors/floors.txt $(TORCH)
 	.venv-floors/bin/pip install --quiet --constraint .venv-floors/floors.txt $(TORCH) --editable '.[test]'
 	.venv-floors/bin/pytest --numprocesses 2
+	$(MAKE) --no-print-directory oldest-runtime BIN=.venv-floors/bin
+
+# The standalone graph in the oldest ONNX Runtime that docs/graphs.md names. It needs NumPy 1, so it
+# has an environment of its own. The graphs are exported by the one in BIN.
+oldest-runtime:
+	$(PYTHON) -m venv --clear .venv-runtime
+	.venv-runtime/bin/python -I -m pip install --quiet onnxruntime==1.17.0 'numpy<2'
+	SPFTI_OLDEST_RUNTIME="$(CURDIR)/.venv-runtime/bin/python" \
+		$(BIN)/pytest tests/networks/test_standalone.py -k oldest_runtime

@@ -27,7 +27,8 @@ class Builder:
         def add(*inputs: Any, output: str | None = None, **attributes: Any) -> str:
             output = output or f"{operator}_{len(self.nodes)}"
             names = [self.name_of(value) for value in inputs]
-            self.nodes.append(helper.make_node(operator, names, [output], **attributes))
+            # ONNX Runtime 1.19 and 1.21 refuse the graph if its nodes have no names.
+            self.nodes.append(helper.make_node(operator, names, [output], output, **attributes))
             return output
 
         return add
@@ -62,6 +63,20 @@ class Builder:
             takes, gives = (
                 [known.get(n, prefix + n) for n in e] for e in (node.input, node.output)
             )
-            self.nodes.append(helper.make_node(node.op_type, takes, gives))
+            if node.op_type == "Transpose" and takes[0] in self.constants:
+                known[node.output[0]] = self._transposed(takes[0], node)
+                continue
+            self.nodes.append(helper.make_node(node.op_type, takes, gives, gives[0]))
             self.nodes[-1].attribute.extend(node.attribute)
         return prefix + str(graph.output[0].name)
+
+    def _transposed(self, constant: str, node: onnx.NodeProto) -> str:
+        """Store the result of a `Transpose` node on a constant, and return its name.
+
+        Given products with both a square constant and its `Transpose`, OpenVINO uses one for both.
+        """
+        values = numpy_helper.to_array(self.constants[constant])
+        axes = [*node.attribute[0].ints] if node.attribute else [*range(values.ndim)][::-1]
+        name = "_".join([constant, "axes", *map(str, axes)])
+        self.constants[name] = numpy_helper.from_array(values.transpose(axes), name)
+        return name

@@ -38,6 +38,8 @@ from .builder import Builder
 FORMAT_VERSION = 1
 AGREEMENT_DB = 70.0
 _CHECKED_SNR = 20.0
+# The first version of ONNX's file format that has opset 18. A later one shuts out older runtimes.
+_IR_VERSION = 8
 
 
 def export_standalone(
@@ -99,9 +101,7 @@ def _model(info: CheckpointInfo, plan: Plan, scan: Acquisition) -> onnx.ModelPro
     ]
     output = helper.make_tensor_value_info("cube", TensorProto.FLOAT, scan.shape)
     graph = helper.make_graph(b.nodes, "ista", inputs, [output], [*b.constants.values()])
-    model = helper.make_model(
-        graph, ir_version=network.ir_version, opset_imports=network.opset_import
-    )
+    model = helper.make_model(graph, ir_version=_IR_VERSION, opset_imports=network.opset_import)
     about = {"format_version": FORMAT_VERSION, "weights_sha256": info.weights_sha256}
     about |= {name: getattr(plan, name) for name in ("patterns", "detector", "opd_step_nm")}
     about["wavelengths_nm"] = wavelength_list(scan.wavelengths_nm)

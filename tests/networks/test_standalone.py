@@ -1,9 +1,11 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 
@@ -12,6 +14,14 @@ from spfti_torch.formats.checkpoints import describe, shipped
 from spfti_torch.simulation.bench import simulate_raw
 
 SMALL = Path(__file__).parents[1] / "formats" / "version_1" / "ista.onnx"
+# `make oldest-runtime` names a Python that has that ONNX Runtime.
+OLDEST = os.environ.get("SPFTI_OLDEST_RUNTIME")
+INSTRUMENTS = [
+    {"patterns": "binary", "detector": "single-port"},
+    {"patterns": "split", "order": "sequency", "opd_count": 50},
+    {"patterns": "alternate", "density": "designed", "side": 8},
+    {"detector": "single-port", "side": 2, "ratio": 1},
+]
 ALONE = """
 import sys
 
@@ -25,6 +35,7 @@ import numpy, onnxruntime
 
 session = onnxruntime.InferenceSession("plan.onnx")
 numpy.save("cube.npy", session.run(["cube"], dict(numpy.load("given.npz")))[0])
+print(onnxruntime.__version__.rpartition(".")[0])
 """
 
 
@@ -51,16 +62,38 @@ def test_the_shipped_network_runs_with_numpy_and_onnx_runtime_alone(spfti):
     assert rsnr(cube, np.load("cube.npy")) > 15
 
 
+@pytest.mark.skipif(not OLDEST, reason="make oldest-runtime runs this")
 @pytest.mark.filterwarnings("ignore::spfti_torch.ReconstructionWarning")
 @pytest.mark.parametrize(
-    "settings",
+    ("checkpoint", "settings"),
     [
-        {"patterns": "binary", "detector": "single-port"},
-        {"patterns": "split", "order": "sequency", "opd_count": 50},
-        {"patterns": "alternate", "density": "designed", "side": 8},
-        {"detector": "single-port", "side": 2, "ratio": 1},
+        *((shipped("ista", ".onnx"), settings) for settings in ({}, *INSTRUMENTS)),
+        (SMALL, {}),
+        (SMALL.with_suffix(".safetensors"), {}),
     ],
 )
+def test_the_oldest_runtime_of_the_manual_gives_the_librarys_cube(spfti, checkpoint, settings):
+    _, readings, sigma = planned(**settings)
+    assert spfti("export", checkpoint, "--plan", "plan.csv").code == 0
+    np.savez("given.npz", readings=readings, sigma=[sigma])
+    version = subprocess.check_output([OLDEST, "-I", "-c", ALONE], text=True).strip()
+    assert rsnr(library(readings, sigma, checkpoint=checkpoint), np.load("cube.npy")) > 80
+    manual = (Path(__file__).parents[2] / "docs" / "graphs.md").read_text()
+    assert f"ONNX Runtime {version} or later" in manual
+
+
+def test_the_graph_avoids_what_other_runtimes_stumble_on(spfti):
+    planned(side=8)
+    assert spfti("export", SMALL, "--plan", "plan.csv").code == 0
+    model = onnx.load("plan.onnx")
+    nodes, constants = model.graph.node, {tensor.name for tensor in model.graph.initializer}
+    assert model.ir_version == 8
+    assert len({node.name for node in nodes} - {""}) == len(nodes)
+    assert not constants & {node.input[0] for node in nodes if node.op_type == "Transpose"}
+
+
+@pytest.mark.filterwarnings("ignore::spfti_torch.ReconstructionWarning")
+@pytest.mark.parametrize("settings", INSTRUMENTS)
 def test_every_instruments_raw_readings_give_the_librarys_cube(spfti, settings):
     _, readings, sigma = planned(**settings)
     assert spfti("export", SMALL, "--plan", "plan.csv", "-o", "g.onnx").code == 0
