@@ -69,6 +69,11 @@ def _stored_name(key: str) -> str:
     return _PREFIX + key if key in _ABOUT_THE_INSTRUMENT + _OF_THE_MASKS else key
 
 
+# Each field's name in a file, and the fields that a file of version 1 cannot have.
+STORED_NAMES = {field.name: _stored_name(field.name) for field in fields(Acquisition)}
+SINCE_VERSION_2 = (*_OPTIONAL_2, "level_removed", "band_wavelengths_nm")
+
+
 def version_of(acquisition: Acquisition) -> int:
     """1, which every release reads, unless the acquisition needs what version 2 added."""
     added = (acquisition.position, acquisition.time, acquisition.band_wavelengths_nm)
