@@ -3,29 +3,20 @@
 import json
 import math
 from contextlib import ExitStack
-from dataclasses import fields
 from typing import IO, Any, NamedTuple
 
-import numpy as np
-
 from spfti_torch.core.errors import InputError, LimitError, check_choice
-from spfti_torch.core.geometry import check_shape
-from spfti_torch.instrument.acquisition import Acquisition
 from spfti_torch.methods.table import METHODS, prepare
 
 from . import tensors
 from .jobs import Job, Reply, log_of, options_of
-from .limits import Limits
+from .scan_inputs import receive
 from .settings import Settings
-from .tensors import Tensor, expect
+from .tensors import expect
 from .uploads import Form
 from .worker import Check
 
 OUTPUT, VERSION = "cube", "1"
-REQUIRED = ("shape", "opd", "row", "col", "value")
-_FIELDS = [field.name for field in fields(Acquisition)]
-_ABOUT_THE_BENCH = ("opd_step_nm", "opd_origin", "patterns", "detector", "order")
-_SINGLE = ("interferogram", "level_removed", *_ABOUT_THE_BENCH)
 _OF_THE_SCAN = ("sigma", "interferogram", "opd_step_nm")
 PARAMETERS = (*_OF_THE_SCAN, "calibrate", "max_seconds", *METHODS["bpdn"].options)
 # Clients add these for servers that schedule or decode by them.
@@ -60,11 +51,14 @@ def infer(call: Call, job: Job, check: Check) -> Reply:
         settings = _settings(call, job.upload.query, parameters)
         method, options = options_of(job, settings, Form([]), check)
         inputs = tensors.declared_inputs(request, body)
-        scan = _acquisition(inputs, body, settings, job.limits, binary)
+        stated = settings.model_dump(include={*_OF_THE_SCAN}, exclude_none=True)
+        received = receive(inputs, body, stated, job.limits, binary)
     del request, inputs
     check()
-    result = prepare(method, **options)(scan)
-    about["parameters"] = _flat(result.summary())
+    result = prepare(method, **options)(received.scan)
+    warnings = [*received.warnings, *result.warnings]
+    summary = result.summary() | {"warnings": warnings, "left_out": received.left_out}
+    about["parameters"] = _flat(summary)
     return Reply(*tensors.write_reply(about, OUTPUT, result.cube, binary), log_of(result))
 
 
@@ -95,52 +89,6 @@ def _settings(call: Call, query: list[tuple[str, str]], parameters: dict[str, An
             check_choice("a parameter", name.replace("-", "_"), PARAMETERS)
             pairs.append((name, value if isinstance(value, str) else json.dumps(value)[:100]))
     return Settings.parse(pairs)
-
-
-def _acquisition(
-    inputs: dict[str, Tensor], body: IO[bytes], settings: Settings, limits: Limits, binary: bool
-) -> Acquisition:
-    for name, tensor in inputs.items():
-        check_choice("an input's name", name, _FIELDS)
-        # Complex readings have two columns.
-        readings = tensor.size // (
-            2 if name in ("value", "pairs") and tensor.shape[-1:] == (2,) else 1
-        )
-        if max([readings, *tensor.shape]) > (most := limits.max_readings):
-            raise LimitError(
-                f"{name} has shape {[*tensor.shape]}, past the limit of {most:,} readings"
-            )
-    if missing := [name for name in REQUIRED if name not in inputs]:
-        raise InputError(
-            f"the input {missing[0]} is missing; a request needs {', '.join(REQUIRED)}"
-        )
-    shape = check_shape(tensors.read_tensor(inputs.pop("shape"), body).ravel())
-    if math.prod(shape) > limits.max_voxels:
-        raise LimitError(f"shape {shape} is past the limit of {limits.max_voxels:,} voxels")
-    if not binary and math.prod(shape) > (most := tensors.MOST_JSON_VALUES):
-        raise LimitError(f"a cube in JSON has a limit of {most:,} voxels; ask for binary output")
-    content: dict[str, Any] = {name: tensors.read_tensor(t, body) for name, t in inputs.items()}
-    for name in content.keys() & _SINGLE:
-        if content[name].size != 1:
-            raise InputError(f"{name} must be one value, not {content[name].size:,}")
-        content[name] = content[name].item()
-    content |= settings.model_dump(include={*_OF_THE_SCAN}, exclude_none=True)
-    content["value"] = _readings(content["value"], content.get("interferogram") == "complex")
-    for name, array in content.items():
-        if np.ndim(array) == 2 and len(array) == 1:  # A batch of one.
-            content[name] = array[0]
-    return Acquisition(shape=shape, **content)
-
-
-def _readings(value: Any, is_complex: bool) -> Any:
-    paired = value.ndim > 1 and value.shape[-1] == 2 and value.dtype.kind in "iuf"
-    if is_complex and not paired:
-        raise InputError("complex readings need value as (readings, 2): real and imaginary parts")
-    if paired and not is_complex and value.shape != (1, 2):
-        raise InputError("value has two columns; for complex readings set interferogram to complex")
-    return (
-        np.ascontiguousarray(value, np.float64).view(np.complex128)[..., 0] if is_complex else value
-    )
 
 
 def _flat(summary: dict[str, Any]) -> dict[str, Any]:

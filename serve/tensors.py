@@ -123,9 +123,7 @@ def read_tensor(tensor: Tensor, body: IO[bytes]) -> Array:
             raise InputError(f"{name} has {size:,} bytes, but its shape and type take {wanted:,}")
         body.seek(data.start)
         return np.frombuffer(body.read(size), dtype).reshape(shape)
-    for length in shape[1:]:  # The data may be nested, or flat.
-        if data and all(type(part) is list and len(part) == length for part in data):
-            data = [*chain.from_iterable(data)]
+    data = _flattened(data, shape)
     kinds: set[type] = {int, float} if dtype.kind == "f" else {bool if dtype.kind == "b" else int}
     if not set(map(type, data)) <= kinds:
         wrong = next(value for value in data if type(value) not in kinds)
@@ -141,12 +139,21 @@ def read_tensor(tensor: Tensor, body: IO[bytes]) -> Array:
         raise InputError(f"{name} holds a value that {datatype} cannot") from None
 
 
+def _flattened(data: list[Any], shape: tuple[int, ...]) -> list[Any]:
+    """JSON data may be nested as their shape is, or flat."""
+    for length in shape[1:]:
+        if data and all(type(part) is list and len(part) == length for part in data):
+            data = [*chain.from_iterable(data)]
+    return data
+
+
 def _text(tensor: Tensor, body: IO[bytes]) -> str:
     if isinstance(data := tensor.data, slice):
         body.seek(data.start)
         raw = body.read(min(data.stop - data.start, _LONGEST_TEXT))
         whole = int.from_bytes(raw[:4], "little") == data.stop - data.start - 4
         data = [raw[4:].decode(errors="replace")] * whole
+    data = _flattened(data, tensor.shape)
     if tensor.size != 1 or len(data) != 1 or not isinstance(data[0], str):
         raise InputError(f"{tensor.name} is of type BYTES, which serves for one word only")
     return data[0][:_LONGEST_TEXT]

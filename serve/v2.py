@@ -15,16 +15,11 @@ from spfti_torch.methods.table import METHODS, check_installed
 from .description import infer_operation, refusals
 from .inference import OUTPUT, VERSION, Call, infer
 from .replies import ProtocolRefusal, refuse
+from .scan_inputs import INPUTS
 from .service import Service
 from .tensors import LENGTH_HEADER
 
 PROBES = ("/v2/health/live", "/v2/health/ready")
-_INPUTS = [
-    {"name": "shape", "datatype": "INT64", "shape": [3]},
-    *({"name": name, "datatype": "INT64", "shape": [-1]} for name in ("opd", "row", "col")),
-    {"name": "value", "datatype": "FP64", "shape": [-1]},
-    {"name": "sigma", "datatype": "FP64", "shape": [-1], "optional": True},
-]
 # The protocol asks for a status in the 400s where a probe's answer is no.
 _NOT_READY = 400
 _refusals = partial(refusals, model=ProtocolRefusal)
@@ -100,6 +95,6 @@ def add_routes(app: FastAPI, service: Service, guarded: list[Any]) -> None:
             "name": name,
             "versions": [VERSION],
             "platform": "spfti",
-            "inputs": _INPUTS,
+            "inputs": INPUTS,
             "outputs": [{"name": OUTPUT, "datatype": datatype, "shape": [-1, -1, -1]}],
         }

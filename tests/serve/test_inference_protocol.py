@@ -1,19 +1,23 @@
 import gzip
+import io
 import json
+import re
 import shutil
 from contextlib import closing
+from dataclasses import fields as fields_of
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from services import serving
+from services import encoded, serving
 from tritonclient.http import InferenceServerClient, InferInput, InferRequestedOutput
 from tritonclient.utils import InferenceServerException, np_to_triton_dtype
 
-from spfti_torch import reconstruct, simulate
+from spfti_torch import Acquisition, load_readings, make_plan, reconstruct, simulate, synthetic_cube
 from spfti_torch.formats.checkpoints import describe, shipped
 from spfti_torch.methods.table import METHODS
+from spfti_torch.simulation.bench import simulate_raw
 
 OLD = Path(__file__).parents[1] / "formats" / "version_1" / "ista.onnx"
 TOKEN = {"Authorization": "Bearer secret"}
@@ -47,6 +51,10 @@ def fields(scan, **changes):
     return {name: np.atleast_1d(array) for name, array in arrays.items() if array is not None}
 
 
+def word(text):
+    return np.array([text], object)
+
+
 def infer(client, model, arrays, binary=True, **options):
     inputs = [
         InferInput(name, a.shape, np_to_triton_dtype(a.dtype)).set_data_from_numpy(a, binary)
@@ -71,12 +79,14 @@ def test_health_needs_no_token_and_all_else_does(client, acquisition):
 @pytest.mark.parametrize("method", METHODS)
 def test_the_cube_and_the_diagnostics_are_the_librarys(client, acquisition, method, binary):
     expected = reconstruct(acquisition, method)
-    result = infer(client, method, fields(acquisition), binary, request_id="a", model_version="1")
+    arrays = fields(acquisition, format_version=1)
+    result = infer(client, method, arrays, binary, request_id="a", model_version="1")
     assert np.array_equal(result.as_numpy("cube"), expected.cube)
     reply, about = result.get_response(), client.get_model_metadata(method, headers=TOKEN)
     assert (reply["id"], reply["model_name"]) == ("a", method)
     assert reply["outputs"][0]["datatype"] == about["outputs"][0]["datatype"]
-    assert [entry["name"] for entry in about["inputs"]] == [*fields(acquisition)]
+    required = [entry["name"] for entry in about["inputs"] if not entry.get("optional")]
+    assert required == [*fields(acquisition, sigma=None)]
     assert client.is_model_ready(method, "1", TOKEN)
     assert {type(value) for value in reply["parameters"].values()} <= {str, int, float, bool}
     for name, value in (expected.diagnostics | {"warnings": [*expected.warnings]}).items():
@@ -127,12 +137,147 @@ def test_parameters_narrow_types_a_batch_of_one_and_compression(client, acquisit
 def test_complex_readings_are_two_columns_and_sigma_may_be_left_out(client, cube, binary):
     scan = replace(simulate(cube, ratio=0.5, interferogram="complex"), sigma=None)
     arrays = fields(scan, value=np.stack([scan.value.real, scan.value.imag], 1))
-    word = {"interferogram": np.array(["complex"], object)}
-    for given, parameters in ((arrays | word, None), (arrays, {"interferogram": "complex"})):
+    named = {"interferogram": word("complex")}
+    for given, parameters in ((arrays | named, None), (arrays, {"interferogram": "complex"})):
         found = infer(client, "ista", given, binary, parameters=parameters).as_numpy("cube")
         assert np.array_equal(found, reconstruct(scan, "ista").cube)
     with pytest.raises(InferenceServerException, match="set interferogram to complex"):
         infer(client, "ista", arrays, binary)
+
+
+SMALL = synthetic_cube(16, 4, seed=3, dyes=2)
+
+
+def measured(**settings):
+    return simulate(SMALL, ratio=0.6, snr=35, opd_step_nm=150, **settings)
+
+
+def logged(folder):
+    """A table in no order, with recorded positions, a clock and the lamp's monitor."""
+    plan, rng = make_plan(4, opd_step_nm=150, opd_count=32, ratio=1), np.random.default_rng(0)
+    time = np.linspace(0, 1, len(plan.opd))
+    lamp, error = 1 + 0.1 * np.sin(40 * time), 0.05 * np.sin(plan.opd)
+    value = simulate_raw(SMALL, plan, snr=35).readings[:, 0] * lamp * (1 - 0.3 * time)
+    table = np.column_stack([150 * (plan.opd + error), plan.row, plan.col, value, time, lamp])
+    header = "opd_nm,row,col,value,time,monitor"
+    np.savetxt(folder / "t.csv", rng.permutation(table), "%.9g", ",", header=header, comments="")
+    scan = load_readings(folder / "t.csv", bands=16, side=4, opd_step_nm=150)
+    assert scan.position is not None
+    assert scan.time is not None
+    return scan
+
+
+def levelled(_):
+    scan = measured()
+    return replace(scan, value=scan.value + 5, detector="single-port", level_removed=False)
+
+
+SCANS = {
+    "binary": lambda _: measured(patterns="binary", defects="leak=0.05"),
+    "split": lambda _: measured(patterns="split", defects="leak=0.05"),
+    "alternate": lambda _: measured(patterns="alternate", defects="leak=0.05"),
+    "single port": lambda _: measured(detector="single-port", defects="bleaching=0.2"),
+    "level left in": levelled,
+    "positions, time and monitor": logged,
+    "complex": lambda _: measured(interferogram="complex"),
+}
+
+
+def warnings_of(reply):
+    return json.loads(reply.get_response()["parameters"]["warnings"])
+
+
+@pytest.mark.filterwarnings("ignore::spfti_torch.ReconstructionWarning")
+@pytest.mark.parametrize("kind", SCANS)
+def test_the_manuals_example_sends_any_acquisition_whole(client, tmp_path, monkeypatch, kind):
+    scan = SCANS[kind](tmp_path)
+    monkeypatch.chdir(tmp_path)
+    np.savez("scan.npz", **np.load(io.BytesIO(encoded(scan))), operator="another program's field")
+    client.register_plugin(lambda request: request.headers.update(TOKEN))
+    monkeypatch.setattr("tritonclient.http.InferenceServerClient", lambda _: client)
+    manual = (Path(__file__).parents[2] / "docs" / "serving.md").read_text()
+    exec(re.search(r"^```py\n(.*?)^```", manual, re.M | re.S)[1], found := {})
+    expected = reconstruct(scan)
+    assert np.array_equal(found["cube"], expected.cube)
+    assert warnings_of(found["reply"]) == [*expected.warnings]
+    if kind != "complex":  # The other fields matter here, and the reply says that they are missing.
+        part = infer(client, "lowrank", fields(scan))
+        assert not np.array_equal(part.as_numpy("cube"), expected.cube)
+        assert "leaves out" in warnings_of(part)[0]
+
+
+@pytest.mark.filterwarnings("ignore::spfti_torch.ReconstructionWarning")
+@pytest.mark.parametrize("binary", [True, False])
+def test_every_field_can_be_sent_as_the_metadata_declares_it(client, binary):
+    scan = SCANS["split"](None)
+    scan = replace(scan, time=np.arange(len(scan)), order="sequency", opd_origin=3.0)
+    listed = {e["name"]: e for e in client.get_model_metadata("ista", headers=TOKEN)["inputs"]}
+    assert {field.name for field in fields_of(Acquisition)} <= listed.keys()
+    arrays = {}
+    for name, entry in listed.items():
+        if (value := getattr(scan, name.removeprefix("spfti_"), None)) is not None:
+            array = np.array(value, object if isinstance(value, str) else None, ndmin=1)
+            assert np_to_triton_dtype(array.dtype) == entry["datatype"], name
+            assert all(n in (-1, m) for n, m in zip(entry["shape"], array.shape, strict=True)), name
+            arrays[name] = array[None]  # A batch of one.
+    reply, expected = infer(client, "ista", arrays, binary), reconstruct(scan, "ista")
+    assert np.array_equal(reply.as_numpy("cube"), expected.cube)
+    assert warnings_of(reply) == [*expected.warnings]
+    assert json.loads(reply.get_response()["parameters"]["left_out"]) == ["position"]
+
+
+def test_what_is_missing_or_passed_over_gets_a_warning(client):
+    def warned(scan, **more):
+        arrays, parameters = fields(scan, **more), {"calibrate": "off"}
+        return " ".join(warnings_of(infer(client, "minimum-energy", arrays, parameters=parameters)))
+
+    scan = measured(patterns="split")
+    assert "leaves out detector," in warned(scan, patterns=word("split"), pairs=scan.pairs)
+    named = {"patterns": word("split"), "detector": word("balanced")}
+    assert "time, pairs." in warned(scan, **named)
+    assert "leaves out" not in warned(scan, **named, pairs=scan.pairs)
+    assert "pairs is passed over" in warned(scan, **named, pairs=scan.pairs.ravel())
+    assert "pairs is passed over" in warned(scan, spfti_pairs=scan.pairs)
+    assert "sign is passed over" in warned(scan, sign=np.ones(len(scan)))
+    # In a file of version 1, the name belongs to another program.
+    assert "position is passed over" in warned(scan, format_version=1, position=scan.opd + 100)
+    for more, cause in (
+        ({"format_version": 2}, "needs the input level_removed"),
+        ({"format_version": 3}, "format_version 3 is unknown"),
+        (named | {"spfti_patterns": word("binary")}, "one input, and they differ"),
+    ):
+        with pytest.raises(InferenceServerException, match=cause):
+            warned(scan, **more)
+
+
+@pytest.mark.parametrize(
+    ("shape", "data", "status"),
+    [
+        ([1], ["complex"], 200),
+        ([1, 1], [["complex"]], 200),
+        ([1, 1, 1], [[["complex"]]], 200),
+        ([1, 1], ["complex"], 200),
+        ([1], [["complex"]], 400),
+        ([1, 1], [["complex", "real"]], 400),
+    ],
+)
+def test_text_may_be_nested_as_its_shape_is(service, shape, data, status):
+    # Two columns are refused unless the word is understood.
+    body = json.loads(request(value={"shape": [2, 2], "data": [[3, 0], [1, 1]]}))
+    body["inputs"] += [{"name": "interferogram", "datatype": "BYTES", "shape": shape, "data": data}]
+    assert service.http.post("/v2/models/minimum-energy/infer", json=body).status_code == status
+
+
+def test_with_a_token_a_proxy_may_use_any_name(service):
+    proxied = {"Host": "lab.example", "Origin": "https://portal.example"}
+    for path in ("/healthz", "/v1/models", "/spfti/v2"):
+        assert service.http.get(path, headers=proxied).status_code == 200
+    for token, status in (("secret", 200), ("guess", 401)):
+        headers = proxied | {"Authorization": f"Bearer {token}"}
+        reply = service.http.post(
+            "/v2/models/minimum-energy/infer", content=request(), headers=headers
+        )
+        assert reply.status_code == status
 
 
 def request(**changes):
