@@ -12,10 +12,10 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import InputError, LimitError
-from .exports import is_workbook
 from .matlab import Field, check_tags, struct_fields
 from .npz import WIDEST_ITEM, open_npz, read_header, read_npy, reading
 from .spectral_axis import NAME
+from .workbooks import is_workbook
 
 _MOST_ENTRIES, _LONGEST_TEXT = 10_000, 2**16
 _HDF5 = b"\x89HDF\r\n\x1a\n"

@@ -13,7 +13,8 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import InputError, LimitError
-from .numerals import POINT_DECLARED, decimal_mark, is_number, to_number
+from .clocks import glued, is_clock
+from .numerals import decimal_mark, is_number, to_number
 from .spectral_axis import declared_unit, is_spectral_unit
 
 IsHeader = Callable[[list[str]], bool]
@@ -21,7 +22,8 @@ IsHeader = Callable[[list[str]], bool]
 _DELIMITERS = ("\t", ";", ",", "|", None, "\n")
 _COMMENTS = ("#", "%", "//")
 _SAMPLE_LINES, _MOST_COLUMNS, _LONGEST_LINE = 1000, 2**16 + 1, 2**21
-_SAMPLE_CHARACTERS = 300_000
+_SAMPLE_CHARACTERS, _LAST_LINES = 300_000, 200
+_TIMED = re.compile(r"\d[:T]\d\d|\d[-/.]\d\d?[-/.]\d\d")
 _MISSING = ("", "na", "n/a", "#n/a", "null", "none", "-", "--", "—", "–")
 _UNIT = re.compile(r"[(\[].*|counts?|cps|a\.?u\.?|%|m?v|\w*amps?|[µun]?a|pixels?|", re.I)
 _CLOSING = re.compile(r"\D*\b(end|eof)(\b|_)\D*", re.I)
@@ -38,9 +40,15 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _numeric(cells: list[str]) -> int:
-    """How many cells are numbers, or 0 if the line is rather a title or a header."""
+def _numeric(cells: list[str], clocks: bool) -> int:
+    """How many cells are numbers, or 0 if the line is rather a title or a header.
+
+    With `clocks`, a time or a date beside a number counts as one.
+    """
     numbers = sum(map(is_number, cells))
+    if clocks and numbers:
+        cells = ["0" if is_clock(cell) else cell for cell in cells]
+        numbers = sum(map(is_number, cells))
     surplus = 2 * numbers - sum(map(bool, cells))
     return (
         numbers
@@ -90,13 +98,15 @@ class TextTable:
         one_column: bool,
         any_footer: bool = False,
     ) -> None:
-        self.name, self._decimal = name, "point" if text.startswith(POINT_DECLARED) else decimal
+        self.name, self._decimal = name, decimal
         self._lines = text.replace("\u2212", "-").split("\n")
         sample = list(islice(self._content(0), _SAMPLE_LINES))
         ends = np.cumsum([len(line) for _, line in sample])
         sample = sample[: max(int(np.searchsorted(ends, _SAMPLE_CHARACTERS)), 8)]
+        timed = [bool(_TIMED.search(line)) for _, line in sample[-_LAST_LINES:]]
+        self._has_clocks = 2 * sum(timed) > len(timed)
         self._delimiter = self._find_delimiter([line for _, line in sample], one_column)
-        counts = {at: _numeric(_split(line, self._delimiter)) for at, line in sample}
+        counts = {at: self._count(line, self._delimiter) for at, line in sample}
         if not any(counts.values()):
             raise InputError(f"{name} holds no rows of numbers")
         # A title may be a lone number, but then it is narrower than the table.
@@ -111,7 +121,9 @@ class TextTable:
         if self.names:  # A first row that is spoilt must be refused, not taken for a title.
             for at, line in sample:
                 cells = _split(line, self._delimiter)
-                if header_at < at < self._first and is_number(cells[0]):
+                if header_at < at < self._first and (
+                    is_number(cells[0]) or self._is_time(cells[0])
+                ):
                     self._first = at
         for at, line in reversed(
             [row for row in sample if header_at - (not self.names) < row[0] < self._first]
@@ -120,7 +132,14 @@ class TextTable:
                 break
             self._first = at
         self._drop_footer(any_footer)
-        sample = [(at, line) for at, line in sample if at < len(self._lines)]
+        first_row = self._lines[self._first].split()
+        if (
+            self._has_clocks
+            and self._delimiter is None
+            and 0 < len(self.names or ()) < len(first_row)
+        ):
+            self._lines[self._first :] = map(glued, self._lines[self._first :])
+        sample = [(at, self._lines[at]) for at, _ in sample if at < len(self._lines)]
         self.titles = self._titles([line for at, line in sample if header_at < at < self._first])
         self.preamble = self._lines[: self._first]
         rows = [_split(line, self._delimiter) for at, line in sample if at >= self._first]
@@ -129,6 +148,12 @@ class TextTable:
         self.width = len(self.names) if self.names else Counter(filled).most_common(1)[0][0]
         if self.width > _MOST_COLUMNS:
             raise LimitError(f"{name} is past the limit of {_MOST_COLUMNS} columns")
+
+    def _count(self, line: str, delimiter: str | None) -> int:
+        return _numeric(_split(line, delimiter), self._has_clocks)
+
+    def _is_time(self, cell: str) -> bool:
+        return self._has_clocks and is_clock(cell)
 
     def _drop_footer(self, any_footer: bool) -> None:
         while len(self._lines) > self._first + 1:
@@ -161,7 +186,7 @@ class TextTable:
 
     def _find_delimiter(self, lines: list[str], one_column: bool) -> str | None:
         def score(delimiter: str | None) -> tuple[bool, int, int]:
-            counts = [_numeric(_split(line, delimiter)) for line in lines[-200:]]
+            counts = [self._count(line, delimiter) for line in lines[-_LAST_LINES:]]
             several = 2 * sum(count > 1 for count in counts) > sum(map(bool, counts))
             return several and delimiter in ("\t", ";"), sum(map(bool, counts)), sum(counts)
 
@@ -213,6 +238,19 @@ class TextTable:
         cells = [row[column] for row in self._rows_seen if column < len(row)]
         words = any(cell.casefold() not in _MISSING for cell in cells)
         return words and not any(map(is_number, cells))
+
+    def is_blank(self, column: int) -> bool:
+        """Whether its first rows all leave it empty."""
+        return all(row[column : column + 1] == [""] for row in self._rows_seen)
+
+    def is_clock(self, column: int) -> bool:
+        """Whether most of its first rows hold a time or a date."""
+        clocks = sum(is_clock(row[column]) for row in self._rows_seen if column < len(row))
+        return 2 * clocks > len(self._rows_seen)
+
+    def texts(self, column: int) -> list[str]:
+        rows = (_split(line, self._delimiter) for _, line in self._rows())
+        return [row[column] if column < len(row) else "" for row in rows]
 
     def place(self, row: int) -> str:
         line = next(islice(self._rows(), row, None))[0] + 1

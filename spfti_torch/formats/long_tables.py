@@ -8,17 +8,16 @@ from tempfile import TemporaryFile
 from typing import IO
 
 import numpy as np
-from numpy.lib import format as npy
 
 from ..core.arrays import Array
 from ..core.errors import InputError, LimitError
 from .containers import container_kind
-from .delimited import IsHeader, TextTable
-from .exports import is_labview, is_workbook, labview_text
-from .npz import reading
-from .tables import ArrayTable, Table, read_table
+from .delimited import IsHeader
+from .npz import read_header, reading
+from .tables import ArrayTable, Table, read_table, text_table
 from .tdms import is_tdms, open_tdms
 from .text import decode
+from .workbooks import is_workbook
 
 MAX_SAMPLES = 2**28
 _PIECE_BYTES, _MOST_CHANNELS = 2**22, 32
@@ -99,9 +98,7 @@ def _of_tdms(stream: IO[bytes], name: str, choose: Choice) -> Pieces:
 
 def _of_npy(stream: IO[bytes], name: str, choose: Choice) -> Pieces:
     with reading(name, "a .npy file"):
-        first = npy.read_magic(stream) == (1, 0)
-        header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
-        shape, fortran, dtype = header(stream)
+        shape, dtype, fortran = read_header(stream, name)
     names = [*dtype.names] if dtype.names else None
     kinds = {dtype[key].kind for key in names} if names else {dtype.kind}
     rows, width = (*sorted(shape, reverse=True), 1, 1)[:2]
@@ -144,9 +141,7 @@ def _of_text(
             continue
         piece, rest = (piece[: cut.end()], piece[cut.end() :]) if cut else (piece, b"")
         text = "\n".join([*header, decode(piece, name)])
-        table = TextTable(
-            labview_text(text) if is_labview(text) else text, name, is_header, decimal, False
-        )
+        table = text_table(text, name, is_header, decimal)
         table.skipped_lines = skipped
         if not chosen:
             chosen, lines = choose(table), len(table.preamble)

@@ -43,6 +43,7 @@ _DAMAGE = (
 class Header(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
+    fortran_order: bool
 
     @property
     def size(self) -> int:
@@ -88,12 +89,12 @@ def opened(source: Source) -> Iterator[IO[bytes]]:
 def read_header(stream: IO[bytes], name: str) -> Header:
     major, _ = npy.read_magic(stream)
     parse = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
-    shape, _, dtype = parse(stream)
+    shape, fortran_order, dtype = parse(stream)
     if dtype.hasobject:
         raise InputError(f"{name} holds pickled Python objects, which are never loaded")
     if any(size < 0 for size in shape):
         raise InputError(f"{name} is damaged: it declares the shape {shape}")
-    return Header(shape, dtype)
+    return Header(shape, dtype, fortran_order)
 
 
 def read_npy(stream: IO[bytes], name: str, stored_bytes: int, max_bytes: int) -> Array:

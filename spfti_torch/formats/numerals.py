@@ -6,8 +6,6 @@ from collections.abc import Iterable
 from ..core.errors import InputError
 
 DECIMALS = ("point", "comma")
-# A table that opens with this line has said itself what its decimal mark is.
-POINT_DECLARED = "# decimal mark: point"
 _GROUPING = "\u00a0\u202f\u2009'\u2019 "
 _REAL = (
     rf"(?:\d{{1,3}}(?:[.,{_GROUPING}]\d{{3}})+(?:[.,]\d*)?|\d+[.,]?\d*|[.,]\d+)(?:[ed][+-]?\d+)?"

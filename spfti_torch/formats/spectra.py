@@ -9,11 +9,10 @@ from ..core.arrays import Array
 from ..core.errors import InputError, LimitError
 from ..core.geometry import REFERENCE_OPD_STEP_NM, band_wavenumbers
 from . import jcamp
-from .delimited import TextTable
 from .npz import Source
 from .spectral_axis import as_nanometres, declared_unit
 from .spectrum_columns import dye_name, emission_columns, is_header, is_no_dye
-from .tables import plain, read_table, text_of
+from .tables import plain, read_table, text_of, text_table
 
 MAX_BYTES, MAX_ROWS, _MOST_SPECTRA = 2**24, 50_000, 256
 # Wavelengths that jump back less often than once in this many rows are blocks, and not a shuffle.
@@ -38,7 +37,7 @@ def read_dyes(source: Source, name: str) -> list[Dye]:
     if text is None:
         table = read_table(source, name, is_header, most_rows=MAX_ROWS, most_bytes=MAX_BYTES)
     else:
-        table = TextTable(text, name, is_header, None, False, any_footer=True)
+        table = text_table(text, name, is_header, any_footer=True)
     if table.width < 2:
         raise InputError(f"{name} needs a column of wavelengths and one of emission")
     if len(columns := emission_columns(table, stem, MAX_ROWS)) > _MOST_SPECTRA:

@@ -13,10 +13,11 @@ from ..core.errors import InputError, LimitError
 from ..core.geometry import MAX_ROWS
 from .containers import container_kind, open_container
 from .delimited import IsHeader, TextTable
-from .exports import is_labview, is_workbook, labview_text, workbook_text
+from .labview import is_labview, labview_text
 from .npz import Source, opened
 from .tdms import is_tdms, open_tdms
 from .text import decode
+from .workbooks import is_workbook, workbook_text
 
 MAX_TEXT_BYTES = 2**30
 _MOST_COLUMNS = 32
@@ -42,6 +43,12 @@ class ArrayTable:
 
     def is_text(self, column: int) -> bool:
         return self.columns[column].dtype.kind not in "biufc"
+
+    def is_blank(self, column: int) -> bool:
+        return False
+
+    def is_clock(self, column: int) -> bool:
+        return False
 
     def place(self, row: int) -> str:
         return self.origin(row) if self.origin else f"{self.name}, row {row + 1}"
@@ -83,7 +90,7 @@ def read_table(
         one_column: A lone comma in each line is a decimal comma.
     """
     if (text := text_of(source, name, most_rows, most_bytes)) is not None:
-        return TextTable(text, name, is_header, decimal, one_column)
+        return text_table(text, name, is_header, decimal, one_column)
     with opened(source) as stream:
         return _stored_table(stream, name, is_header, most_rows)
 
@@ -101,7 +108,21 @@ def text_of(source: Source, name: str, most_rows: int, most_bytes: int) -> str |
     # Twice, since some programs leave an empty line after each row.
     if text.count("\n") > 2 * most_rows + 10_000:
         raise LimitError(f"{name} is past the limit of {most_rows:,} rows")
-    return labview_text(text) if is_labview(text) else text
+    return text
+
+
+def text_table(
+    text: str,
+    name: str,
+    is_header: IsHeader,
+    decimal: str | None = None,
+    one_column: bool = False,
+    any_footer: bool = False,
+) -> TextTable:
+    """The table in a text. A LabVIEW file settles its own decimal mark."""
+    if is_labview(text):
+        text, decimal = labview_text(text, name), "point"
+    return TextTable(text, name, is_header, decimal, one_column, any_footer)
 
 
 def _stored_table(stream: IO[bytes], name: str, is_header: IsHeader, most_rows: int) -> ArrayTable:

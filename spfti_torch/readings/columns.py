@@ -78,6 +78,8 @@ class TableOfReadings:
         table, plan = self.table, self.plan
         columns = read_columns(table, places := self._places(), self.most_rows)
         columns |= self._optional("time", places, "the rows' order stands for it")
+        if "time" not in columns and (clock := layouts.clock_times(table, self.notes)) is not None:
+            columns["time"] = clock
         columns |= self._optional("monitor", places, "it is passed over")
         self._check(columns)
         if self.values[0] in columns:
@@ -128,10 +130,9 @@ class TableOfReadings:
                     chosen if planned else {key: n for n, key in enumerate(self.indices)} | chosen
                 )
             if planned and table.width not in (len(values), len(values) + len(self.indices)):
-                self.notes.append(
-                    "took the second column as the readings, and the first as a clock"
-                )
-                return {"value": layouts.only_signal(table, (), self.most_rows)}
+                place = layouts.only_signal(table, (), self.most_rows)
+                self.notes.append(f"took column {place + 1} as the readings")
+                return {"value": place}
             keys = values if planned and table.width == len(values) else [*self.indices, *values]
             if table.width != len(keys):
                 raise InputError(
@@ -152,7 +153,7 @@ class TableOfReadings:
                 table, _LASER
             )
         if not places.keys() & {"value", "positive", "negative"}:
-            known = (*places.values(), *named_columns(table, _EXTRAS).values())
+            known = (*places.values(), *self._extras().values())
             places["value"] = place = layouts.only_signal(table, known, self.most_rows)
             self.notes.append(f"took the column {table.names[place]:.40} as the readings")
         if planned and places.keys() <= {"value"}:  # Split masks then take turns.
@@ -193,9 +194,15 @@ class TableOfReadings:
             lit = monitor * np.sign(np.median(monitor)) > 1e-3 * np.median(np.abs(monitor))
             require(table, "monitor", monitor, lit, "well away from 0, with one sign throughout")
 
+    def _extras(self) -> dict[str, int]:
+        """The places of the optional columns of numbers."""
+        table = self.table
+        named = (n for n, title in enumerate(table.names or ()) if plain(title) in _EXTRAS)
+        return named_columns(table, _EXTRAS, [n for n in named if table.is_clock(n)])
+
     def _optional(self, key: str, taken: dict[str, int], instead: str) -> dict[str, Array]:
         """A column that the readings can do without, unless it has gaps or holds nothing."""
-        place = named_columns(self.table, _EXTRAS).get(key)
+        place = self._extras().get(key)
         if place is None or place in taken.values():
             return {}
         try:

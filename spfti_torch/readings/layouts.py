@@ -2,17 +2,20 @@
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..core.errors import InputError, LimitError
+from ..formats.clocks import seconds
 from ..formats.tables import ArrayTable, Table, plain
 from .positions import names_position
 
 _PATTERN = re.compile(r"(?:p|pat|pattern|h|mask)?[\s_#]*(\d{1,7})", re.I)
 _ROW_AND_COL = re.compile(r"r(?:ow)?[\s_]*(\d{1,4})[\s_,]*c(?:ol)?[\s_]*(\d{1,4})", re.I)
 _BOOKKEEPING = re.compile(r"|xvalue|comments?|index|n|no|sample(number|index)?|unnamed\d*|t|date")
-_LEAST_PATTERNS = 4
+_LEAST_PATTERNS, _MOST_CLOCK_PLACES = 4, 64
 
 
 def lengthened(table: Table, side: int, most_rows: int, notes: list[str]) -> Table | None:
@@ -73,14 +76,37 @@ def _listed(table: Table) -> str:
 def only_signal(table: Table, known: Collection[int], most_rows: int) -> int:
     """The one column that is neither `known` nor a clock or a counter."""
     if table.names is None:
-        clock = table.width == 2 and np.all(np.diff(table.numbers([0], most_rows)[:, 0].real) > 0)
-        rest = [1] if clock else []
+        rest = [n for n in range(table.width) if not (table.is_clock(n) or table.is_blank(n))]
+        if len(rest) == table.width:
+            rising = np.diff(table.numbers([0], most_rows)[:, 0].real) > 0
+            rest = [1] if table.width == 2 and rising.all() else []
     else:
         named = ((n, plain(name)) for n, name in enumerate(table.names) if n not in known)
         rest = [n for n, name in named if not (_BOOKKEEPING.fullmatch(name) or table.is_text(n))]
+        rest = [n for n in rest if not table.is_blank(n)] or rest
     if len(rest) != 1:
         raise InputError(
             f"there is no column value in {_listed(table)}; pass --column with the name or the "
             "number of the one that holds the readings"
         )
     return rest[0]
+
+
+def clock_times(table: Table, notes: list[str]) -> Array | None:
+    """The seconds that a column of times or dates shows, whatever its name, if there is one."""
+    places = [n for n in range(min(table.width, _MOST_CLOCK_PLACES)) if table.is_clock(n)]
+    if isinstance(table, ArrayTable) or not places:
+        return None
+    # A date may have a column of its own, which changes less. Excel adds a time of 0 to it.
+    columns = {n: table.texts(n) for n in places[:2]}
+    place, *other = sorted(columns, key=lambda n: -len({*columns[n]}))
+    for dates in map(columns.__getitem__, other):
+        days = (day.removesuffix("T00:00:00.000") for day in dates)
+        with suppress(ValueError):
+            return seconds([f"{a} {b}" for a, b in zip(days, columns[place], strict=True)])
+    try:
+        return seconds(columns[place])
+    except ValueError as error:
+        title = table.names[place] if table.names else str(place + 1)
+        notes.append(f"the column {title:.40} {error}, so the rows' order stands for it")
+        return None

@@ -1,5 +1,6 @@
 """The same readings, saved as acquisition programs do it."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -160,11 +161,48 @@ def test_a_numeric_cell_is_not_read_by_the_mark_of_text_cells(decimal):
         ("Channels", "Test_Name\tscan 2\nChannels"),
         ("Samples", "***Start_Special***\nNotes\n1\t2\n***End_Special***\nX0\t0\nSamples"),
         (f"{EITHER[0]:.9g}\n", f"{EITHER[0]:.9g}\tfirst, of 3\n"),
+        ("Channels", "Bench\t7\nNotes\tlamp on at\n9\t30\nChannels"),
+        ("Comment\n", "Comment\n\t\ta row with only a comment\n"),
+        ("Untitled", "Untitled\tA channel with no samples"),
+        ("Untitled", "PMT\\09 1"),
+        ("X_Value\tUntitled\tComment\n", "X_Value\tUntitled\n"),
     ],
 )
 def test_what_else_a_labview_file_may_hold(old, new):
     text = lvm("Untitled", TIME, EITHER, segments=2).replace(old, new)
     assert np.array_equal(read(text).value, EITHER)
+
+
+@pytest.mark.parametrize("separator", ["\t", ",", ";"])
+@pytest.mark.parametrize("x_columns", ["No", "One", "Multi"])
+def test_labviews_separators_and_x_columns(separator, x_columns):
+    names, columns = "Lamp\tPMT\\2C V", [TIME, 1 + TIME, EITHER]
+    if x_columns == "Multi":
+        names, columns = names.replace("\t", "\tX_Value\t"), [*columns[:2], TIME, EITHER]
+    text = lvm(names, *columns, segments=2).replace(f"{EITHER[0]:.9g}\n", f"{EITHER[0]:.9g}\tgo\n")
+    text = re.sub(r"(?m)^[\d.]+", "", text) if x_columns == "No" else text
+    assert np.array_equal(read(text.replace("\t", separator), column="PMT, V").value, EITHER)
+
+
+def test_labview_files_with_no_declared_mark_or_no_header():
+    old = lvm("Untitled", TIME, EITHER, mark=",").replace("Decimal_Separator\t,\n", "")
+    assert np.array_equal(read(old, decimal="point").value, EITHER)
+    assert np.array_equal(read("".join(f"\t{v}\n" for v in EITHER)).value, EITHER)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (lvm("A\tB", TIME, EITHER, TIME, segments=2).replace("A\tB", "B\tA", 1), "channels A, B"),
+        (lvm("A", TIME, EITHER, mark=",").replace("tor\t,", "tor\t."), "declares a decimal point"),
+        (lvm("A", TIME, EITHER).replace("\n0.1\t", "\n***Start_Special***\n0.1\t"), "cut off"),
+        (lvm("A", TIME, EITHER) + "Channels\t1\n", "cut off"),
+    ],
+    ids=lambda value: value[-12:],
+)
+def test_a_labview_file_that_contradicts_itself_is_refused(text, message):
+    with pytest.raises(InputError, match=message):
+        read(text, column="A")
 
 
 @pytest.mark.parametrize(
