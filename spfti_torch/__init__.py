@@ -21,15 +21,23 @@ if TYPE_CHECKING:
     from .formats.cube_output import save_cube as save_cube
     from .formats.instruments import load_instrument as load_instrument
     from .formats.instruments import save_instrument as save_instrument
+    from .formats.movies import load_movie as load_movie
+    from .formats.movies import save_movie as save_movie
     from .formats.picture import plot as plot
     from .instrument.acquisition import Acquisition as Acquisition
     from .instrument.model import Instrument as Instrument
+    from .instrument.movie import Movie as Movie
+    from .methods.movie.method import reconstruct_frames as reconstruct_frames
     from .methods.table import reconstruct as reconstruct
     from .sampling.plans import Plan as Plan
     from .simulation.cubes import synthetic_cube as synthetic_cube
     from .simulation.instrument import simulate as simulate
+    from .simulation.movies import synthetic_movie as synthetic_movie
     from .tasks.acquiring import acquire as acquire
+    from .tasks.filming import simulate_movie as simulate_movie
+    from .tasks.frames import plan_frames as plan_frames
     from .tasks.notebook import load_cube as load_cube
+    from .tasks.notebook import load_frames as load_frames
     from .tasks.notebook import load_readings as load_readings
     from .tasks.notebook import make_plan as make_plan
     from .tasks.notebook import save_plan as save_plan
@@ -43,6 +51,7 @@ _HOMES = {
     "Acquisition": "instrument.acquisition",
     "InputError": "core.errors",
     "Instrument": "instrument.model",
+    "Movie": "instrument.movie",
     "Plan": "sampling.plans",
     "Reconstruction": "core.result",
     "ReconstructionWarning": "core.errors",
@@ -51,18 +60,25 @@ _HOMES = {
     "compare": "comparison.sweep",
     "load_acquisition": "formats.acquisitions",
     "load_cube": "tasks.notebook",
+    "load_frames": "tasks.notebook",
     "load_instrument": "formats.instruments",
+    "load_movie": "formats.movies",
     "load_readings": "tasks.notebook",
     "make_plan": "tasks.notebook",
+    "plan_frames": "tasks.frames",
     "plot": "formats.picture",
     "reconstruct": "methods.table",
+    "reconstruct_frames": "methods.movie.method",
     "rsnr": "core.quality",
     "save_acquisition": "formats.acquisitions",
     "save_cube": "formats.cube_output",
     "save_instrument": "formats.instruments",
+    "save_movie": "formats.movies",
     "save_plan": "tasks.notebook",
     "simulate": "simulation.instrument",
+    "simulate_movie": "tasks.filming",
     "synthetic_cube": "simulation.cubes",
+    "synthetic_movie": "simulation.movies",
 }
 __all__ = list(_HOMES)
 

@@ -39,9 +39,7 @@ class Task:
         cube, folded = self._scenes.draw(key, layout)
         slots = Slots.of(folded)
         subspace = fit_subspace(slots, atoms(layout.bands, layout.interferogram))
-        inputs, colour = whiten(
-            slots, subspace.images(slots), subspace.prior, subspace.spectra.folded
-        )
+        inputs, colour = whiten(subspace.images(slots), subspace.prior, subspace.spectra.folded)
         spectra = (
             colour.T @ subspace.spectra.folded @ spectral_matrix(layout.bands, layout.interferogram)
         )

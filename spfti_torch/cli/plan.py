@@ -1,5 +1,6 @@
 """`spfti plan`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -44,7 +45,13 @@ def command(
         list[str] | None, Option(help="designed: a known dye's name or file. Repeatable.")
     ] = None,
     after: Annotated[
-        Path | None, Option(metavar="ACQ", help="Plan a further pass from this acquisition.")
+        Path | None, Option(metavar="ACQ", help="Plan a further pass or frames from this scan.")
+    ] = None,
+    frames: Annotated[
+        int | None, Option(help="With --after: plan this many frames of a movie, each of --ratio.")
+    ] = None,
+    stops: Annotated[
+        int | None, Option(help="Of the mirror in each frame (default: what the dyes need).")
     ] = None,
     target_rsnr: Annotated[
         float | None, Option(help="Say how much light this takes, in place of --ratio.")
@@ -93,6 +100,7 @@ def command(
     from ..sampling.densities import ratio_warnings
     from ..sampling.plans import aliasing_warnings, bands_for, grid_for, make_plan, usual_draw
     from ..tasks.advice import first_light, more_light
+    from ..tasks.frames import plan_frames
     from ..tasks.next_pass import plan_after
 
     if output is None and target_rsnr is None:
@@ -107,6 +115,10 @@ def command(
         raise InputError("--row-bytes applies to --packed only")
     if snr is not None and target_rsnr is None:
         raise InputError("--snr applies to --target-rsnr only")
+    if frames is not None and (after is None or ratio is None or target_rsnr is not None):
+        raise InputError("--frames needs --after KEY and --ratio, and takes no --target-rsnr")
+    if stops is not None and frames is None:
+        raise InputError("--stops applies to --frames only")
     warn(ratio_warnings([ratio]))
     if after is not None:
         for name in (name for name in _FIRST_PASS_ONLY if given[name] not in (None, [], ())):
@@ -139,7 +151,10 @@ def command(
 
     if after is not None:
         assert ratio is not None
-        plan = plan_after(scan, ratio, seed, order)
+        if frames is None:
+            plan = plan_after(scan, ratio, seed, order)
+        else:
+            plan = plan_frames(scan, frames, ratio, stops=stops, seed=seed, order=order)
     else:
         assert side is not None
         assert opd_count is not None
@@ -158,6 +173,8 @@ def command(
         if density != "designed" and bands > 1:
             say("for a sample of a few dyes, --density designed gives a better cube for the light")
     seconds = None if pattern_rate_hz is None else plan.seconds(pattern_rate_hz, settle_ms)
+    if frames and seconds:
+        plan = replace(plan, interval_s=float(f"{seconds / frames:.6g}"))
     masks = None if no_masks else masks or output.with_name(f"{output.stem}-masks")
     if packed or masks:  # All is checked before anything is written.
         mirrors = Masks(plan, mask_scale, canvas, offset, row_bytes)
@@ -180,5 +197,13 @@ def command(
     print(grid if plan.bands > 1 else f"a plain image of {plan.side} x {plan.side} pixels")
     print(f"{len(plan.opd) - references:,} drawn readings and {references:,} references")
     print(f"light exposure: {plan.exposure:.2%} of a full scan")
+    if frames:
+        visited = len(set(plan.opd[plan.frame == 1]))
+        each = f"{len(plan.opd) / frames:,.0f} readings at {visited} stops"
+        print(f"{frames:,} frames, each of {each}: {plan.exposure / frames:.3%} of a full scan")
+        if seconds is None:
+            say("--pattern-rate-hz and --settle-ms would give the time of a frame")
+        else:
+            print(f"time of a frame: {plan.interval_s:.3g} s")
     if seconds is not None:
         print(f"duration: about {seconds:,.1f} s")

@@ -6,6 +6,7 @@ level `l` has three subbands with `m = 2**(l - 1)`.
 """
 
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -28,6 +29,12 @@ def level_patterns(side: int) -> tuple[Indices, ...]:
 def pattern_order(side: int) -> Indices:
     """Flat pattern indices level by level. The first `4**l` are those of the side `2**l`."""
     return np.concatenate([level.ravel() for level in level_patterns(side)])
+
+
+def level_slices(side: int) -> list[slice]:
+    """Where each level's patterns lie along `pattern_order`."""
+    ends = [0, *(4**level for level in range(side.bit_length()))]
+    return [slice(*pair) for pair in pairwise(ends)]
 
 
 def octave(index: Indices) -> Indices:

@@ -13,6 +13,8 @@ from .atomic import atomic_path
 from .npz import WIDEST_ITEM, Archive, Source, open_npz
 
 FORMAT_VERSION = 2
+# A file of this version also holds the frames of a movie.
+MOVIE_VERSION = 3
 _REQUIRED = ("value", "opd", "row", "col")
 _OPTIONAL = ("probability", "sigma")
 # Version 1 leaves any further name to other programs, so these count from version 2 on.
@@ -48,27 +50,42 @@ def load_within(
     """`load_acquisition` under tighter limits, which are checked before anything is unpacked."""
     with open_npz(source, name) as archive:
         version = archive.scalar("format_version")
+        if holds_movie(archive):
+            raise InputError(
+                "this file is a movie, and one scan is needed here. spfti reconstruct takes a "
+                "movie, and so does load_movie in Python"
+            )
         check_version(version, FORMAT_VERSION)
-        shape = check_shape(archive.read("shape", max_bytes=1024))
-        if np.prod(shape) > max_voxels:
-            raise LimitError(f"shape {shape} is past the limit of {max_voxels:,} voxels")
-        optional = _OPTIONAL + (() if version == 1 else _OPTIONAL_2)
-        optional += _OF_THE_MASKS
-        columns = [*_REQUIRED, *(key for key in optional if _stored_name(key) in archive.names)]
-        _check_lengths(archive, columns, max_readings)
-        content: dict[str, Any] = {
-            key: archive.read(_stored_name(key), max_readings * WIDEST_ITEM) for key in columns
-        }
-        content["interferogram"] = archive.scalar("interferogram")
-        for key in ("opd_step_nm", *_ABOUT_THE_INSTRUMENT):
-            if _stored_name(key) in archive.names:
-                content[key] = archive.scalar(_stored_name(key))
-        if version != 1:
-            if "level_removed" not in archive.names:
-                raise InputError("format_version 2 needs the field level_removed, which is missing")
-            content["level_removed"] = archive.scalar("level_removed")
-            if "band_wavelengths_nm" in archive.names:
-                content["band_wavelengths_nm"] = archive.read("band_wavelengths_nm", 2**20)
+        return read_acquisition(archive, version, max_voxels, max_readings)
+
+
+def holds_movie(archive: Archive) -> bool:
+    return "frames" in archive.names and archive.scalar("format_version") == MOVIE_VERSION
+
+
+def read_acquisition(
+    archive: Archive, version: object, max_voxels: int, max_readings: int
+) -> Acquisition:
+    shape = check_shape(archive.read("shape", max_bytes=1024))
+    if np.prod(shape) > max_voxels:
+        raise LimitError(f"shape {shape} is past the limit of {max_voxels:,} voxels")
+    optional = _OPTIONAL + (() if version == 1 else _OPTIONAL_2)
+    optional += _OF_THE_MASKS
+    columns = [*_REQUIRED, *(key for key in optional if _stored_name(key) in archive.names)]
+    _check_lengths(archive, columns, max_readings)
+    content: dict[str, Any] = {
+        key: archive.read(_stored_name(key), max_readings * WIDEST_ITEM) for key in columns
+    }
+    content["interferogram"] = archive.scalar("interferogram")
+    for key in ("opd_step_nm", *_ABOUT_THE_INSTRUMENT):
+        if _stored_name(key) in archive.names:
+            content[key] = archive.scalar(_stored_name(key))
+    if version != 1:
+        if "level_removed" not in archive.names:
+            raise InputError("format_version 2 needs the field level_removed, which is missing")
+        content["level_removed"] = archive.scalar("level_removed")
+        if "band_wavelengths_nm" in archive.names:
+            content["band_wavelengths_nm"] = archive.read("band_wavelengths_nm", 2**20)
     return Acquisition(shape=shape, **content)
 
 
@@ -100,14 +117,19 @@ def _check_lengths(archive: Archive, columns: list[str], max_readings: int) -> N
             raise InputError(f"{name} has length {size}, but value has length {sizes['value']}")
 
 
-def encode_acquisition(stream: IO[bytes], acquisition: Acquisition) -> None:
-    content: dict[str, Any] = {"format_version": version_of(acquisition)}
+def fields_of(acquisition: Acquisition, version: int) -> dict[str, Any]:
+    """What a file of this version holds."""
+    content: dict[str, Any] = {"format_version": version}
     always = ("interferogram", "level_removed")[: content["format_version"]]
     for field in fields(acquisition):
         value = getattr(acquisition, field.name)
         if field.name in always or np.ndim(value) or value != field.default:
             content[_stored_name(field.name)] = value
-    np.savez(stream, **content)
+    return content
+
+
+def encode_acquisition(stream: IO[bytes], acquisition: Acquisition) -> None:
+    np.savez(stream, **fields_of(acquisition, version_of(acquisition)))
 
 
 def save_acquisition(acquisition: Acquisition, path: str | os.PathLike[str]) -> None:

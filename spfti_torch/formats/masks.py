@@ -163,4 +163,5 @@ def save_moves(path: Path, plan: Plan, stage_zpd_um: float) -> None:
     mask = _for_each_pattern(plan) * mask + (0 if plan.sign is None else plan.sign < 0)
     stage = (stage_zpd_um + plan.opd * (plan.opd_step_nm or 0) / 2000).round(6)
     columns = {"stage_um": stage, "mask": mask} if plan.bands > 1 else {"mask": mask}
+    columns |= {} if plan.frame is None else {"frame": plan.frame}
     save_table(path, columns | ({"negative_mask": mask + 1} if plan.masks == 2 else {}))

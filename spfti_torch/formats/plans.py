@@ -17,7 +17,7 @@ from .npz import Source, source_name
 from .table_output import TEXT_SUFFIXES, save_table
 from .tables import Table, named_columns, plain, read_columns, read_table, require
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _VERSION_KEY = "spfti_plan_version"
 _COLUMNS = ("opd", "row", "col", "reference", "probability")
 _SETTINGS = ("side", "opd_count", "opd_step_nm", "patterns", "detector")
@@ -29,7 +29,9 @@ def check_plan_path(path: str | os.PathLike[str]) -> None:
 
 
 def version_of(plan: Plan) -> int:
-    """The lowest that can hold it. 2 adds the pattern order, and 3 signs and plain images."""
+    """The lowest that can hold it. 2 adds the pattern order, 3 signs and plain images, 4 frames."""
+    if plan.frame is not None:
+        return 4
     if plan.sign is not None or plan.bands == 1:
         return 3
     return 1 if plan.order == "paley" else 2
@@ -38,10 +40,12 @@ def version_of(plan: Plan) -> int:
 def save_plan(path: str | os.PathLike[str], plan: Plan) -> None:
     check_plan_path(path)
     settings = {_VERSION_KEY: version_of(plan)} | {key: getattr(plan, key) for key in _SETTINGS}
-    settings["after"] = plan.after or None
+    settings |= {"after": plan.after or None, "interval_s": plan.interval_s}
     columns = {key: getattr(plan, key) * 1 for key in _COLUMNS}
     if plan.sign is not None:
         columns["sign"] = plan.sign
+    if plan.frame is not None:
+        columns["frame"] = plan.frame
     if plan.bands == 1:
         del columns["opd"]
     if version_of(plan) > 1:
@@ -71,26 +75,31 @@ def load_plan(source: Source, name: str | None = None, most_rows: int = MAX_ROWS
     settings = plan_settings(table)
     if not settings:
         raise InputError(f"{name} is not a plan: its line '# {_VERSION_KEY}' is missing")
-    if settings[_VERSION_KEY] not in ("1", "2", "3"):
+    if settings[_VERSION_KEY] not in ("1", "2", "3", "4"):
         raise InputError(
             f"{name}: {_VERSION_KEY} {settings[_VERSION_KEY]:.20} is unknown; "
             f"this release reads 1 to {FORMAT_VERSION}"
         )
-    places = named_columns(table, {key: key for key in (*_COLUMNS, "sign")})
+    needed = (*_COLUMNS, *["frame"] * (settings[_VERSION_KEY] == "4"))
+    places = named_columns(table, {key: key for key in (*needed, "sign")})
     optional = ("opd_step_nm", "opd" * (settings.get("opd_count") == "1"))
-    for key in (*_COLUMNS, *_SETTINGS):
+    for key in (*needed, *_SETTINGS):
         if key not in places | settings and key not in optional:
             raise InputError(f"the plan {name} lacks {key}")
     try:
         side, count = int(settings["side"]), int(settings["opd_count"])
         after = abs(int(settings.get("after", 0)))
-        step = float(settings["opd_step_nm"]) if "opd_step_nm" in settings else None
+        step, interval = (
+            float(settings[key]) if key in settings else None
+            for key in ("opd_step_nm", "interval_s")
+        )
     except ValueError:
         raise InputError(
-            f"{name}: side, opd_count, opd_step_nm and after must be numbers"
+            f"{name}: side, opd_count, opd_step_nm, after and interval_s must be numbers"
         ) from None
     check_shape((bands_for(count), side, side))
     check_positive("opd_step_nm", 1 if step is None else step)
+    check_positive("interval_s", 1 if interval is None else interval)
     check_choice("patterns", settings["patterns"], PATTERNS)
     check_choice("detector", settings["detector"], DETECTORS)
     columns = read_columns(table, places, most_rows)
@@ -102,6 +111,11 @@ def load_plan(source: Source, name: str | None = None, most_rows: int = MAX_ROWS
     ):
         inside = (columns[key] >= low) & (columns[key] <= high)
         require(table, key, columns[key], inside, f"in the range {low} to {high}")
+    if "frame" in columns:
+        steps = np.diff(columns["frame"], prepend=0)
+        counted = np.isin(steps, (0, 1)) & (columns["frame"] > 0)
+        require(table, "frame", columns["frame"], counted, "counted up from 1, with no gap")
+        columns["frame"] = columns["frame"].astype(np.int64)
     order = "paley" if settings[_VERSION_KEY] == "1" else settings.get("order")
     if order is None:
         raise InputError(
@@ -114,6 +128,7 @@ def load_plan(source: Source, name: str | None = None, most_rows: int = MAX_ROWS
     return Plan(
         sign=sign,
         after=after,
+        interval_s=interval,
         order=order,
         side=side,
         opd_count=count,

@@ -168,6 +168,18 @@ class Acquisition:
         return band_wavelengths(self.shape[0], self.interferogram, self.opd_step_nm)
 
 
+def check_alike(first: Acquisition, second: Acquisition, both: str = "the passes") -> None:
+    """Refuse readings from another grid or instrument, and name what differs."""
+    for name in ("shape", "interferogram", "patterns", "detector", "opd_step_nm"):
+        if (ours := getattr(first, name)) != (theirs := getattr(second, name)):
+            raise InputError(f"{both} differ in {name}: {ours}, then {theirs}")
+    if abs(first.opd_origin - second.opd_origin) > 1e-6:
+        raise InputError(
+            f"{both} differ in --zpd: {first.opd_origin:g} steps, then {second.opd_origin:g}. If "
+            "the stage kept its zero, leave out --zpd"
+        )
+
+
 def check_signs(sign: object, patterns: str, pattern: Indices) -> Indices | None:
     """The `sign` of each row under alternate masks. `pattern` is 0 for all-on."""
     if not MASKS[patterns].alternates:

@@ -18,8 +18,10 @@ from ..core.result import Reconstruction
 from ..core.threads import one_blas_thread, thread_pools
 from ..formats.acquisitions import load_acquisition
 from ..formats.instruments import load_instrument
+from ..formats.movies import is_movie, load_movie
 from ..instrument.acquisition import Acquisition
 from ..instrument.model import Instrument
+from ..instrument.movie import Movie
 from .aliasing import Zone
 from .installed import LACKS_TORCH, has_torch
 from .options import Options
@@ -75,6 +77,14 @@ def check_installed(method: str) -> None:
 
 def prepare(method: str, **options: Any) -> Solver:
     """Check the options, and load the method's code and model."""
+    solver = prepare_with_calibration(method, **options)
+    return lambda acquisition: solver(acquisition)[0]
+
+
+def prepare_with_calibration(
+    method: str, **options: Any
+) -> Callable[[Acquisition], tuple[Reconstruction, Calibrated]]:
+    """Like `prepare`, for a solver that also returns the calibration that it made."""
     checked = check_options(method, options)
     check_installed(method)
     saved = checked.calibration
@@ -84,7 +94,7 @@ def prepare(method: str, **options: Any) -> Solver:
     solver: Solver = module.prepare(checked)
     thread_pools()
 
-    def timed(acquisition: Acquisition) -> Reconstruction:
+    def timed(acquisition: Acquisition) -> tuple[Reconstruction, Calibrated]:
         start = time.perf_counter()
         widen_heap()
         if checked.sigma is not None:  # Calibration may change it, so it joins the acquisition.
@@ -105,7 +115,7 @@ def prepare(method: str, **options: Any) -> Solver:
             seconds=result.seconds + time.perf_counter() - start,
             wavelengths_nm=zone.wavelengths_nm,
             warnings=(*zone.warnings(result.cube), *result.warnings),
-        )
+        ), calibrated
 
     return timed
 
@@ -160,9 +170,14 @@ def _widened(result: Reconstruction, factor: float) -> Reconstruction:
 
 
 def reconstruct(
-    acquisition: Acquisition | str | os.PathLike[str], method: str = DEFAULT_METHOD, **options: Any
+    acquisition: Acquisition | Movie | str | os.PathLike[str],
+    method: str = DEFAULT_METHOD,
+    **options: Any,
 ) -> Reconstruction:
     """Turn an acquisition, or its file, into a `(bands, side, side)` cube.
+
+    A `Movie` gives a cube, dye maps and errors with a first axis of frames, the key scan first.
+    `diagnostics["frames"]` then has each frame's own figures.
 
     Args:
         method: `"lowrank"`, `"ista"`, `"bpdn"` or `"minimum-energy"`.
@@ -205,10 +220,15 @@ def reconstruct(
     >>> rsnr(cube, reconstruct(simulate(cube, ratio=0.3)).cube) > 25
     True
     """
-    solver = prepare(method, **options)
-    if not isinstance(acquisition, Acquisition):
-        acquisition = load_acquisition(acquisition)
-    result = solver(acquisition)
+    check_options(method, options)
+    if not isinstance(acquisition, Acquisition | Movie):
+        acquisition = (load_movie if is_movie(acquisition) else load_acquisition)(acquisition)
+    if isinstance(acquisition, Movie):  # That code builds on this file's, and loads only now.
+        result: Reconstruction = import_module(".movie.method", __package__).whole_movie(
+            acquisition, method, options
+        )
+    else:
+        result = prepare(method, **options)(acquisition)
     for message in result.warnings:
         warnings.warn(message, ReconstructionWarning, stacklevel=2)
     return result

@@ -28,10 +28,19 @@ class Imported(NamedTuple):
 
 def convert(raw: Raw, setup: Setup, earlier: Acquisition | None = None) -> Imported:
     """Convert raw readings. They take the ZPD and the monitor's level of an `earlier` pass."""
+    count = opd_count(setup.shape[0], setup.interferogram or "real")
+    known, level = (None, None) if earlier is None else (earlier.opd_origin, earlier.monitor_level)
+    raw, origin, notes = centred(raw, setup.zpd, count, known)
+    if earlier is not None and (raw.monitor is None) != (level is None):
+        notes.append("only some passes have a monitor's level, so the lamp may step between them")
+    acquisition, more = convert_centred(raw, setup, origin, level)
+    return Imported(acquisition, notes + more)
+
+
+def convert_centred(raw: Raw, setup: Setup, origin: float, monitor_level: float | None) -> Imported:
+    """`convert`, for readings whose OPD already counts from `origin`."""
     shape, interferogram, bench = setup.shape, setup.interferogram or "real", setup.instrument
-    masks = MASKS[bench.patterns]
-    known = None if earlier is None else earlier.opd_origin
-    raw, origin, notes = centred(raw, setup.zpd, opd_count(shape[0], interferogram), known)
+    masks, notes = MASKS[bench.patterns], list[str]()
     light = raw.readings - (setup.dark or 0)
     value = light @ masks.signs
     sigma = raw.sigma if setup.sigma is None else np.full(len(value), setup.sigma)
@@ -39,15 +48,13 @@ def convert(raw: Raw, setup: Setup, earlier: Acquisition | None = None) -> Impor
     sign = check_signs(raw.sign, bench.patterns, raw.row + raw.col)
     lamp, usual = np.ones(len(value)), None
     if raw.monitor is not None:
-        usual = getattr(earlier, "monitor_level", None) or float(np.median(raw.monitor))
+        usual = monitor_level or float(np.median(raw.monitor))
         if np.median(lamp := raw.monitor / usual) < 0:
             raise InputError("the monitor has the other sign than in the earlier passes")
         value, variance = value / lamp, None if variance is None else variance / lamp**2
         notes.append(
             f"divided by the monitor, which runs from {lamp.min():.1%} to {lamp.max():.1%}"
         )
-    if earlier is not None and (usual is None) != (earlier.monitor_level is None):
-        notes.append("only some passes have a monitor's level, so the lamp may step between them")
     sigma = None if variance is None else np.sqrt(variance)
     values: dict[str, Any] = {
         "value": value,

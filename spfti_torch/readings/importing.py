@@ -15,10 +15,12 @@ from ..formats.npz import Source, opened, source_name
 from ..formats.plans import load_plan
 from ..formats.tables import read_table
 from ..instrument.acquisition import Acquisition
+from ..instrument.movie import Movie
 from ..sampling.plans import Plan
 from .columns import TableOfReadings, is_header
 from .conversion import Imported, convert
-from .raw import Setup
+from .frames import movie_of, setup_for_frames
+from .raw import Raw, Setup
 from .traces import read_trace
 from .wedge import WedgeTable, load_wedge_table
 
@@ -59,18 +61,27 @@ def load_measurements(
                 f"{name} is not an .npz acquisition, or is damaged. If it is a table of readings, "
                 "it needs --bands and --side, or its --plan"
             )
-        setup = setup if plan is None else setup.following(plan)
-        setup = setup if earlier is None else setup.after(earlier)
-        if np.prod(setup.shape) > max_voxels:
-            raise LimitError(f"shape {setup.shape} is past the limit of {max_voxels:,} voxels")
+    if plan is not None and plan.frame is not None:
+        raise InputError("this plan is of a movie's frames; import its readings with --after KEY")
+    setup = setup if plan is None else setup.following(plan)
+    setup = setup if earlier is None else setup.after(earlier)
+    if np.prod(setup.shape) > max_voxels:
+        raise LimitError(f"shape {setup.shape} is past the limit of {max_voxels:,} voxels")
+    raw, setup, notes = read_raw(source, name, setup, plan, wedge, min(max_readings, MAX_ROWS))
+    acquisition, more = convert(raw, setup, earlier)
+    return Imported(_with_wavelengths(acquisition, wedge), notes + more)
+
+
+def read_raw(
+    source: Source, name: str, setup: Setup, plan: Plan | None, wedge: WedgeTable | None, rows: int
+) -> tuple[Raw, Setup, list[str]]:
+    """Read a table or a trace of at most `rows`. The setup comes back with the table's OPD step."""
+    with opened(source) as stream:
         if setup.is_trace:
             if plan is None or setup.reference_nm is not None:
                 raise InputError("a trace needs its --plan, and takes no --reference-nm")
-            cutting: list[str] = []
-            raw = read_trace(stream, name, setup, plan, cutting)
-            acquisition, notes = convert(raw, setup, earlier)
-            return Imported(_with_wavelengths(acquisition, wedge), cutting + notes)
-        rows = min(max_readings, MAX_ROWS)
+            notes: list[str] = []
+            return read_trace(stream, name, setup, plan, notes), setup, notes
         table = read_table(
             stream,
             name,
@@ -80,22 +91,24 @@ def load_measurements(
             most_rows=rows,
         )
     reader = TableOfReadings(table, setup, plan, wedge, rows)
-    raw = reader.raw()
-    acquisition, notes = convert(raw, reader.setup, earlier)
-    return Imported(_with_wavelengths(acquisition, wedge), reader.notes + notes)
+    return reader.raw(), reader.setup, reader.notes
 
 
-def load_files(
-    source: Path,
-    setup: Setup,
-    plan: Path | None,
-    wedge_table: Path | None,
-    earlier: Acquisition | None = None,
-) -> Imported:
+def load_frames(
+    source: Source, setup: Setup, plan: Plan, key: Acquisition, wedge: WedgeTable | None = None
+) -> tuple[Movie, list[str]]:
+    """A table of the frames that follow a key scan, and notes on what was done."""
+    setup = setup_for_frames(setup, plan, key)
+    raw, setup, notes = read_raw(source, source_name(source), setup, plan, wedge, MAX_ROWS)
+    movie, more = movie_of(raw, setup, plan, key)
+    return movie, notes + more
+
+
+def load_files(source: Path, setup: Setup, plan: Path | None, wedge_table: Path | None) -> Imported:
     """`load_measurements`, with the plan and the wedge's table as files."""
     wedge = load_wedge_table(wedge_table) if wedge_table else None
     schedule = load_plan(plan) if plan else None
-    return load_measurements(source, setup, schedule, wedge=wedge, earlier=earlier)
+    return load_measurements(source, setup, schedule, wedge=wedge)
 
 
 def _amended(acquisition: Acquisition, setup: Setup) -> Acquisition:

@@ -6,26 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.errors import InputError
-from ..instrument.acquisition import Acquisition
+from ..instrument.acquisition import Acquisition, check_alike
 from ..instrument.raw_values import converted, with_references
 from ..instrument.references import SlotGroups
 
-_ALIKE = ("shape", "interferogram", "patterns", "detector", "opd_step_nm")
 # An acquisition is searched for this many runs of one plan.
 _MOST_RERUNS = 1000
-
-
-def check_alike(first: Acquisition, second: Acquisition, both: str = "the passes") -> None:
-    """Refuse readings from another grid or instrument, and name what differs."""
-    for name in _ALIKE:
-        if (ours := getattr(first, name)) != (theirs := getattr(second, name)):
-            raise InputError(f"{both} differ in {name}: {ours}, then {theirs}")
-    if abs(first.opd_origin - second.opd_origin) > 1e-6:
-        raise InputError(
-            f"{both} differ in --zpd: {first.opd_origin:g} steps, then {second.opd_origin:g}. If "
-            "the stage kept its zero, leave out --zpd"
-        )
 
 
 def share_readings(first: Acquisition, second: Acquisition) -> bool:

@@ -42,6 +42,7 @@ class Raw:
         steps_per_unit: Given if that column is all there is, so that `opd` is only its rounding.
         monitor: A reference photodiode's reading of the lamp.
         sign: Under alternate masks, −1 where the negative was shown.
+        frame: In a movie, the frame of each reading.
     """
 
     opd: Indices
@@ -55,8 +56,9 @@ class Raw:
     time: Array | None = None
     monitor: Array | None = None
     sign: Indices | None = None
+    frame: Indices | None = None
 
-    def select(self, chosen: Array) -> Self:
+    def select(self, chosen: Array | slice) -> Self:
         columns = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(self, **{k: v[chosen] for k, v in columns.items() if np.ndim(v)})
 

@@ -75,7 +75,7 @@ def centred(
     position = raw.opd if raw.position is None else raw.position
     # No plan can count from a ZPD that far out, so it counts from 0. The lab's own indices do not.
     far = zpd == EARLIER and abs(known or 0) >= half and not unit
-    if known and far and raw.opd.min() <= 0 <= raw.opd.max() and np.abs(raw.opd).max() <= half:
+    if known and far and np.median(raw.opd) / known < 0.5 and np.abs(raw.opd).max() <= half:
         return raw, known, notes
     if zpd == "auto":
         trace = _all_on(raw, position if unit else raw.opd)

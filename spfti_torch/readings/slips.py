@@ -27,7 +27,8 @@ def raise_warnings(notes: Iterable[str]) -> None:
 
 def planned(plan: Plan, readings: Array, **columns: Any) -> Raw:
     """One reading for each of the plan's masks, in its order."""
-    slots = {name: getattr(plan, name) for name in ("opd", "row", "col", "probability", "sign")}
+    names = ("opd", "row", "col", "probability", "sign", "frame")
+    slots = {name: getattr(plan, name) for name in names}
     return Raw(readings=readings.reshape(len(plan.opd), plan.masks), **slots, **columns)
 
 

@@ -1,8 +1,9 @@
 """A plan: the slots to measure in mirror order, with the references that the instrument needs."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,8 @@ class Plan:
         order: How the instrument numbers its patterns. `row` and `col` are in Paley order.
         probability: The share of all rows that each row's slot is expected to take.
         sign: For alternate masks, −1 where a row shows the negative of its pattern, and else 1.
+        frame: For a movie, the frame of each row, counted from 1.
+        interval_s: The time from one frame to the next, where it is known.
         after: For a further pass, the number of readings that came before it.
     """
 
@@ -45,6 +48,8 @@ class Plan:
     order: str = "paley"
     sign: Indices | None = None
     after: int = 0
+    frame: Indices | None = None
+    interval_s: float | None = None
 
     @property
     def bands(self) -> int:
@@ -72,6 +77,24 @@ class Plan:
     def exposure(self) -> float:
         """The paper's `(M + references) / (N + n_opd)`. A split row is two exposures."""
         return len(self.opd) * self.masks / (self.opd_count * (self.side**2 + (self.bands > 1)))
+
+
+def rows_of(plan: Plan, chosen: Array | slice) -> Plan:
+    """The plan with only these rows."""
+    return replace(plan, **{k: v[chosen] for k, v in vars(plan).items() if np.ndim(v)})
+
+
+def joined(frames: Sequence[Plan]) -> Plan:
+    """The frames as one plan. Each starts at the end that is nearer to where the last one ended."""
+    parts: list[Plan] = []
+    for number, plan in enumerate(frames, 1):
+        here = parts[-1].opd[-1] if parts else plan.opd[0]
+        down = abs(plan.opd[-1] - here) < abs(plan.opd[0] - here)
+        plan = replace(plan, frame=np.full(len(plan.opd), number))
+        parts.append(rows_of(plan, np.argsort(-plan.opd if down else plan.opd, kind="stable")))
+    names = [name for name, column in vars(parts[0]).items() if np.ndim(column)]
+    columns: dict[str, Any] = {k: np.concatenate([getattr(p, k) for p in parts]) for k in names}
+    return replace(parts[0], **columns)
 
 
 def bands_for(opd_count: int) -> int:

@@ -53,6 +53,7 @@ def simulate_raw(
     instrument: Instrument | None = None,
     seed: int = 0,
     span: tuple[float, float] = (0.0, 1.0),
+    usual: Array | None = None,
 ) -> Raw:
     """Run a plan on a cube.
 
@@ -64,6 +65,7 @@ def simulate_raw(
         instrument: One with defects of its own, to which `defects` are added.
         span: The part of the whole measuring time that this pass takes. Passes of one seed share
             their stage's errors, and not their noise, flicker or spikes.
+        usual: The cube that sets the noise and the size of the defects, if it is not `cube`.
     """
     cube = check_cube(cube)
     check_integer("seed", seed, 0)
@@ -78,19 +80,20 @@ def simulate_raw(
         )
     if not np.isfinite(dark):
         raise InputError(f"dark must be a finite number, not {dark}")
-    masks, sigma = MASKS[plan.patterns], noise_sigma(cube, "real", snr)
+    usual = cube if usual is None else usual
+    masks, sigma = MASKS[plan.patterns], noise_sigma(usual, "real", snr)
     sigma *= masks.scale(plan.side)
     per_photon, usual_noise = 0.0, sigma
     if photons is not None:
         check_positive("photons", photons)
-        if photons > _MOST_PHOTONS or not cube.any():
+        if photons > _MOST_PHOTONS or not usual.any():
             raise InputError(
                 f"photons must be at most {_MOST_PHOTONS:g}, and needs a cube that holds light"
             )
-        per_photon = cube.sum(dtype=np.float64) / np.sqrt(len(cube)) / photons
+        per_photon = usual.sum(dtype=np.float64) / np.sqrt(len(cube)) / photons
         shot = per_photon * np.sqrt(photons) * masks.scale(plan.side) / plan.side
         usual_noise = np.hypot(sigma, shot)
-    bench = (defects or Defects()).added_to(instrument or plan.instrument, cube, usual_noise, seed)
+    bench = (defects or Defects()).added_to(instrument or plan.instrument, usual, usual_noise, seed)
 
     # The first is not the stream that drew the plan from the same seed.
     later = round(1000 * span[0]) or plan.after

@@ -33,15 +33,30 @@ def synthetic_cube(
     check_shape((bands, side, side))
     check_integer("seed", seed, 0)
     rng = np.random.default_rng(seed)
+    spectra = _spectra(rng, bands, dyes)
     if dyes is None or isinstance(dyes, int | np.integer):
-        count = rng.choice([1, 2, 2, 3, 3, 3, 4, 4, 5, 5, 6, 7, 8]) if dyes is None else dyes
-        if not 1 <= count <= MAX_DYES:
-            raise InputError(f"dyes must be a count from 1 to {MAX_DYES}, not {count}")
-        cube = imperfect_cube(rng, random_spectra(rng, bands, int(count)), side)
+        cube = imperfect_cube(rng, spectra, side)
     else:
-        spectra = np.stack(list(dye_spectra(dyes, bands).values()))
         cube = np.tensordot(spectra.T, stain_images(rng, len(spectra), side), 1)
     return np.asarray(cube * (_PEAK / (cube.max() or 1)), np.float32)
+
+
+def _spectra(rng: np.random.Generator, bands: int, dyes: int | Dyes | None) -> Array:
+    if not (dyes is None or isinstance(dyes, int | np.integer)):
+        return np.stack(list(dye_spectra(dyes, bands).values()))
+    count = rng.choice([1, 2, 2, 3, 3, 3, 4, 4, 5, 5, 6, 7, 8]) if dyes is None else dyes
+    if not 1 <= count <= MAX_DYES:
+        raise InputError(f"dyes must be a count from 1 to {MAX_DYES}, not {count}")
+    return random_spectra(rng, bands, int(count))
+
+
+def dye_layers(bands: int, side: int, seed: int, dyes: int | Dyes | None) -> Array:
+    """`synthetic_cube`, shared out among its dyes as `(dyes, bands, side, side)`."""
+    cube, rng = synthetic_cube(bands, side, seed=seed, dyes=dyes), np.random.default_rng(seed)
+    spectra = _spectra(rng, bands, dyes)
+    images = stain_images(rng, len(spectra), side)[:, None]
+    shares = (spectra[..., None, None] * images).astype(np.float32) + 1e-20
+    return np.asarray(shares / shares.sum(axis=0) * cube)
 
 
 def example_cube(bands: int, side: int, index: int = 0) -> Array:

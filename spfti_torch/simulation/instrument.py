@@ -16,7 +16,7 @@ from ..instrument.model import Instrument
 from ..readings.conversion import convert
 from ..readings.raw import Raw, Setup
 from ..sampling.designed import Light
-from ..sampling.plans import Plan, make_plan
+from ..sampling.plans import Plan, make_plan, rows_of
 from .bench import simulate_raw
 from .defects import Defects, DefectsLike
 from .ideal import ideal_acquisition, noise_sigma
@@ -73,14 +73,14 @@ class Bench:
         )
         if self.defects["backlash_nm"]:  # Every other row waits for the sweep back.
             rows = np.arange(len(plan.opd))
-            plan = _rows(plan, np.append(rows[::2], rows[1::2][::-1]))
+            plan = rows_of(plan, np.append(rows[::2], rows[1::2][::-1]))
         return self.run_of(plan)
 
     def run_of(self, plan: Plan) -> Plan:
         """The part of a plan that this instrument reaches."""
         if not (kept := plan.opd >= -self.defects["before_zpd"]).any():
             raise InputError("defect before_zpd leaves no reading")
-        return plan if kept.all() else _rows(plan, kept)
+        return plan if kept.all() else rows_of(plan, kept)
 
     def measure(self, cube: Array, plan: Plan, **settings: Any) -> Raw:
         """`settings` holds the other arguments of `simulate_raw`."""
@@ -95,11 +95,6 @@ class Bench:
         if self.given() and self.given().keys() <= {"defects", "instrument"}:
             return replace(acquisition, sigma=noise_sigma(cube, "real", snr))
         return acquisition
-
-
-def _rows(plan: Plan, chosen: Array) -> Plan:
-    names = ("opd", "row", "col", "reference", "probability", *["sign"] * (plan.sign is not None))
-    return replace(plan, **{name: getattr(plan, name)[chosen] for name in names})
 
 
 def _agreed(name: str, given: Any, own: Any) -> Any:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy.sparse import csr_array
 
 from ..core.arrays import Array, Indices
 from ..core.folding import Folded
-from ..core.subbands import pattern_order
+from ..core.subbands import level_slices, pattern_order
 
 _CHUNK = 2**16
 
@@ -60,8 +59,7 @@ class Slots:
     @cached_property
     def levels(self) -> list[slice]:
         """The patterns of each level."""
-        ends = [0, *(4**level for level in range(self.side.bit_length()))]
-        return [slice(*pair) for pair in pairwise(ends)]
+        return level_slices(self.side)
 
     @property
     def counts(self) -> Indices:

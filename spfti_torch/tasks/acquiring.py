@@ -12,14 +12,17 @@ from ..core.errors import InputError, check_positive
 from ..core.geometry import check_shape, opd_count
 from ..core.result import Reconstruction
 from ..instrument.acquisition import Acquisition
+from ..instrument.movie import Movie
 from ..methods.table import DEFAULT_METHOD, prepare
 from ..readings.conversion import Imported, convert
+from ..readings.frames import movie_of, setup_for_frames
 from ..readings.merging import merged
-from ..readings.raw import Setup
+from ..readings.raw import Raw, Setup
 from ..readings.slips import in_step, may_have_slipped, planned, raise_warnings
 from ..sampling.plans import Plan, make_plan, plan_rows
 from ..simulation.ideal import noise_sigma
 from ..simulation.instrument import Bench
+from .frames import check_frames, plan_frames
 from .next_pass import plan_after
 
 # Of two passes, the first gets this share of the light.
@@ -40,7 +43,10 @@ def acquire(
     seed: int = 0,
     target_rsnr: float | None = None,
     preview: Callable[[Acquisition, Reconstruction], None] | None = None,
-) -> Acquisition:
+    frames: int | None = None,
+    frame_ratio: float | None = None,
+    stops: int | None = None,
+) -> Acquisition | Movie:
     """Measure a sample in passes. The first follows `designed`, and each later one the sample.
 
     Args:
@@ -52,9 +58,11 @@ def acquire(
         target_rsnr: Stop after the pass whose cube is estimated to reach this, in dB.
         preview: Called after each pass with all readings so far and their reconstruction. Save
             the acquisition there, and a later failure of `measure` loses nothing.
+        frames, frame_ratio, stops: Take the passes as a key scan, and then this many frames of a
+            movie, as `plan_frames` plans them. `measure` gets one plan for all frames.
 
     Returns:
-        All passes, in the order in which they were measured.
+        All passes, in the order in which they were measured. With `frames`, a `Movie`.
 
     >>> def measure(plan):  # A sample that is the same in every pixel and band.
     ...     return 32.0 * ((plan.opd == 0) & (plan.row == 0) & (plan.col == 0))
@@ -68,6 +76,10 @@ def acquire(
         plan_rows(ratio, opd_count(bands, "real"), side)
     if target_rsnr is not None:
         check_positive("target_rsnr", target_rsnr)
+    if frames is not None and frame_ratio is not None:
+        check_frames(frames, frame_ratio, stops, opd_count(bands, "real"), side)
+    elif (frames, frame_ratio, stops) != (None, None, None):
+        raise InputError("a movie needs both frames and frame_ratio")
     instrument: dict[str, Any] = {"patterns": patterns, "detector": detector}
     instrument["opd_step_nm"] = opd_step_nm
     setup = Setup(bands=bands, side=side, sigma=sigma, dark=dark, **instrument)
@@ -85,7 +97,12 @@ def acquire(
                 break
         if more:
             scan = merged(scan, _measured(measure, plan_after(scan, more, seed), setup))
-    return scan
+    if frames is None or frame_ratio is None:
+        return scan
+    plan = plan_frames(scan, frames, frame_ratio, stops=stops, seed=seed)
+    movie, notes = frames_of_readings(measure(plan), plan, setup, scan, "measure must return")
+    raise_warnings(notes)
+    return movie
 
 
 def _measured(measure: Callable[[Plan], ArrayLike], plan: Plan, setup: Setup) -> Acquisition:
@@ -96,6 +113,23 @@ def _measured(measure: Callable[[Plan], ArrayLike], plan: Plan, setup: Setup) ->
 
 def of_readings(given: ArrayLike, plan: Plan, setup: Setup, demand: str) -> Imported:
     """`demand` opens the refusal of an array that does not fit the plan."""
+    if plan.frame is not None:
+        raise InputError("this plan is of a movie's frames; use load_frames, with the key scan")
+    raw, notes = _raw(given, plan, demand)
+    acquisition, more = convert(raw, setup)
+    return Imported(acquisition, notes + more)
+
+
+def frames_of_readings(
+    given: ArrayLike, plan: Plan, setup: Setup, key: Acquisition, demand: str
+) -> tuple[Movie, list[str]]:
+    """The same for the frames that follow a key scan."""
+    setup, (raw, notes) = setup_for_frames(setup, plan, key), _raw(given, plan, demand)
+    movie, more = movie_of(raw, setup, plan, key)
+    return movie, notes + more
+
+
+def _raw(given: ArrayLike, plan: Plan, demand: str) -> tuple[Raw, list[str]]:
     readings, rows, masks = np.asarray(given), len(plan.opd), plan.masks
     shaped = readings.shape[1:] in [(masks,), ()][: 3 - masks] and readings.ndim > 0
     if not (shaped and readings.dtype.kind in "iuf" and may_have_slipped(plan, readings)):
@@ -105,11 +139,10 @@ def of_readings(given: ArrayLike, plan: Plan, setup: Setup, demand: str) -> Impo
         )
     readings, notes = readings.astype(np.float64), list[str]()
     if len(readings) == rows:
-        return convert(planned(plan, readings), setup)
+        return planned(plan, readings), notes
     if not np.isfinite(readings).all():
         raise InputError(f"{demand} finite numbers, not NaN or infinite ones")
-    acquisition, more = convert(in_step(plan, readings, {}, "the array", notes), setup)
-    return Imported(acquisition, notes + more)
+    return in_step(plan, readings, {}, "the array", notes), notes
 
 
 def simulate_two_passes(
@@ -124,7 +157,7 @@ def simulate_two_passes(
     if np.isfinite(bench.defects["before_zpd"]):
         raise InputError("two passes cannot be simulated with the defect before-zpd")
     plain = bench.given().keys() <= {"defects", "instrument"}
-    return acquire(
+    scan = acquire(
         measure,
         bands=bands,
         side=side,
@@ -135,3 +168,5 @@ def simulate_two_passes(
         sigma=noise_sigma(cube, "real", snr) if plain else None,
         seed=seed,
     )
+    assert isinstance(scan, Acquisition)
+    return scan

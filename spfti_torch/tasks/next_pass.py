@@ -53,7 +53,7 @@ def plan_after(scan: Acquisition, ratio: float, seed: int = 0, order: str | None
             pattern, k = np.append(pattern, more[0]), np.append(k, more[1])
         opd = designed.alternating_signs(pattern, k, rng)
         opd = np.where((opd < low) | (opd > high), -opd, opd)
-        drawn = Drawn(opd, *np.divmod(pattern, side), _shares(opd * side**2 + pattern))
+        drawn = Drawn(opd, *np.divmod(pattern, side), slot_shares(opd * side**2 + pattern))
         return scheduled(drawn, instrument, length)
 
     with one_blas_thread():
@@ -91,7 +91,8 @@ def stage_range(scan: Acquisition) -> tuple[int, int]:
     return int(low), int(high)
 
 
-def _shares(slots: Indices) -> Array:
+def slot_shares(slots: Indices) -> Array:
+    """The share of all rows that each row's slot takes."""
     _, which, counts = np.unique(slots, return_inverse=True, return_counts=True)
     return np.asarray(counts[which] / len(slots))
 

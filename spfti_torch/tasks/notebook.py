@@ -16,16 +16,18 @@ from ..core.geometry import band_wavelengths
 from ..core.result import Reconstruction
 from ..dyes.spectra import Dyes, spectra_of
 from ..formats import cube_input, plans, result_input
+from ..formats.acquisitions import load_acquisition
 from ..formats.masks import Masks, save_masks
 from ..instrument.acquisition import Acquisition
-from ..readings.importing import load_measurements
+from ..instrument.movie import Movie
+from ..readings import importing
 from ..readings.raw import Setup
 from ..readings.slips import raise_warnings
 from ..readings.wedge import load_wedge_table
 from ..sampling import plans as sampling
 from ..sampling.densities import ratio_warnings
 from ..sampling.plans import Plan
-from .acquiring import of_readings
+from .acquiring import frames_of_readings, of_readings
 
 _log = logging.getLogger("spfti_torch")
 
@@ -129,19 +131,12 @@ def load_readings(
     (8, 4, 4)
     """
     wedge = settings.pop("wavelength_table", None)
-    for name in settings.keys() - Setup.__annotations__.keys():
-        raise InputError(f"{name} is not a setting of load_readings")
-    words = {
-        key: str(settings[key])
-        for key in ("zpd", "column", "trigger")
-        if settings.get(key) is not None
-    }
-    setup = Setup.among(settings | words)
+    setup = _setup(settings, "load_readings")
     with _in_python_words():
         schedule = plan if plan is None or isinstance(plan, Plan) else plans.load_plan(plan)
         if isinstance(readings, str | os.PathLike):
             table = load_wedge_table(wedge) if wedge else None
-            acquisition, notes = load_measurements(readings, setup, schedule, wedge=table)
+            acquisition, notes = importing.load_measurements(readings, setup, schedule, wedge=table)
         elif schedule is None or wedge or setup.is_trace:
             raise InputError(
                 "an array of readings needs its plan. It takes no wavelength_table, and is no trace"
@@ -152,6 +147,47 @@ def load_readings(
         _log.info(note)
     raise_warnings(notes)
     return acquisition
+
+
+def _setup(settings: dict[str, Any], function: str) -> Setup:
+    for name in settings.keys() - (Setup.__annotations__.keys() - {"opd_count"}):
+        raise InputError(f"{name} is not a setting of {function}")
+    words = {
+        key: str(settings[key])
+        for key in ("zpd", "column", "trigger")
+        if settings.get(key) is not None
+    }
+    return Setup.among(settings | words)
+
+
+def load_frames(
+    readings: str | os.PathLike[str] | ArrayLike,
+    plan: Plan | str | os.PathLike[str],
+    key: Acquisition | str | os.PathLike[str],
+    **settings: Any,
+) -> Movie:
+    """The raw readings of a plan's frames as a movie, as `spfti import --after KEY` makes it.
+
+    The arguments are those of `load_readings`, and `key` is the key scan or its file.
+
+    >>> from spfti_torch import plan_frames, simulate, synthetic_cube
+    >>> key = simulate(cube := synthetic_cube(64, 16, seed=1, dyes=2), ratio=0.3)
+    >>> plan = plan_frames(key, frames=2, ratio=0.01)
+    >>> load_frames(plan.instrument.read(cube, plan), plan, key)
+    Movie(a key scan and 2 frames, shape=(64, 16, 16))
+    """
+    setup = _setup(settings, "load_frames")
+    with _in_python_words():
+        schedule = plan if isinstance(plan, Plan) else plans.load_plan(plan)
+        scan = key if isinstance(key, Acquisition) else load_acquisition(key)
+        if isinstance(readings, str | os.PathLike):
+            movie, notes = importing.load_frames(readings, setup, schedule, scan)
+        else:
+            movie, notes = frames_of_readings(readings, schedule, setup, scan, "give")
+    for note in notes:
+        _log.info(note)
+    raise_warnings(notes)
+    return movie
 
 
 def load_cube(

@@ -34,12 +34,17 @@ def made_cube(
         spectra = dye_spectra(dyes, bands, interferogram, step) if dyes else {}
         mixed, notes = mix_channels(channels, spectra, setup.side, fit)
         return Loaded(mixed, step, notes)
-    chosen: int | dict[str, Array] | None = None
-    if dyes and len(dyes) == 1 and dyes[0].isdecimal():
-        chosen = int(dyes[0])
-    elif dyes:
-        chosen = dye_spectra(dyes, bands, interferogram, step)
+    chosen = chosen_dyes(dyes, bands, interferogram, step)
     return Loaded(synthetic_cube(bands, side, seed=seed, dyes=chosen), step, [])
+
+
+def chosen_dyes(
+    dyes: list[str] | None, bands: int, interferogram: str, step: float | None
+) -> int | dict[str, Array] | None:
+    """`--dyes` as `synthetic_cube` takes them."""
+    if dyes and len(dyes) == 1 and dyes[0].isdecimal():
+        return int(dyes[0])
+    return dye_spectra(dyes, bands, interferogram, step) if dyes else None
 
 
 def save_raw(path: Path, raw: Raw, plan: Plan, bare: bool) -> None:
@@ -51,6 +56,8 @@ def save_raw(path: Path, raw: Raw, plan: Plan, bare: bool) -> None:
         slots.pop("opd", None)
     if slots and raw.sign is not None:
         slots["sign"] = raw.sign
+    if slots and plan.frame is not None:
+        slots["frame"] = plan.frame
     save_table(path, slots | dict(zip(names, raw.readings.T, strict=True)))
 
 

@@ -97,7 +97,7 @@ def test_the_error_factor_is_the_ratio_of_the_true_error_to_the_expected(slots, 
 def test_the_networks_consistency_step_is_the_exact_proximal_one(slots):
     model = fit_subspace(slots, atoms(slots.bands, "real"))
     images = model.images(slots)
-    whitened = whiten(slots, images, model.prior, model.spectra.folded)
+    whitened = whiten(images, model.prior, model.spectra.folded)
     correction = np.random.default_rng(0).standard_normal(whitened.inputs["start"].shape)
     gain, pull = whitened.inputs["gain"][0], whitened.inputs["pull"][0]
     step = hadamard_2d(pull - np.einsum("rsij,sij->rij", gain, hadamard_2d(correction)))

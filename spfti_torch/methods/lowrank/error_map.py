@@ -26,6 +26,14 @@ _NEAR_BANDS, _EVERYWHERE = 3, 0.05
 _OUTSIDE = 0.8
 
 
+def stated_variance(spectra: Array, doubt: Array) -> Array:
+    """The variance of `spectra @ images` at each pixel, from the network's features `doubt`."""
+    variance = np.tensordot(spectra**2, doubt[:, 0] ** 2, 1)
+    for factor in doubt.swapaxes(0, 1)[1:]:
+        variance += np.tensordot(spectra, factor, 1) ** 2
+    return variance
+
+
 @dataclass(frozen=True, eq=False)
 class ErrorModel:
     """`remaining` is the share of the estimate's error that a blend with other methods left."""
@@ -55,9 +63,7 @@ class ErrorModel:
         spectra = seen(last.doubt_spectra @ spectral_matrix(bands, self.interferogram) * scale**0.5)
         spread = band_variance(self.found.subspace.spectra)
         variance = over_pixels(seen(scale * spread, 2), hadamard_2d(on_grid(last.mean, side)) ** 2)
-        variance += over_pixels(spectra**2, last.doubt[:, 0] ** 2)
-        for factor in last.doubt.swapaxes(0, 1)[1:]:
-            variance += over_pixels(spectra, factor) ** 2
+        variance += stated_variance(spectra, last.doubt)
         outside = self._outside
         variance += outside if rows is None else over_pixels(rows.astype(np.float32) ** 2, outside)
         return np.asarray(np.sqrt(variance, out=variance))

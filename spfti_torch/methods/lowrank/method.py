@@ -1,6 +1,7 @@
 """The method `lowrank`."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -46,12 +47,14 @@ def _reconstruct(runtime: Runtime, options: Options, acquisition: Acquisition) -
     state, updated = None, False
     if scale > 0:
         earlier = getattr(options.previous, "state", None)
-        earlier = earlier.in_units_of(scale) if isinstance(earlier, State) else None
+        usable = isinstance(earlier, State) and not earlier.blended
+        earlier = earlier.in_units_of(scale) if earlier and usable else None
         solution = solve(slots, whole, runtime, request, options, earlier)
         updated = solution.updated
-        if (found := solution.estimate) is not None and not any(solution.mixture.shares.values()):
+        if (found := solution.estimate) is not None:
             origin = (acquisition.interferogram, runtime, solution.known, scale)
             state = State.of(found, slots, *origin, earlier if updated else None)
+            state = replace(state, blended=any(solution.mixture.shares.values()))
         cube, mixture, errors = solution.cube, solution.mixture, solution.errors
         figures = _figures(solution, acquisition)
         warnings += _doubts(solution, figures, acquisition)

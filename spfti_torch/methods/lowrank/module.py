@@ -78,7 +78,7 @@ class LowRank(nn.Module):
         change = (grid(images.covariance) * moment).sum(1)
         last = grid(images.mean) + change
         if slots.side >= LEAST_SIDE:
-            whitened = whiten(slots, images, subspace.prior, spectra)
+            whitened = whiten(images, subspace.prior, spectra)
             inputs = with_guess(self._version, whitened.inputs, found.last.guess)
             feed = {name: mean.new_tensor(array) for name, array in inputs.items()}
             white = mixing(np.linalg.inv(whitened.colour))(change)

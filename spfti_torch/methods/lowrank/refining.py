@@ -1,5 +1,6 @@
 """One round of the learned prior on a Gaussian belief about the images."""
 
+from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -74,25 +75,38 @@ def refine(
     earlier: tuple[Array, Array] | None = None,
 ) -> Refined:
     """It goes on from the `mean` and `folded` of an `earlier` round, whose spectra may differ."""
-    folded, guess = subspace.spectra.folded, None
-    if network is None or slots.side < LEAST_SIDE:
+    scarce = len(slots) < _SCARCE * slots.side**2
+    return refine_images(images, subspace.prior, subspace.spectra.folded, network, earlier, scarce)
+
+
+def refine_images(
+    images: Images,
+    prior: Array,
+    folded: Array,
+    network: Runtime | None,
+    earlier: tuple[Array, Array] | None = None,
+    scarce: bool = False,
+) -> Refined:
+    """`refine`, for images under this `prior` of each level. `scarce` readings get more rounds."""
+    side, guess = isqrt(images.mean.shape[1]), None
+    if network is None or side < LEAST_SIDE:
         root = np.linalg.cholesky(images.covariance.mean(axis=2))
         even = np.ones((len(folded), 1, 1, 1), np.float32)
         return Refined(images.mean, folded, even, root.T @ folded, 1.0, None)
-    whitened = whiten(slots, images, subspace.prior, folded)
+    whitened = whiten(images, prior, folded)
     spectra = whitened.colour.T @ folded
     if earlier is not None and network.version > 1:
         change = np.linalg.lstsq(folded.T, earlier[1].T, 1e-6)[0] @ earlier[0] - images.mean
-        guess = hadamard_2d(on_grid(np.linalg.solve(whitened.colour, change), slots.side))
+        guess = hadamard_2d(on_grid(np.linalg.solve(whitened.colour, change), side))
     output = network.run(**with_guess(network.version, whitened.inputs, guess))
     if network.version == 1:
         even = np.full((len(folded), 1, 1, 1), USUAL_SHARE**0.5, np.float32)
         return Refined(whitened.corrected(images, output), folded, even, spectra, USUAL_SHARE, None)
     correction, doubt, gram = output[:, 0], output[:, 1:], spectra @ spectra.T
-    if earlier is not None and len(slots) < _SCARCE * slots.side**2:
+    if earlier is not None and scarce:
         again = mirrored_round(network, whitened.inputs, correction, transposed=False)
         correction = (again + mirrored_round(network, whitened.inputs, again, transposed=True)) / 2
     factors = doubt[:, 1:].reshape(len(doubt), -1)
     left = np.diag(gram) @ np.sum(doubt[:, 0] ** 2, (1, 2)) + np.sum(gram * (factors @ factors.T))
-    share = float(left / (np.trace(gram) * slots.side**2))
+    share = float(left / (np.trace(gram) * side**2))
     return Refined(whitened.corrected(images, correction), folded, doubt, spectra, share, guess)

@@ -38,6 +38,7 @@ class State:
         mean, covariance: Of the images, after the learned prior.
         seen: The `index` of its slots. `coarse` are the coarsest of them.
         fitted_on: The slots' total precision when the spectra were fitted.
+        blended: Other methods had a share in the cube, so an update cannot go on from it.
     """
 
     origin: tuple[Any, ...]
@@ -51,6 +52,7 @@ class State:
     unexplained: float
     blind_rank: int
     fitted_on: float
+    blended: bool = False
 
     @classmethod
     def of(

@@ -1,5 +1,6 @@
 """A Gaussian belief about the images, put in the form that the learned prior takes."""
 
+from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,8 @@ import numpy as np
 from ...core.algebra import congruent, inverse, power
 from ...core.arrays import Array
 from ...core.bases import hadamard_2d, hadamard_matrix
-from ...core.subbands import pattern_order
+from ...core.subbands import level_slices, pattern_order
 from ...subspace.images import Images
-from ...subspace.slots import Slots
 
 # The network sees two data-consistency steps, which trust the current images this much.
 FIRMNESS = (1.0, 10.0)
@@ -41,9 +41,9 @@ def on_grid(values: Array, side: int) -> Array:
     return values.astype(np.float32).take(place, -1).reshape(*values.shape[:-1], side, side)
 
 
-def whiten(slots: Slots, images: Images, prior: Array, folded: Array) -> Whitened:
+def whiten(images: Images, prior: Array, folded: Array) -> Whitened:
     """`prior` is the model's covariance of each level, and `folded` its spectra."""
-    side, levels = slots.side, slots.levels
+    levels = level_slices(side := isqrt(images.mean.shape[1]))
     error = images.covariance.mean(axis=2)
     white = power(error, -0.5)
     axes = np.linalg.eigh(white @ prior[-2:].sum(axis=0) @ white)[1]

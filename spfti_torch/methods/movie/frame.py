@@ -1,0 +1,107 @@
+"""From the belief about one frame to its cube, dye maps, errors and estimate."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...core.algebra import inverse
+from ...core.arrays import Array
+from ...core.nonnegative import nonnegative_least_squares
+from ...core.result import Reconstruction, rescaled
+from ...subspace.images import Images
+from ..lowrank.error_map import stated_variance
+from ..lowrank.refining import Refined, refine_images
+from ..runtime import Runtime
+from .filtering import Belief, levels_of
+from .flow import as_pixels
+from .key import Key
+
+# The network has seen no pooled frames, and overstates its gain on them. This power of it is kept.
+_GAIN_KEPT = 0.25
+# Readings are unexplained once their squares exceed the noise's by this many standard errors.
+_SURE = 6.0
+# Light that the spectra lack leaks into all of them, so it costs several times its own energy.
+_LEAK = 3.0
+_POOR_RSNR = 10.0
+NEW_LIGHT = (
+    "the key scan's spectra do not explain these readings, so the maps may be wrong. A new dye has "
+    "appeared, or the instrument has changed. Take a new key scan."
+)
+POOR = f"the estimated RSNR is below {_POOR_RSNR:.0f} dB. More light in each frame would help."
+
+
+def unexplained(belief: Belief) -> float:
+    """The share of the frame's energy that no mixture of the spectra makes, if it is clearly there.
+
+    It shows in the patterns that were read at more stops than there are spectra.
+    """
+    rows, place = belief.rows, belief.rows.measured[1]
+    _, first, repeats = np.unique(rows.slot, return_index=True, return_counts=True)
+    spare = np.bincount(place[first])[place] > len(belief.mean)
+    squares, weight = rows.missed_by(belief.mean)[spare] ** 2, 1 / rows.variance[spare]
+    if weight @ squares <= spare.sum() + _SURE * math.sqrt(2 * spare.sum()):
+        return 0.0
+    # The residual has one dimension for each pattern, where the readings have one for each stop.
+    each = (weight > 1e-3 * np.median(weight)) / repeats[rows.slot][spare]
+    whole = np.sum(belief.mean[:, np.unique(rows.pattern[spare])] ** 2)
+    return float(max(each @ (squares - 1 / weight), 0) / whole / np.mean(rows.table[0] ** 2))
+
+
+def refined(key: Key, belief: Belief, network: Runtime) -> Refined:
+    """The belief after the learned prior, to which other frames are further readings."""
+    precision = np.linalg.inv(belief.prior).transpose(1, 2, 0)
+    normal = inverse(belief.covariance) - precision.take(levels_of(belief.mean.shape[1]), 2)
+    return refine_images(
+        Images(belief.mean, belief.covariance, normal), belief.prior, key.spectra, network
+    )
+
+
+def frame_result(
+    key: Key, first: Reconstruction, belief: Belief, last: Refined, outside: float, error_map: bool
+) -> Reconstruction:
+    """`first` is the key scan's result, and `outside` the share of unexplained light."""
+    pixels, side = as_pixels(last.mean).astype(np.float32), key.bench.side
+    energy, kept = float(np.sum(last.mean**2)) or 1e-30, last.share**_GAIN_KEPT
+    beyond = key.lasting_error + _LEAK * outside
+    error = kept * float(np.einsum("rrp->", belief.covariance)) + beyond * energy
+    estimate = min(10 * math.log10(1 + energy / error), 300)
+
+    def errors(spectra: Array, values: Array) -> Array:
+        """Of `spectra @ pixels`. What the components lack is spread like the light."""
+        own = (spectra @ key.spectra @ last.doubt_spectra.T * (kept / last.share) ** 0.5).astype(
+            np.float32
+        )
+        squares = values**2
+        spread = beyond / 2 * (squares + squares.mean(axis=(1, 2), keepdims=True))
+        return rescaled(np.sqrt(stated_variance(own, last.doubt) + spread), key.scale)
+
+    cube = np.tensordot(key.spectra.T.astype(np.float32), pixels, 1)
+    fields: dict[str, Any] = {"error_map": errors(key.spectra.T, cube) if error_map else None}
+    figures: dict[str, Any] = {
+        "frame": belief.number,
+        "estimated_rsnr": estimate,
+        "unexplained_light": outside,
+        "change": float(np.sum((belief.mean - belief.predicted) ** 2) / energy),
+        "motion_pixels": float(
+            np.sqrt(2 * np.mean(belief.flow**2)) / (belief.number - belief.parent)
+        ),
+    }
+    if first.spectra:
+        maps = nonnegative_least_squares(key.dyes.T, pixels.reshape(len(pixels), -1))
+        maps = maps.reshape(-1, side, side).astype(np.float32)
+        unmixing = np.linalg.pinv(key.dyes.T, 1e-3)
+        amounts = unmixing @ last.mean[:, 0] * key.scale / side
+        fields["abundances"] = dict(zip(first.spectra, rescaled(maps, key.scale), strict=True))
+        fields["abundance_errors"] = dict(zip(first.spectra, errors(unmixing, maps), strict=True))
+        figures["amounts"] = dict(zip(first.spectra, amounts.tolist(), strict=True))
+    notable = outside > max(key.lasting_error, error / energy / _LEAK / 4)
+    return Reconstruction(
+        cube=rescaled(cube, key.scale, in_place=True),
+        method=first.method,
+        diagnostics=figures,
+        warnings=(*[NEW_LIGHT] * notable, *[POOR] * (estimate < _POOR_RSNR and not notable)),
+        wavelengths_nm=first.wavelengths_nm,
+        spectra=first.spectra,
+        **fields,
+    )

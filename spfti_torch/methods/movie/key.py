@@ -1,0 +1,102 @@
+"""What the key scan tells the frames: the spectra, the first images, and the instrument."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ...calibration.driver import Calibrated
+from ...core.algebra import congruent, power
+from ...core.arrays import Array
+from ...core.bases import spectral_matrix
+from ...core.errors import InputError
+from ...core.noise import find_noise
+from ...core.result import Reconstruction
+from ...instrument.acquisition import Acquisition
+from ...instrument.defects.level import Level
+from ...instrument.defects.readout import ReadoutDefect
+from ...instrument.defects.wander import Wander
+from ...instrument.model import Instrument
+from ...instrument.raw_values import with_references
+from ..lowrank.updating import State
+
+NO_FIT = (
+    "the key scan supports no low-rank fit, so its dyes are unknown. Take it with more light, and "
+    "with --density designed"
+)
+
+
+def lasting_bench(key: Acquisition, calibrated: Calibrated) -> Instrument:
+    """The key scan's instrument, without what belongs to that scan alone, such as bleaching."""
+    findings = calibrated.findings
+    bench = calibrated.instrument or (key.instrument if findings is None else findings.instrument)
+    kept = (d for d in bench.defects if d.lasting or isinstance(d, ReadoutDefect | Level))
+    return replace(bench, defects=tuple(kept))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Key:
+    """A frame is `spectraᵀ · images`. Images are Hadamard coefficients, in units of `scale`.
+
+    Attributes:
+        spectra: `(rank, bands)`, orthonormal. `seen` has them as the interferometer folds them.
+        variance: `(rank, bands)`: of the spectra's folded interferograms.
+        mean, covariance: Of the key scan's images, with the patterns on the last axis.
+        prior: `(levels, rank, rank)`: the covariance of any pattern of a level.
+        leftover: `(levels, bands)`: the variance that the spectra miss.
+        noise: The variance of one reading.
+        dyes: `(dyes, rank)`: each dye's spectrum.
+        lasting_error: The share of the energy by which every frame is wrong because the key is.
+    """
+
+    scan: Acquisition
+    bench: Instrument
+    scale: float
+    spectra: Array
+    seen: Array
+    variance: Array
+    mean: Array
+    covariance: Array
+    prior: Array
+    leftover: Array
+    noise: float
+    dyes: Array
+    lasting_error: float
+
+    @property
+    def unsteadiness(self) -> float:
+        """The variance of the lamp's gain, which is noise that grows with each reading."""
+        wander = (defect.values[0] for defect in self.bench.defects if isinstance(defect, Wander))
+        return float(self.bench.flicker**2 + sum(wander) ** 2)
+
+    @classmethod
+    def of(
+        cls, scan: Acquisition, result: Reconstruction, calibrated: Calibrated, flipped: bool
+    ) -> Self:
+        """`flipped` says that unfolding an aliased scan has reversed the bands."""
+        if not isinstance(state := result.state, State):
+            raise InputError(NO_FIT)
+        subspace, old = state.subspace, state.subspace.spectra
+        root, back = (power(old.folded @ old.folded.T, exponent) for exponent in (0.5, -0.5))
+        spectra = back @ old.folded @ spectral_matrix(scan.shape[0], "real")
+        mean, covariance = root @ state.mean, congruent(root, state.covariance.astype(np.float64))
+        covariance *= min(state.check.factor, 1)
+        whole = 10 ** (-(result.diagnostics["estimated_rsnr"] or 0) / 10)
+        own = state.check.factor / min(state.check.factor, 1) * np.einsum("rrp->", covariance)
+        stated = with_references(scan)[1]
+        noise = find_noise(calibrated.acquisition).rms ** 2 if stated is None else np.median(stated)
+        return cls(
+            scan=scan,
+            bench=lasting_bench(scan, calibrated),
+            scale=state.scale,
+            spectra=spectra,
+            seen=spectra[:, ::-1] if flipped else spectra,
+            variance=back**2 @ old.variance,
+            mean=mean,
+            covariance=covariance,
+            prior=root @ subspace.prior @ root,
+            leftover=subspace.leftover,
+            noise=float(noise / state.scale**2),
+            dyes=np.reshape([*result.spectra.values()], (-1, scan.shape[0])) @ spectra.T,
+            lasting_error=max(float(whole - own / np.sum(mean**2)), 0.0),
+        )

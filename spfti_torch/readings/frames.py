@@ -1,0 +1,50 @@
+"""The raw readings of a movie's frames, as a `Movie`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..instrument.acquisition import Acquisition
+from ..instrument.movie import Movie, check_key
+from ..sampling.plans import Plan
+from .conversion import convert_centred
+from .raw import EARLIER, Raw, Setup
+from .scan import centred
+
+
+def setup_for_frames(setup: Setup, plan: Plan, key: Acquisition) -> Setup:
+    """Refuse a plan on another grid than the key scan's, before its readings are read."""
+    check_key(key)
+    if plan.frame is None:
+        raise InputError("this plan has no frames; make one with plan --after KEY --frames N")
+    setup = setup.following(plan)
+    for name in ("bands", "side", "opd_step_nm", "patterns", "detector"):
+        ours, theirs = getattr(key.instrument, name), getattr(setup, name)
+        if ours != theirs and not (name == "opd_step_nm" and theirs is None):
+            raise InputError(f"the key scan and the frames differ in {name}: {ours}, then {theirs}")
+    # A frame has too few stops to find its own ZPD.
+    return replace(setup, zpd=EARLIER if setup.zpd == "auto" else setup.zpd).after(key)
+
+
+def movie_of(raw: Raw, setup: Setup, plan: Plan, key: Acquisition) -> tuple[Movie, list[str]]:
+    """Convert each frame with its own references. The notes are those of the first."""
+    if raw.frame is None:
+        if not np.array_equal([raw.row, raw.col], [plan.row, plan.col]):
+            raise InputError("the readings of a movie must be in the order of their plan")
+        raw = replace(raw, frame=plan.frame)
+    raw, origin, notes = centred(raw, setup.zpd, key.n_opd, key.opd_origin)
+    assert raw.frame is not None
+    level = key.monitor_level or (None if raw.monitor is None else float(np.median(raw.monitor)))
+    ends = np.searchsorted(raw.frame, np.arange(raw.frame[-1] + 1), "right")
+    frames = []
+    for number, rows in enumerate(map(slice, ends, ends[1:]), 1):
+        try:
+            if rows.start == rows.stop:
+                raise InputError("none of its readings is left")
+            frame, more = convert_centred(raw.select(rows), setup, origin, level)
+        except InputError as error:
+            raise type(error)(f"frame {number}: {error}") from None
+        frames.append(replace(frame, band_wavelengths_nm=key.band_wavelengths_nm))
+        notes += more * (number == 1)
+    return Movie(key=key, frames=frames, interval_s=plan.interval_s), notes

@@ -1,0 +1,92 @@
+"""A movie on the simulator: a key scan of the first cube, and a frame of each later one."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..core.geometry import check_cube
+from ..instrument.acquisition import Acquisition
+from ..instrument.movie import Movie
+from ..readings.frames import movie_of, setup_for_frames
+from ..readings.raw import Raw, Setup
+from ..readings.slips import planned
+from ..sampling.plans import Plan, rows_of
+from ..simulation.bench import simulate_raw
+from ..simulation.defects import Defects, DefectsLike
+from ..simulation.instrument import Bench, simulate
+from .frames import plan_frames
+
+# These are spread over the time of one scan. A movie's cubes hold their own changes.
+_OF_ONE_SCAN = ("drift", "bleach", "trigger", "sample")
+
+
+def simulate_movie(
+    cubes: Array,
+    ratio: float = 0.02,
+    frame_ratio: float = 0.001,
+    *,
+    stops: int | None = None,
+    snr: float = 20.0,
+    seed: int = 0,
+    opd_step_nm: float | None = None,
+    patterns: str = "hadamard",
+    detector: str = "balanced",
+    photons: float | None = None,
+    defects: DefectsLike | None = None,
+) -> Movie:
+    """Measure `(1 + frames, bands, side, side)` cubes: a `designed` key scan, and then frames.
+
+    Args:
+        ratio, frame_ratio: The light of the key scan and of each frame, as shares of a full scan.
+        stops: As in `plan_frames`. The other arguments are as in `simulate`. `snr` and `photons`
+            are those of the first cube, so a sample that bleaches gets noisier.
+
+    >>> from spfti_torch import synthetic_movie
+    >>> simulate_movie(synthetic_movie(64, 16, frames=3, dyes=2), ratio=0.3, frame_ratio=0.02)
+    Movie(a key scan and 3 frames, shape=(64, 16, 16))
+    """
+    if np.ndim(cubes) != 4 or len(cubes) < 2:
+        raise InputError(f"cubes must be (1 + frames, bands, side, side), not {np.shape(cubes)}")
+    kinds: dict[str, Any] = {"patterns": patterns, "detector": detector}
+    kinds |= {"photons": photons, "defects": defects}
+    draw: dict[str, Any] = {"snr": snr, "seed": seed, "opd_step_nm": opd_step_nm}
+    key = simulate(cubes[0], ratio=ratio, density="designed", **draw, **kinds)
+    plan = plan_frames(key, len(cubes) - 1, frame_ratio, stops=stops, seed=seed)
+    return imported(film(iter(cubes), plan, Bench.of(**kinds), snr, seed), plan, key)
+
+
+def imported(raw: Raw, plan: Plan, key: Acquisition, dark: float = 0.0) -> Movie:
+    return movie_of(raw, setup_for_frames(Setup(dark=dark), plan, key), plan, key)[0]
+
+
+def film(
+    cubes: Iterator[Array], plan: Plan, bench: Bench, snr: float, seed: int, dark: float = 0.0
+) -> Raw:
+    """The raw readings of a plan's frames. The first cube is the key scan's, and is not read."""
+    assert plan.frame is not None
+    key = check_cube(next(cubes))
+    sizes = bench.defects.given().items()
+    lasting = Defects(tuple((k, v) for k, v in sizes if not any(w in k for w in _OF_ONE_SCAN)))
+    ends, parts = np.searchsorted(plan.frame, np.arange(plan.frame[-1] + 1), "right"), []
+    for number, (rows, cube) in enumerate(
+        zip(map(slice, ends, ends[1:]), _all(cubes), strict=False)
+    ):
+        # The row before the frame says which way the mirror comes.
+        own = replace(
+            rows_of(plan, slice(max(rows.start - 1, 0), rows.stop)), after=plan.after + rows.start
+        )
+        settings: dict[str, Any] = {"photons": bench.photons, "instrument": bench.instrument}
+        raw = simulate_raw(
+            cube, own, snr=snr, dark=dark, defects=lasting, seed=seed, usual=key, **settings
+        )
+        parts.append(raw.readings[number > 0 :])
+    return planned(plan, np.concatenate(parts))
+
+
+def _all(cubes: Iterable[Array]) -> Iterator[Array]:
+    yield from cubes
+    raise InputError("the plan has more frames than the movie has cubes")
