@@ -1,7 +1,8 @@
 """What all operators share."""
 
 from collections.abc import Callable
-from itertools import zip_longest
+from functools import partial
+from itertools import chain, zip_longest
 from typing import Any, Self
 
 import numpy as np
@@ -55,7 +56,7 @@ class LinearOperator(nn.Module):
         shape: Any = input_shape or self.input_shape
         if not shape or None in shape:
             raise InputError(f"this operator takes shape {shape}, so to_scipy needs the sizes")
-        device = next((buffer.device for buffer in self.buffers()), None)
+        device = next((part.device for part in chain(self.buffers(), self.parameters())), None)
         image = self(torch.zeros(shape, dtype=torch.float64, device=device))
 
         def forward(x: Array) -> Array:
@@ -77,9 +78,14 @@ class LinearOperator(nn.Module):
         except (ImportError, RuntimeError) as error:
             remedy = "pip install 'spfti-torch[deepinv]', with a torchvision that suits your torch"
             raise InputError(f"deepinv does not load ({error!s:.100}): {remedy}") from None
-        physics = LinearPhysics(lambda x, **_: self(x), lambda y, **_: self.adjoint(y), **settings)
+        physics = LinearPhysics(partial(_call, self), partial(_call, self.T), **settings)
         physics.operator = self  # So that `physics.to(device)` moves it too.
         return physics
+
+
+def _call(operator: LinearOperator, x: Tensor, **_: Any) -> Any:
+    """Apply `operator`. Unlike a lambda, a partial of this is copied and pickled with it."""
+    return operator(x)
 
 
 class _Adjoint(LinearOperator):
@@ -161,4 +167,5 @@ def dot_test(operator: LinearOperator, x: Tensor, seed: int = 0) -> float:
     generator = torch.Generator().manual_seed(seed)
     y = torch.randn(image.shape, dtype=image.dtype, generator=generator).to(image.device)
     mismatch = (image.conj() * y).real.sum() - (x.conj() * operator.adjoint(y)).real.sum()
-    return float(mismatch.abs() / (image.norm() * y.norm()).clamp_min(torch.finfo(x.dtype).tiny))
+    size = (image.norm() * y.norm()).clamp_min(torch.finfo(x.dtype).tiny)
+    return float((mismatch.abs() / size).detach())

@@ -4,6 +4,7 @@ The folded grid has the cube's shape: the cosine transform over the bands of its
 Every reading is one entry of that grid times a gain, whatever its sign of `k` (see `core.folding`).
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -124,6 +125,15 @@ class LevelSensing(LinearOperator):
         ends = np.searchsorted(owner, np.cumsum([len(patterns) for _, patterns in groups]))
         pieces = zip(groups, np.split(folded.slot[order], ends[:-1]), strict=True)
         return [cls(spatial, spectral, patterns, at, side**2) for (spatial, patterns), at in pieces]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the cache, whose sparse tensors cannot be copied."""
+        return {**super().__getstate__(), "_kept": {}}  # type: ignore[no-untyped-call]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        self._kept = {}  # It would stay behind on the old device.
+        super()._apply(fn, *args, **kwargs)  # type: ignore[no-untyped-call]
+        return self
 
     def _constants(self, like: Tensor) -> _Constants:
         if (key := (like.dtype, like.device, torch.is_inference_mode_enabled())) not in self._kept:

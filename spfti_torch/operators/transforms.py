@@ -14,26 +14,51 @@ from .base import LinearOperator, Matrix, check_axes
 class Kronecker(LinearOperator):
     """One matrix along each of several axes, which `trailing` untouched axes follow.
 
-    A matrix given as a tensor is used as it is, so it may be learned, or be the input of a graph.
+    A matrix given as a tensor is not copied, so it may be learned, or be the input of a graph. An
+    `nn.Parameter` becomes a parameter of the module, and any other tensor a buffer.
 
     >>> import torch
     >>> Kronecker([torch.ones(1, 2), torch.eye(3)], trailing=1)(torch.ones(2, 3, 5)).shape
     torch.Size([1, 3, 5])
     """
 
+    # A state dict of version 1 lacks the matrices.
+    _version = 2
+
     def __init__(self, matrices: Sequence[Array | Tensor], trailing: int = 0) -> None:
         super().__init__()
-        self._factors = [m if isinstance(m, Tensor) else Matrix(m) for m in matrices]
-        self.constants = nn.ModuleList(m for m in self._factors if isinstance(m, Matrix))
+        self._names = [f"matrix_{axis}" for axis in range(len(matrices))]
+        for name, matrix in zip(self._names, matrices, strict=True):
+            if isinstance(matrix, nn.Parameter):
+                self.register_parameter(name, matrix)
+            elif isinstance(matrix, Tensor):
+                self.register_buffer(name, matrix)
+            else:
+                self.add_module(name, Matrix(matrix))
         self.output_shape, self.input_shape = (
             (*(m.shape[side] for m in matrices), *[None] * trailing) for side in (0, 1)
+        )
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        super()._load_from_state_dict(state, prefix, *rest)
+        metadata, _, missing, *_ = rest
+        if metadata.get("version", 1) < self._version:
+            own = {prefix + name for name in self._names}
+            missing[:] = [key for key in missing if key not in own]
+
+    def _matrix(self, name: str, like: Tensor) -> Tensor:
+        matrix: Matrix | Tensor = getattr(self, name)
+        if isinstance(matrix, Matrix):
+            return matrix.like(like)
+        return (
+            matrix if matrix.dtype == like.dtype or matrix.is_complex() else matrix.to(like.dtype)
         )
 
     def _along_axes(self, x: Tensor, transposed: bool) -> Tensor:
         sizes = self.output_shape if transposed else self.input_shape
         check_axes(x, *sizes)
-        for axis, factor in enumerate(self._factors, x.dim() - len(sizes)):
-            matrix = factor if isinstance(factor, Tensor) else factor.like(x)
+        for axis, name in enumerate(self._names, x.dim() - len(sizes)):
+            matrix = self._matrix(name, x)
             matrix = matrix.T if transposed else matrix
             if axis == x.dim() - 1:
                 x = x @ matrix.T

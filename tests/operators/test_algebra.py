@@ -1,5 +1,6 @@
 """Shapes, `.T`, `@`, the adapters, and the folded operators."""
 
+import copy
 import sys
 import types
 
@@ -96,6 +97,9 @@ def test_the_deepinv_adapter_hands_over_both_directions(monkeypatch):
     physics = sensing.to_deepinv(tol=0.1)
     assert physics.settings == {"tol": 0.1}
     assert torch.equal(physics.A_adjoint(physics.A(x, unused=1)), sensing.T @ sensing @ x)
+    twin = copy.deepcopy(physics)
+    sensing.to("meta")
+    assert torch.equal(twin.A(x), twin.operator(x))
 
 
 @pytest.mark.parametrize("side", [1, 2, 16])
