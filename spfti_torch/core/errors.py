@@ -34,9 +34,14 @@ def check_positive(name: str, value: object, *, or_zero: bool = False) -> None:
     valid = isinstance(value, Real) and math.isfinite(value) and float(value) >= 0
     if not valid or (value == 0 and not or_zero):
         bound = "0 or more" if or_zero else "above 0"
-        raise InputError(f"{name} must be a finite number, {bound}, not {value!s:.60}")
+        raise InputError(f"{name} must be a finite number, {bound}, not {_shown(value)}")
 
 
 def check_integer(name: str, value: object, least: int) -> None:
     if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!s:.60}")
+        raise InputError(f"{name} must be a whole number, {least} or more, not {_shown(value)}")
+
+
+def _shown(value: object) -> str:
+    """Text keeps its quotes, so that it cannot pass for a number."""
+    return f"{value!r:.60}" if isinstance(value, str) else f"{value!s:.60}"
