@@ -6,7 +6,16 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 
 import yaml
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from spfti_torch.core.errors import InputError, LimitError, check_choice
 from spfti_torch.core.geometry import check_shape
@@ -64,6 +73,14 @@ class Recipe(BaseModel):
     def kind(self) -> str:
         """What its checkpoints name as their method."""
         return self.method if self.method in NETWORKS else CUSTOM
+
+    @field_validator("network")
+    @classmethod
+    def _read_sizes(cls, network: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+        """Our networks take whole numbers, which may be quoted as in any other field."""
+        if info.data.get("method") not in NETWORKS:
+            return network  # A user's module may want text.
+        return TypeAdapter(dict[str, int]).validate_python(network)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

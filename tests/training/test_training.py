@@ -21,6 +21,7 @@ from spfti_torch.training.scenes import Key, Layout, Scenes
 
 from spfti_torch import InputError, Instrument, reconstruct, rsnr, save_instrument, synthetic_cube
 from spfti_torch.calibration.driver import calibrate
+from spfti_torch.core.errors import check_integer
 from spfti_torch.formats.checkpoints import describe, shipped
 from spfti_torch.instrument.defects.zpd import Zpd
 from spfti_torch.methods.weights import build_graph
@@ -209,12 +210,31 @@ def test_the_shipped_weights_are_those_of_the_shipped_recipe(method):
         ("method: [", "not valid YAML"),
         ("method: !!python/name:os.getcwd", "not valid YAML"),
         ("method: ista\nstep: 3", "Field required"),
+        ("method: ista\nnetwork: {layers: two}", "network: layers: .* a valid integer"),
     ],
 )
 def test_a_bad_recipe_is_refused(tmp_path, text, message):
     (tmp_path / "r.yaml").write_text(text)
     with pytest.raises(InputError, match=message):
         load_recipe(tmp_path / "r.yaml")
+
+
+def test_a_quoted_number_in_a_recipe_is_that_number(tmp_path):
+    def read(method, network, quote):
+        text = (
+            "{method: METHOD, network: NETWORK, steps: <3>, batch: <1>, learning_rate: <1e-3>, "
+            "validate_every: <1>, validation_batches: <1>, shapes: [[<16>, <8>]], snr: [<5>, <9>]}"
+        )
+        text = text.replace("METHOD", method).replace("NETWORK", network)
+        (tmp_path / "r.yaml").write_text(text.replace("<", quote).replace(">", quote))
+        return load_recipe(tmp_path / "r.yaml")
+
+    network = "{layers: <2>, width: <4>}"
+    assert read("ista", network, "'") == read("ista", network, "")
+    own = read("'mine.py:Mine'", "{name: <2>, layers: 2}", "'")
+    assert own.network == {"name": "2", "layers": 2}
+    with pytest.raises(InputError, match="not '2'"):
+        check_integer("layers", "2", 1)
 
 
 def test_scenes_follow_the_recipes_plans_and_benches():
