@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
 import pytest
 import torch
@@ -106,3 +108,14 @@ def test_srun_must_agree_with_the_processes_asked_for(monkeypatch):
         environment(2, 2)
     monkeypatch.setenv("SLURM_NTASKS_PER_NODE", "2")
     assert environment(2, 2).world_size() == 4
+
+
+def test_a_wheel_holds_every_folder_of_source():
+    root = Path(__file__).parents[1]
+    listed = tomllib.loads((root / "pyproject.toml").read_text())["tool"]["setuptools"]
+    found = {
+        ".".join([package, *file.parent.relative_to(root / folder).parts])
+        for package, folder in listed["package-dir"].items()
+        for file in (root / folder).rglob("*.py")
+    }
+    assert found == {*listed["packages"]}
