@@ -2,11 +2,13 @@
 
 import re
 
+import numpy as np
+
 from ..core.arrays import Array
 from ..core.errors import InputError
 from .containers import Container, Entry
 from .provenance import read_provenance
-from .spectral_axis import NAME, as_nanometres, declared_unit, is_spectral_unit
+from .spectral_axis import NAME, as_nanometres, declared_unit, is_spectral_unit, unit_notes
 from .stack import MAX_VALUES, Stack
 
 _AXES = "bands,rows,cols"
@@ -16,6 +18,7 @@ _COUNTS = (
     re.compile(r"n?_?col(umn)?s?|nc|n?_?samples|w|width|nx", re.I),
 )
 _LABELS = {"y": "y", "row": "y", "rows": "y", "x": "x", "col": "x", "cols": "x", "column": "x"}
+_OTHER_AXIS = re.compile(r"z|t|time|depth|frames?", re.I)
 _MOST_BANDS = 2**16
 
 
@@ -76,7 +79,7 @@ def read_contained(container: Container, name: str, variable: str | None) -> Sta
     if (key := next((key for key in spellings if key in arrays), None)) is None:
         raise InputError(f"{name} has no array {variable:.60}, only {', '.join(arrays):.200}")
     array, notes = arrays[key].read(f"{name}: {key}", MAX_VALUES), []
-    wavelengths, axes = _wavelengths(arrays, key, name)
+    wavelengths, axes = _wavelengths(arrays, key, name, notes)
     if about or container.texts.get("axes") == _AXES:
         axes = "byx"
         array = array[..., None] if array.ndim == 2 else array  # MATLAB drops a last axis of 1.
@@ -89,43 +92,67 @@ def read_contained(container: Container, name: str, variable: str | None) -> Sta
     return Stack(array, axes, wavelengths, about, notes)
 
 
-def _wavelengths(arrays: dict[str, Entry], key: str, name: str) -> tuple[Array | None, str | None]:
+def _wavelengths(
+    arrays: dict[str, Entry], key: str, name: str, notes: list[str]
+) -> tuple[Array | None, str | None]:
     """With them come the axes, if HDF5's dimension scales or labels tell them."""
     entry, axes = arrays[key], None
     words = [label or _leaf(scale or "") for label, scale in entry.dimensions]
     letters = [_LABELS.get(word.lower(), "") for word in words]
+    scales = {n: s for n, (_, s) in enumerate(entry.dimensions) if s in arrays and not letters[n]}
     spectral = [
         n
-        for n, (word, (_, scale)) in enumerate(zip(words, entry.dimensions, strict=True))
-        if not letters[n]
-        and scale in arrays
-        and (
-            _AXIS.fullmatch(word)
-            or _AXIS.fullmatch(_leaf(scale))
-            or is_spectral_unit(arrays[scale].unit or "")
-        )
+        for n, scale in scales.items()
+        if _AXIS.fullmatch(words[n].rstrip(")]")) or _AXIS.fullmatch(_leaf(scale))
     ]
+    with_unit = [n for n, scale in scales.items() if is_spectral_unit(arrays[scale].unit or "")]
+    found = [] if len(spectral) == 1 else _named_wavelengths(arrays, key, name)
+    if not spectral and len(with_unit) == 1:
+        spectral = with_unit
+    elif not spectral and not found:
+        spectral = [n for n, s in scales.items() if _could_be_wavelengths(arrays[s], words[n])]
+        listed = " and ".join(scales[n] for n in spectral)
+        if len(spectral) > 1:
+            notes.append(f"passed over the scales {listed:.200}: each could be the wavelengths")
+        elif spectral:
+            notes.append(f"took the dimension scale {listed:.60} as the wavelengths")
     if len(words) == 3 and (len(spectral) == 1 or sorted(letters) == ["", "x", "y"]):
-        band = spectral[0] if spectral else letters.index("")
-        rest = (
-            "xy"
-            if [letter for letter in letters if letter][:1] == ["x"] and "y" in letters
-            else "yx"
-        )
+        band = spectral[0] if len(spectral) == 1 else letters.index("")
+        rest = "xy" if "".join(letters).startswith("x") and "y" in letters else "yx"
         axes = f"{rest[:band]}b{rest[band:]}"
-    if len(spectral) == 1:
-        found = [str(entry.dimensions[spectral[0]][1])]
-    else:  # An attribute is listed below its dataset or group.
-        found = _nearest(arrays, f"{key}/", _AXIS)
-        found = [k for k in found if arrays[k].size in entry.shape] or found
-        found = [k for k in found if re.match("(?i)wave_?length", _leaf(k))] or found
-        found = [k for k in found if arrays[k].size > 1 or 1 in entry.shape]
-    if len(found) > 1 and len({k.rpartition("/")[0] for k in found}) > 1:
+    if len(spectral) != 1 and not found:
+        return None, axes
+    at, label = (scales[spectral[0]], words[spectral[0]]) if len(spectral) == 1 else (found[0], "")
+    unit = arrays[at].unit
+    if not is_spectral_unit(unit or ""):
+        unit = declared_unit(_leaf(at)) or declared_unit(label)
+    values = arrays[at].read(f"{name}: {at}", _MOST_BANDS).ravel()
+    nm = as_nanometres(values, name, unit)
+    notes += unit_notes(values, nm, unit, "name them wavenumbers")
+    return nm, axes
+
+
+def _named_wavelengths(arrays: dict[str, Entry], key: str, name: str) -> list[str]:
+    """The nearest arrays of such a name. An attribute is listed below its dataset or group."""
+    found, shape = _nearest(arrays, f"{key}/", _AXIS), arrays[key].shape
+    found = [k for k in found if arrays[k].size in shape] or found
+    found = [k for k in found if re.match("(?i)wave_?length", _leaf(k))] or found
+    found = [k for k in found if arrays[k].size > 1 or 1 in shape]
+    if len({k.rpartition("/")[0] for k in found}) > 1:
         raise InputError(
             f"{name}: it is not clear which of {', '.join(found):.200} goes with {key}"
         )
-    if not found:
-        return None, axes
-    axis = arrays[found[0]]
-    unit = axis.unit if is_spectral_unit(axis.unit or "") else declared_unit(_leaf(found[0]))
-    return as_nanometres(axis.read(f"{name}: {found[0]}", _MOST_BANDS).ravel(), name, unit), axes
+    return found
+
+
+def _could_be_wavelengths(scale: Entry, word: str) -> bool:
+    """Whether it runs one way within the range of light. Pixels and indices start near 0."""
+    other = _OTHER_AXIS.fullmatch(word) or (scale.unit and not is_spectral_unit(scale.unit))
+    if other or not 1 < scale.size <= _MOST_BANDS:
+        return False
+    try:
+        nm = as_nanometres(scale.load().ravel(), "", scale.unit)
+    except InputError:
+        return False
+    steps = np.diff(nm)
+    return bool(np.all(steps * steps[0] > 0) and nm.min() > max(100, 1.01 * np.abs(steps).min()))

@@ -155,8 +155,12 @@ def _unit(item: Any, prefix: str = "") -> str | None:
 
 
 def _dimensions(dataset: Any) -> tuple[tuple[str, str | None], ...]:
+    """A scale's own name stands in for a missing label, if it is that of wavelengths."""
     return tuple(
-        (axis.label, (axis[0].name or "").strip("/") if len(axis) else None)
+        (
+            axis.label or next(filter(NAME.match, axis.keys()), ""),
+            (axis[0].name or "").strip("/") if len(axis) else None,
+        )
         for axis in dataset.dims
     )
 

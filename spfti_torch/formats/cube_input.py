@@ -105,6 +105,7 @@ def load_cube(
         nm = np.linspace(*wavelengths_nm, len(images))
     if nm is not None and len(nm) != len(images):
         raise InputError(f"{path} has {len(images)} bands but {len(nm)} wavelengths")
+    nm = nm if len(images) > 1 else None  # One channel is a plain image.
     if opd_step_nm is not None:
         check_positive("opd_step_nm", opd_step_nm)
 

@@ -22,7 +22,7 @@ IsHeader = Callable[[list[str]], bool]
 _DELIMITERS = ("\t", ";", ",", "|", None, "\n")
 _COMMENTS = ("#", "%", "//")
 _SAMPLE_LINES, _MOST_COLUMNS, _LONGEST_LINE = 1000, 2**16 + 1, 2**21
-_SAMPLE_CHARACTERS, _LAST_LINES = 300_000, 200
+_SAMPLE_CHARACTERS, _LAST_LINES, _LONGEST_CELL, _TELLING_CELLS = 300_000, 200, 200, 4096
 _TIMED = re.compile(r"\d[:T]\d\d|\d[-/.]\d\d?[-/.]\d\d")
 _MISSING = ("", "na", "n/a", "#n/a", "null", "none", "-", "--", "—", "–")
 _UNIT = re.compile(r"[(\[].*|counts?|cps|a\.?u\.?|%|m?v|\w*amps?|[µun]?a|pixels?|", re.I)
@@ -30,14 +30,20 @@ _CLOSING = re.compile(r"\D*\b(end|eof)(\b|_)\D*", re.I)
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
+    """Cells are cut short, and so are too many of them. That bounds all later work on a line."""
     if len(line) > _LONGEST_LINE:
-        return [line]
-    if '"' not in line:
-        return [cell.strip() for cell in line.split(delimiter)]
-    if delimiter == "\n":
-        return [line.strip().strip('"')]
-    cells = next(csv.reader([line.strip(" ")], delimiter=delimiter or " ", skipinitialspace=True))
-    return [cell.strip() for cell in cells]
+        cells = [line]
+    elif '"' not in line:
+        cells = line.split(delimiter, _MOST_COLUMNS)
+    elif delimiter == "\n":
+        cells = [line.strip().strip('"')]
+    else:
+        rows = csv.reader([line.strip(" ")], delimiter=delimiter or " ", skipinitialspace=True)
+        try:
+            cells = next(rows)[: _MOST_COLUMNS + 1]
+        except csv.Error:  # A quotation mark is left open.
+            cells = [line]
+    return [cell.strip()[:_LONGEST_CELL] for cell in cells]
 
 
 def _numeric(cells: list[str], clocks: bool) -> int:
@@ -98,7 +104,7 @@ class TextTable:
         one_column: bool,
         any_footer: bool = False,
     ) -> None:
-        self.name, self._decimal = name, decimal
+        self.name, self._decimal, self._size = name, decimal, len(text)
         self._lines = text.replace("\u2212", "-").split("\n")
         sample = list(islice(self._content(0), _SAMPLE_LINES))
         ends = np.cumsum([len(line) for _, line in sample])
@@ -150,7 +156,7 @@ class TextTable:
             raise LimitError(f"{name} is past the limit of {_MOST_COLUMNS} columns")
 
     def _count(self, line: str, delimiter: str | None) -> int:
-        return _numeric(_split(line, delimiter), self._has_clocks)
+        return _numeric(_split(line, delimiter)[:_TELLING_CELLS], self._has_clocks)
 
     def _is_time(self, cell: str) -> bool:
         return self._has_clocks and is_clock(cell)
@@ -202,15 +208,20 @@ class TextTable:
 
     def _find_header(self, is_header: IsHeader) -> tuple[list[str] | None, int]:
         """The nearest line above the numbers that names columns. It may be a comment."""
+        wide = len(_split(self._lines[self._first].rstrip(",;| \t"), self._delimiter))
+        room = _SAMPLE_CHARACTERS
         for at in reversed(range(max(self._first - _SAMPLE_LINES, 0), self._first)):
+            if room < 0:
+                break
             line = self._lines[at].strip(" ").lstrip("#%/ ")
+            room -= len(line)
             for delimiter in (self._delimiter, ",", None):
                 cells = _split(line, delimiter)
                 while cells and not cells[-1]:
                     cells.pop()
-                wide = len(_split(self._lines[self._first].rstrip(",;| \t"), self._delimiter))
                 fits = len(cells) >= wide if delimiter == self._delimiter else len(cells) == wide
-                if is_header(cells) and (fits or (len(cells) > 1 and delimiter == self._delimiter)):
+                fits |= len(cells) > 1 and delimiter == self._delimiter
+                if fits and is_header(cells[:_TELLING_CELLS] + cells[_TELLING_CELLS:][-8:]):
                     return self._above_units(cells, at, delimiter)
         return None, 0
 
@@ -266,6 +277,8 @@ class TextTable:
         ]
         if len(lines) > most_rows:
             raise LimitError(f"{self.name} is past the limit of {most_rows:,} rows")
+        if len(lines) * len(columns) > _SAMPLE_CHARACTERS + 4 * self._size:
+            raise InputError(f"{self.name}: most of its rows are far shorter than its header")
         comma = self._mark == ","
         with suppress(ValueError):
             return self._quickly(lines, columns, comma)
@@ -291,7 +304,7 @@ class TextTable:
         return np.stack([table[str(n)] for n in columns], axis=1)
 
     def _row(self, row: int, line: str, columns: Sequence[int], blanks: bool) -> list[complex]:
-        cells = _split(re.sub(r"\s+#\s.*", "", line), self._delimiter)
+        cells = _split(re.sub(r"\s#\s.*", "", line), self._delimiter)
         if any(cells[self.width :]):
             raise InputError(
                 f"{self.place(row)}: it has more than {self.width} columns. If its numbers have "

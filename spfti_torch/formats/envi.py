@@ -11,7 +11,7 @@ from ..core.arrays import Array
 from ..core.errors import InputError, LimitError
 from .npz import reading
 from .provenance import read_provenance
-from .spectral_axis import as_nanometres, is_spectral_unit
+from .spectral_axis import as_nanometres, is_spectral_unit, unit_notes
 from .stack import Stack, check_size
 from .text import decode
 
@@ -76,7 +76,9 @@ def read_envi(path: Path) -> Stack:
     nm, unit = None, fields.get("wavelength units", "")
     if fields.get("wavelength") and unit.lower() != "index":
         values = _numbers(fields, "wavelength", len(array), header)
-        nm = as_nanometres(values, str(header), unit if is_spectral_unit(unit) else None)
+        known = unit if is_spectral_unit(unit) else None
+        nm = as_nanometres(values, str(header), known)
+        notes += unit_notes(values, nm, known, "put 'wavelength units = Wavenumber' in the header")
     array = _corrected(array, fields, header, nm, notes)
     return Stack(
         array, "byx", nm, read_provenance(unquote(fields.get("spfti", "")), str(path)), notes

@@ -144,7 +144,7 @@ def _of_version_1(stored: dict[str, Any]) -> Instrument:
     if len(stops) != len(shift) or (np.diff(stops) <= 0).any() or (np.abs(shift) > 16).any():
         raise InputError("it needs ascending stops, with a small shift for each")
     if (step := stored.get("opd_step_nm")) is not None:
-        check_positive("opd_step_nm", step)
+        check_positive("opd_step_nm", step := float(_numbers(stored, "opd_step_nm", 0)))
     origin, bands = float(_numbers(stored, "opd_origin", 0)), len(phase)
     if "instrument" in stored:
         return _whole(stored["instrument"])

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,9 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import InputError, LimitError
 
-_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+# Nothing is matched twice, so a long run of digits takes no longer than its length.
+_NUMBER = r"[+-]?(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?\d++)?+"
+_LONGEST_LABEL, _MOST_PER_ROW = 200, 32
 _DATA_LABELS = ("TITLE", "XYDATA", "XYPOINTS", "PEAKTABLE")
 
 
@@ -19,6 +22,7 @@ class Block(NamedTuple):
     y: Array
     x_unit: str | None
     y_unit: str
+    data_type: str
 
 
 def is_jcamp(text: str) -> bool:
@@ -26,6 +30,8 @@ def is_jcamp(text: str) -> bool:
 
 
 def blocks(text: str, name: str, most_rows: int) -> Iterator[Block]:
+    if re.search(r"(?<!\d)\d{1000}", text):
+        raise LimitError(f"{name} is past the limit of 1,000 digits in a number")
     labels: dict[str, str] = {}
     rows: list[list[float]] = []
     label, count = "", 0
@@ -38,18 +44,22 @@ def blocks(text: str, name: str, most_rows: int) -> Iterator[Block]:
                 if rows:
                     yield _block(labels, rows, name)
                 labels, rows = {}, []
-            labels[label] = value.strip()
-        elif line and (label in _DATA_LABELS[1:] or re.match(rf"{_NUMBER}[\s,;]+{_NUMBER}$", line)):
-            if re.sub(rf"{_NUMBER}|[\s,;]", "", line):
+            labels[label] = value.strip()[:_LONGEST_LABEL]
+        elif line and (
+            label in _DATA_LABELS[1:] or re.match(rf"{_NUMBER}[\s,;]++{_NUMBER}$", line)
+        ):
+            if not re.fullmatch(rf"(?:{_NUMBER}|[\s,;])*+", line):
                 raise InputError(
                     f"{name}, line {number}: these JCAMP data are damaged or compressed; export "
                     "the spectrum as plain numbers"
                 )
-            rows.append([*map(float, re.findall(_NUMBER, line))])
-            if (count := count + len(rows[-1])) > 32 * most_rows or len(rows) > most_rows:
+            found = islice(re.finditer(_NUMBER, line), (most := _MOST_PER_ROW * most_rows) + 1)
+            rows.append([float(each[0]) for each in found])
+            if (count := count + len(rows[-1])) > most or len(rows) > most_rows:
                 raise LimitError(f"{name} is past the limit of {most_rows:,} rows")
 
 
+@np.errstate(all="ignore")  # What overflows is refused as not finite.
 def _block(labels: dict[str, str], rows: list[list[float]], name: str) -> Block:
     def figure(label: str, default: float | None = None) -> float:
         try:
@@ -67,5 +77,5 @@ def _block(labels: dict[str, str], rows: list[list[float]], name: str) -> Block:
         x = x * figure("XFACTOR", 1)
     if figure("NPOINTS", len(y)) != len(y):
         raise InputError(f"{name} is cut off: it has {len(y)} of {labels['NPOINTS']:.20} points")
-    units = labels.get("XUNITS"), labels.get("YUNITS", "")
+    units = labels.get("XUNITS"), labels.get("YUNITS", ""), labels.get("DATATYPE", "")
     return Block(labels.get("TITLE", ""), x, y * figure("YFACTOR", 1), *units)

@@ -19,6 +19,7 @@ def is_labview(text: str) -> bool:
 def labview_text(text: str, name: str) -> str:
     """The channels' names and rows, with tabs and decimal points, and without comments.
 
+    A channel with no samples loses its name.
     Headers and special blocks become empty lines, so lines keep their number.
     """
     head = text[: max(text.find("***End_of_Header"), 0) or 4096]
@@ -26,25 +27,27 @@ def labview_text(text: str, name: str) -> str:
     separator = declared[1] if declared and declared[1] != " " else "\t"
     mark = re.search(r"^Decimal_Separator\W([.,])", head, re.M)
     lines, in_header, in_special = text.split("\n"), True, False
-    names, units, unknown = list[str](), list[str](), list[int]()
+    names, fields, unknown = list[str](), dict[str, list[str]](), list[int]()
     for number, line in enumerate(lines):
         cells, lines[number] = line.split(separator), ""
         tag = cells[0].strip().lower()
         if in_special or tag == _SPECIAL:
             in_special = tag != _END_SPECIAL
         elif tag == "x_value":
-            own, in_header = _names(cells, units), False
+            own, in_header = _names(cells, fields.get("y_unit_label", [])), False
             if names and own != names:
                 raise InputError(
                     f"{name}, line {number + 1}: this segment has the channels "
                     f"{', '.join(own[1:]):.100}, but the first has {', '.join(names[1:]):.100}"
                 )
-            lines[number], names = "" if names else "\t".join(own), own
+            empty = {n for n, count in enumerate(fields.get("samples", ())) if count == "0"}
+            header = "\t".join("" if n in empty else title for n, title in enumerate(own))
+            lines[number], names = "" if names else header, own
         elif in_header or tag == _END or (tag[:1].isalpha() and _FIELDS.fullmatch(tag)):
-            in_header, units = tag != _END, cells if tag == "y_unit_label" else units
+            in_header, fields[tag] = tag != _END, cells
             while unknown:
                 lines[unknown.pop()] = ""
-        elif (row := "\t".join([*cells, *[""] * len(names)][: len(names) or None])).strip():
+        elif (row := "\t".join(cells[: len(names) or None])).strip():
             if tag[:1].isalpha() and _ANY_FIELD.fullmatch(tag):  # A header may follow.
                 unknown.append(number)
             elif "," in row and mark and mark[1] == ".":

@@ -14,6 +14,7 @@ from ..core.errors import InputError, LimitError
 from .containers import container_kind
 from .delimited import IsHeader
 from .npz import read_header, reading
+from .numerals import LARGEST
 from .tables import ArrayTable, Table, read_table, text_table
 from .tdms import is_tdms, open_tdms
 from .text import decode
@@ -40,7 +41,7 @@ class Column:
 
     def extend(self, values: Array) -> None:
         _check_length(self._size + len(values), self._name)
-        if not (valid := np.isfinite(values) & (values.imag == 0)).all():
+        if not (valid := (np.abs(values) <= np.float64(LARGEST)) & (values.imag == 0)).all():
             place = self._size + int(valid.argmin()) + 1
             raise InputError(f"{self._name}: sample {place:,} is not a finite, real number")
         values = values.real.astype(np.float64)

@@ -1,5 +1,6 @@
 """NumPy's files, read without pickle and with declared sizes checked before unpacking."""
 
+import io
 import lzma
 import math
 import os
@@ -21,6 +22,7 @@ from ..core.errors import InputError, LimitError
 Source = str | os.PathLike[str] | IO[bytes]
 # The bytes of a complex128.
 WIDEST_ITEM = 16
+_MOST_HEADER_BYTES = 2**16
 
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -89,7 +91,10 @@ def opened(source: Source) -> Iterator[IO[bytes]]:
 def read_header(stream: IO[bytes], name: str) -> Header:
     major, _ = npy.read_magic(stream)
     parse = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
-    shape, fortran_order, dtype = parse(stream)
+    # NumPy reads as many bytes as the header claims to have, and only then checks that number.
+    length = stream.read(2 if major == 1 else 4)
+    text = stream.read(min(int.from_bytes(length, "little"), _MOST_HEADER_BYTES))
+    shape, fortran_order, dtype = parse(io.BytesIO(length + text))
     if dtype.hasobject:
         raise InputError(f"{name} holds pickled Python objects, which are never loaded")
     if any(size < 0 for size in shape):

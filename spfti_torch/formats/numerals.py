@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from ..core.errors import InputError
 
 DECIMALS = ("point", "comma")
+# Sums of the squares of larger numbers would overflow.
+LARGEST = 1e100
 _GROUPING = "\u00a0\u202f\u2009'\u2019 "
 _REAL = (
     rf"(?:\d{{1,3}}(?:[.,{_GROUPING}]\d{{3}})+(?:[.,]\d*)?|\d+[.,]?\d*|[.,]\d+)(?:[ed][+-]?\d+)?"

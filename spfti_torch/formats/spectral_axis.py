@@ -15,7 +15,9 @@ _RECIPROCAL = {
     **{"ev": 1239.841984, "mev": 1239841.984, "energy": 1239.841984},
     **{"thz": 299792.458, "ghz": 299792458.0, "mhz": 299792458e3, "hz": 299792458e9},
 }
-_PLAUSIBLE_NM = (100, 20_000)
+_PLAUSIBLE_NM, _LEAST_WAVENUMBER = (100, 20_000), 1000
+# Anything less is 0 to a reciprocal.
+_LEAST = 1e-30
 # The whole name of such an axis, without its unit.
 NAME = re.compile(
     r"(?:(?:em|emission|ex|excitation|band|cent(?:er|re)|photon)[\W_]*)?"
@@ -44,11 +46,27 @@ def declared_unit(title: str) -> str | None:
     return name and ("eV" if name[0].lower() == "energ" else "cm-1")
 
 
+def unit_notes(values: Array, nm: Array, unit: str | None, remedy: str) -> list[str]:
+    """A note if `as_nanometres` went by the numbers. `remedy` says how to declare cm⁻¹."""
+    factor = float(nm.min() / values.min())
+    if _word(unit or "") in _RECIPROCAL or np.isclose(factor, nanometres(unit or "") or 0):
+        return []
+    taken = next(word for word in ("nm", "µm", "m") if np.isclose(factor, nanometres(word) or 0))
+    span = f"the wavelengths, {values.min():.6g} to {values.max():.6g},"
+    if unit:
+        return [f"{span} cannot be in {unit:.20}, so they are taken as {taken}"]
+    is_doubtful = taken == "nm" and float(nm.max()) > _LEAST_WAVENUMBER
+    doubt = f"; if they are in cm⁻¹, {remedy}" * is_doubtful
+    return [f"{span} have no known unit, so they are taken as {taken}{doubt}"]
+
+
+@np.errstate(over="ignore")
 def as_nanometres(values: Array, name: str, unit: str | None = None) -> Array:
     """With no unit, or a length that cannot be right, it is the one that the numbers suggest."""
-    if values.dtype.kind not in "iuf" or not (values > 0).all():
+    if values.dtype.kind not in "iuf" or not (values.size and (values > _LEAST).all()):
         raise InputError(f"{name}: wavelengths must be numbers above 0")
-    values, middle = values.astype(np.float64), np.median(values)
+    values = values.astype(np.float64)
+    middle = np.median(values)
     if constant := _RECIPROCAL.get(_word(unit or "")):
         candidates = [constant / values]
     else:
@@ -56,7 +74,7 @@ def as_nanometres(values: Array, name: str, unit: str | None = None) -> Array:
         factors = (nanometres(unit or "") or 1, 1, 1e3, 1e9)
         candidates = [values * factor for factor in factors]
     for nm in candidates:
-        if _PLAUSIBLE_NM[0] <= np.median(nm) <= _PLAUSIBLE_NM[1]:
+        if _PLAUSIBLE_NM[0] <= np.median(nm) <= _PLAUSIBLE_NM[1] and nm.min() > _LEAST:
             return np.asarray(nm)
     if unit:
         raise InputError(f"{name}: {middle:g} {unit:.20} is no wavelength from 100 nm to 20 µm")

@@ -15,6 +15,7 @@ from .containers import container_kind, open_container
 from .delimited import IsHeader, TextTable
 from .labview import is_labview, labview_text
 from .npz import Source, opened
+from .numerals import LARGEST
 from .tdms import is_tdms, open_tdms
 from .text import decode
 from .workbooks import is_workbook, workbook_text
@@ -180,6 +181,7 @@ def read_columns(table: Table, places: dict[str, int], most_rows: int) -> dict[s
     numbers, columns = table.numbers(list(places.values()), most_rows), {}
     for key, column in zip(places, numbers.T, strict=True):
         require(table, key, column, np.isfinite(column), "finite, not NaN or infinite")
+        require(table, key, column, np.abs(column) <= LARGEST, f"at most {LARGEST:g} in size")
         if key != "value":
             require(table, key, column, column.imag == 0, "real")
             column = column.real

@@ -63,10 +63,10 @@ def load_wedge_table(source: Source, name: str | None = None) -> WedgeTable:
         unit = split_length(table.titles[places[0]])[1] or 1.0
     elif table.width != 2:
         raise InputError(f"{name} needs two columns: wavelength (nm), and fringes per mm")
-    columns = table.numbers(places, _MOST_ROWS).real.T * [[unit], [1]]
+    columns = table.numbers(places, _MOST_ROWS).real.T
     for key, column in zip(("wavelength", "fringes per mm"), columns, strict=True):
-        require(table, key, column, np.isfinite(column) & (column > 0), "a number above 0")
-    wavelengths, fringes = np.unique(columns, axis=1)
+        require(table, key, column, (column > 0) & (column < 1e30), "a number above 0")
+    wavelengths, fringes = np.unique(columns * [[unit], [1]], axis=1)
     if len(fringes) < 2 or (np.diff(fringes) >= 0).any() or (np.diff(wavelengths) == 0).any():
         raise InputError(
             f"{name} is contradictory or too short: the fringes per mm must fall as the "

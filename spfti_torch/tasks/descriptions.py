@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..core.errors import InputError
 from ..core.geometry import MAX_ROWS
 from ..core.noise import find_noise
 from ..formats import acquisitions, plans
 from ..formats.checkpoints import GRAPH, WEIGHTS, describe
+from ..formats.clocks import is_clock
 from ..formats.contained import cube_names
 from ..formats.containers import container_kind, open_container
 from ..formats.envi import DATA_SUFFIXES, header_of
@@ -19,15 +21,21 @@ from ..formats.instruments import version_of as calibration_version
 from ..formats.npz import open_npz, opened, reading
 from ..formats.provenance import read_provenance
 from ..formats.spectra import read_dyes
+from ..formats.spectrum_columns import is_axis
 from ..formats.stacks import SUFFIXES, read_stack
-from ..formats.tables import plain, read_table
+from ..formats.tables import read_table
 from ..instrument.acquisition import Acquisition
+from ..readings.columns import is_header
+from ..readings.positions import names_position
 
 Facts = dict[str, Any]
-_READING_COLUMNS = {"opd", "value", "positive", "xvalue", "voltage"}
+_ONE_POINT = "if it is the scan of one point, reconstruct it with --side 1 --bands N --zpd auto"
 
 
-def describe_file(path: Path) -> Facts:
+def describe_file(path: Path, variable: str | None = None) -> Facts:
+    """`variable` picks one of a file's cubes."""
+    if variable is not None:
+        return _cube(path, variable)
     suffix = path.suffix.lower()
     if suffix in (WEIGHTS, GRAPH):
         info = describe(path)
@@ -104,8 +112,8 @@ def _calibration(path: Path) -> Facts:
     }
 
 
-def _cube(path: Path) -> Facts:
-    stack = read_stack(path)
+def _cube(path: Path, variable: str | None = None) -> Facts:
+    stack = read_stack(path, variable)
     return {
         "kind": "cube" if stack.array.ndim > 2 else "image",
         "shape": stack.array.shape,
@@ -131,7 +139,7 @@ def _preview(path: Path) -> Facts:
 def _table(path: Path) -> Facts:
     if path.suffix.lower() in (".jdx", ".dx", ".jcm"):
         return _spectra(path)
-    table = read_table(path, str(path), lambda cells: bool(_READING_COLUMNS & {*map(plain, cells)}))
+    table = read_table(path, str(path), _names_readings)
     if plans.plan_settings(table):
         plan = plans.load_plan(path)
         names = ("side", "bands", "opd_count", "opd_step_nm", "patterns", "detector", "order")
@@ -142,11 +150,34 @@ def _table(path: Path) -> Facts:
             "rows": len(plan.opd),
             "references": int(plan.reference.sum()),
         } | {name: getattr(plan, name) for name in names}
-    if table.names is None:
-        with suppress(InputError):
+    numeric = [n for n in range(table.width) if not (table.is_text(n) or table.is_blank(n))]
+    may_be_dye = table.width > 1 and (table.names is None or any(map(is_axis, table.titles)))
+    facts: Facts = {"kind": "table", "columns": table.names or table.width}
+    with suppress(InputError):  # Only a spectrum may have text below its numbers.
+        if table.width == len(numeric) == 2:
+            axis, values = table.numbers(numeric, MAX_ROWS).real.T
+            one_way = len({*np.sign(np.diff(axis))} - {0}) == 1
+            if one_way and (names_position(table.names[0]) if table.names else _has_burst(values)):
+                return facts | {"kind": "interferogram", "rows": len(axis), "notes": [_ONE_POINT]}
+            may_be_dye &= one_way or table.names is not None
+    if may_be_dye:
+        try:
             return _spectra(path)
-    rows = len(table.numbers([0], MAX_ROWS))
-    return {"kind": "table", "columns": table.names or table.width, "rows": rows}
+        except InputError as error:
+            facts["notes"] = [f"it is no dye's spectrum: {error}"] * (table.width == 2)
+    return facts | {"rows": len(table.numbers(numeric[:1] or [0], MAX_ROWS, blanks=True))}
+
+
+def _names_readings(cells: list[str]) -> bool:
+    """A spectrometer's setting, such as `Time, 10:00:00`, is no header."""
+    return is_header(cells) and not any(map(is_clock, cells))
+
+
+def _has_burst(values: Array) -> bool:
+    """Whether it swings far to both sides of its level, as no emission does."""
+    swing = values - np.median(values)
+    lobe = min(swing.max(), -swing.min())
+    return bool(lobe > max(np.abs(swing).max() / 5, 6 * np.median(np.abs(swing))))
 
 
 def _spectra(path: Path) -> Facts:

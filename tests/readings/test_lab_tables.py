@@ -163,7 +163,6 @@ def test_a_numeric_cell_is_not_read_by_the_mark_of_text_cells(decimal):
         (f"{EITHER[0]:.9g}\n", f"{EITHER[0]:.9g}\tfirst, of 3\n"),
         ("Channels", "Bench\t7\nNotes\tlamp on at\n9\t30\nChannels"),
         ("Comment\n", "Comment\n\t\ta row with only a comment\n"),
-        ("Untitled", "Untitled\tA channel with no samples"),
         ("Untitled", "PMT\\09 1"),
         ("X_Value\tUntitled\tComment\n", "X_Value\tUntitled\n"),
     ],
@@ -184,7 +183,9 @@ def test_labviews_separators_and_x_columns(separator, x_columns):
     assert np.array_equal(read(text.replace("\t", separator), column="PMT, V").value, EITHER)
 
 
-def test_labview_files_with_no_declared_mark_or_no_header():
+def test_labview_files_with_an_empty_channel_no_declared_mark_or_no_header():
+    unused = lvm("PMT\tUnused", TIME, EITHER).replace("Samples\t9\t9", "Samples\t9\t0")
+    assert np.array_equal(read(unused).value, EITHER)
     old = lvm("Untitled", TIME, EITHER, mark=",").replace("Decimal_Separator\t,\n", "")
     assert np.array_equal(read(old, decimal="point").value, EITHER)
     assert np.array_equal(read("".join(f"\t{v}\n" for v in EITHER)).value, EITHER)
