@@ -20,6 +20,7 @@ NAMES = (
     "projector",
     "random_benches",
     "plans",
+    "movies",
     "tune_design",
     "table_import",
     "trace_import",

@@ -69,7 +69,10 @@ def quality() -> None:
         cubes = warped(name, speed) if speed else embryo()
         true, estimated = np.transpose(
             [
-                [(rsnr(a, b), e) for a, (b, e) in zip(cubes[1:], _frames(cubes, ratio, n), strict=True)]
+                [
+                    (rsnr(a, b), e)
+                    for a, (b, e) in zip(cubes[1:], _frames(cubes, ratio, n), strict=True)
+                ]
                 for n in range(DRAWS)
             ],
             (2, 0, 1),
@@ -112,10 +115,22 @@ def speed() -> None:
         there_and_back, costs = [*movie.frames, *movie.frames[::-1]], []
         with tempfile.TemporaryDirectory() as folder:
             for rounds in (1, 10):
-                save_movie(Movie(key=movie.key, frames=there_and_back * rounds), Path(folder, "m.npz"))
-                command = ["-m", "spfti_torch", "reconstruct", "m.npz", "-o", "m.ome.tif", "--maps-only"]
+                save_movie(
+                    Movie(key=movie.key, frames=there_and_back * rounds), Path(folder, "m.npz")
+                )
+                command = [
+                    "-m",
+                    "spfti_torch",
+                    "reconstruct",
+                    "m.npz",
+                    "-o",
+                    "m.ome.tif",
+                    "--maps-only",
+                ]
                 start = time.perf_counter()
-                child = subprocess.Popen([sys.executable, *command], cwd=folder, stderr=subprocess.DEVNULL)
+                child = subprocess.Popen(
+                    [sys.executable, *command], cwd=folder, stderr=subprocess.DEVNULL
+                )
                 _, status, used = os.wait4(child.pid, 0)
                 assert status == 0
                 costs.append((time.perf_counter() - start, used.ru_maxrss / 1024))

@@ -54,6 +54,10 @@ Defects = Annotated[
 RawPatterns = Annotated[str | None, Option(help="Raw: hadamard | binary | alternate | split")]
 RawDetector = Annotated[str | None, Option(help="Raw: balanced | single-port")]
 Photons = Annotated[float | None, Option(help="Raw: the count of all-on at OPD 0.")]
+FrameRatio = Annotated[float | None, Option(help="Movie: the light of a frame (default 0.001).")]
+Stops = Annotated[
+    int | None, Option(help="Movie: the mirror's stops in a frame (default: what the dyes need).")
+]
 IndexBase = Annotated[int | None, _table("row and col count from 0 (default) or 1.")]
 Decimal = Annotated[str | None, _table("point | comma, where the numbers leave it open.")]
 Column = Annotated[

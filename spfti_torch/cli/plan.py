@@ -50,9 +50,7 @@ def command(
     frames: Annotated[
         int | None, Option(help="With --after: plan this many frames of a movie, each of --ratio.")
     ] = None,
-    stops: Annotated[
-        int | None, Option(help="Of the mirror in each frame (default: what the dyes need).")
-    ] = None,
+    stops: options.Stops = None,
     target_rsnr: Annotated[
         float | None, Option(help="Say how much light this takes, in place of --ratio.")
     ] = None,

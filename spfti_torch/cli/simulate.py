@@ -7,12 +7,13 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from ..core.errors import InputError, check_choice
-from ..core.geometry import INTERFEROGRAMS
+from ..core.geometry import INTERFEROGRAMS, check_cube
 from ..formats.acquisitions import save_acquisition
 from ..formats.atomic import check_output
-from ..formats.cube_input import load_cube
+from ..formats.cube_input import Loaded, load_cube
 from ..formats.cube_output import format_of
 from ..formats.instruments import load_instrument
+from ..formats.movies import save_movie
 from ..formats.plans import load_plan
 from ..formats.table_output import TABLE_SUFFIXES
 from ..readings.raw import Setup
@@ -20,6 +21,8 @@ from ..sampling.densities import ratio_warnings
 from ..simulation.defects import Defects
 from . import options
 from .console import say, warn
+
+_LIFE = ("crawl", "flashes", "bleaching")
 
 
 def command(
@@ -61,12 +64,22 @@ def command(
     dark: Annotated[float, Option(help="Raw: added to every reading.")] = 0.0,
     zpd: Annotated[float, Option(help="Raw: the index of zero path difference.")] = 0.0,
     bare: Annotated[bool, Option("--bare", help="Raw: the readings alone.")] = False,
+    frames: Annotated[
+        int | None, Option(help="Movie: this many frames after a key scan of --ratio (0.02).")
+    ] = None,
+    frame_ratio: options.FrameRatio = None,
+    stops: options.Stops = None,
+    crawl: Annotated[float | None, Option(help="Movie: pixels a frame (default 0.1).")] = None,
+    flashes: Annotated[float | None, Option(help="Movie: the chance in a frame (0.05).")] = None,
+    bleaching: Annotated[float | None, Option(help="Movie: the loss in a frame (0.005).")] = None,
 ) -> None:
-    """Measure a cube with a simulated instrument."""
+    """Measure a cube, or a movie of living cells, with a simulated instrument."""
+    life = {key: x for key, x in locals().items() if key in _LIFE and x is not None}
     from ..dyes.spectra import spectra_of
     from ..simulation.bench import as_light
     from ..simulation.instrument import Bench, simulate
-    from ..tasks.simulating import made_cube, save_raw, save_truth
+    from ..tasks.filming import film, film_movie
+    from ..tasks.simulating import Cubes, made_cube, movie_file, save_raw, save_truth
 
     as_table = check_output(output, cube, plan, instrument).suffix.lower() in TABLE_SUFFIXES
     if not as_table and output.suffix.lower() != ".npz":
@@ -104,7 +117,23 @@ def command(
     if cube is not None and (channel or dyes):
         raise InputError("give either CUBE, or --dyes with or without --channel")
 
-    if cube is None:
+    filmed = 0 if schedule is None or schedule.frame is None else int(schedule.frame[-1])
+    if frames is None and ((life and not filmed) or (frame_ratio, stops) != (None, None)):
+        raise InputError("the flags of a movie need --frames, or a --plan of frames")
+    if filmed and not as_table:
+        raise InputError("a plan of frames gives a table of readings; then import it with --after")
+    if frames is not None and any([as_table, plan, instrument, order, zpd, dark, density]):
+        raise InputError(
+            "--frames writes a movie (.npz) with a designed key scan. For raw readings or another "
+            "key scan, use plan --after KEY --frames N and then --plan"
+        )
+    if (frames or filmed) and (index or interferogram != "real"):
+        raise InputError("a movie needs a real interferogram, and takes its ZPD from the key scan")
+
+    shown = movie_file(cube) if cube and (frames or filmed) else None
+    if shown is not None:
+        scene = Loaded(check_cube(shown[0]), setup.opd_step_nm, [])
+    elif cube is None:
         scene = made_cube(channel, dyes, setup, interferogram, seed, fit)
     else:
         scene = load_cube(
@@ -122,6 +151,22 @@ def command(
         lit, notes = as_light(scene.cube)
         scene = scene._replace(cube=lit, notes=scene.notes + notes)
     snr = (20.0 if photons is None else math.inf) if snr is None else snr
+    if frames is not None or filmed:
+        count = filmed if frames is None else frames
+        cubes = Cubes(scene, count, seed, life, shown, None if cube or channel else (dyes or []))
+        if schedule is None:
+            light = (
+                0.02 if ratio is None else ratio,
+                0.001 if frame_ratio is None else frame_ratio,
+            )
+            save_movie(film_movie(cubes, bench, light, stops, snr, seed, scene.opd_step_nm), output)
+        else:
+            save_raw(output, film(iter(cubes), schedule, bench, snr, seed, dark), schedule, bare)
+        say(*scene.notes, f"wrote {output}: {count:,} frames of shape {scene.cube.shape}")
+        if truth is not None or (shown is None and cubes.are_few):
+            cubes.save(truth := truth or output.with_name(f"{output.stem}-truth.npy"))
+            say(f"wrote {truth}: the true cubes, the key scan's first")
+        return
     draw: dict[str, Any] = {"ratio": 0.1 if ratio is None else ratio, "density": density or "paper"}
     step, known = scene.opd_step_nm, None
     if density == "designed":

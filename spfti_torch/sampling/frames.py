@@ -19,7 +19,8 @@ MOST_STOPS = 8
 # The share of the light that looks for a new dye, and the number of stops that it moves among.
 PROBING, _PROBE_STOPS = 0.04, 3
 # Patterns are measured less often beyond this multiple of `designed`'s fineness, with this power.
-_FINENESS, _FALL = 1.6, 3.5
+# A wider spread suits slow movies better, and keeps less of a flash. Generated movies chose them.
+_FINENESS, _FALL = 1.6, 2.5
 _EXCHANGES = 3
 # A dye that shows this much less than the plainest is not worth a stop.
 _BLIND = 0.003

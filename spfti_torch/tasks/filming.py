@@ -1,15 +1,14 @@
 """A movie on the simulator: a key scan of the first cube, and a frame of each later one."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sized
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import InputError
-from ..core.geometry import check_cube
-from ..instrument.acquisition import Acquisition
+from ..core.geometry import check_cube, opd_count
 from ..instrument.movie import Movie
 from ..readings.frames import movie_of, setup_for_frames
 from ..readings.raw import Raw, Setup
@@ -18,10 +17,16 @@ from ..sampling.plans import Plan, rows_of
 from ..simulation.bench import simulate_raw
 from ..simulation.defects import Defects, DefectsLike
 from ..simulation.instrument import Bench, simulate
-from .frames import plan_frames
+from .frames import check_frames, plan_frames
 
 # These are spread over the time of one scan. A movie's cubes hold their own changes.
 _OF_ONE_SCAN = ("drift", "bleach", "trigger", "sample")
+
+
+class Series(Sized, Protocol):
+    """Cubes that can be counted, and gone through more than once."""
+
+    def __iter__(self) -> Iterator[Array]: ...
 
 
 def simulate_movie(
@@ -51,16 +56,27 @@ def simulate_movie(
     """
     if np.ndim(cubes) != 4 or len(cubes) < 2:
         raise InputError(f"cubes must be (1 + frames, bands, side, side), not {np.shape(cubes)}")
-    kinds: dict[str, Any] = {"patterns": patterns, "detector": detector}
-    kinds |= {"photons": photons, "defects": defects}
+    bench = Bench.of(patterns, detector, photons, defects)
+    return film_movie(cubes, bench, (ratio, frame_ratio), stops, snr, seed, opd_step_nm)
+
+
+def film_movie(
+    cubes: Series,
+    bench: Bench,
+    ratios: tuple[float, float],
+    stops: int | None,
+    snr: float,
+    seed: int,
+    opd_step_nm: float | None,
+) -> Movie:
+    """`simulate_movie`, for cubes that may be made as they are needed."""
+    first, count = check_cube(next(iter(cubes))), len(cubes) - 1
+    check_frames(count, ratios[1], stops, opd_count(len(first), "real"), first.shape[1])
     draw: dict[str, Any] = {"snr": snr, "seed": seed, "opd_step_nm": opd_step_nm}
-    key = simulate(cubes[0], ratio=ratio, density="designed", **draw, **kinds)
-    plan = plan_frames(key, len(cubes) - 1, frame_ratio, stops=stops, seed=seed)
-    return imported(film(iter(cubes), plan, Bench.of(**kinds), snr, seed), plan, key)
-
-
-def imported(raw: Raw, plan: Plan, key: Acquisition, dark: float = 0.0) -> Movie:
-    return movie_of(raw, setup_for_frames(Setup(dark=dark), plan, key), plan, key)[0]
+    key = simulate(first, ratio=ratios[0], density="designed", **draw, **bench.given())
+    plan = plan_frames(key, count, ratios[1], stops=stops, seed=seed)
+    raw = film(iter(cubes), plan, bench, snr, seed)
+    return movie_of(raw, setup_for_frames(Setup(), plan, key), plan, key)[0]
 
 
 def film(
@@ -72,9 +88,7 @@ def film(
     sizes = bench.defects.given().items()
     lasting = Defects(tuple((k, v) for k, v in sizes if not any(w in k for w in _OF_ONE_SCAN)))
     ends, parts = np.searchsorted(plan.frame, np.arange(plan.frame[-1] + 1), "right"), []
-    for number, (rows, cube) in enumerate(
-        zip(map(slice, ends, ends[1:]), _all(cubes), strict=False)
-    ):
+    for number, (rows, cube) in enumerate(zip(map(slice, ends, ends[1:]), cubes, strict=True)):
         # The row before the frame says which way the mirror comes.
         own = replace(
             rows_of(plan, slice(max(rows.start - 1, 0), rows.stop)), after=plan.after + rows.start
@@ -85,8 +99,3 @@ def film(
         )
         parts.append(raw.readings[number > 0 :])
     return planned(plan, np.concatenate(parts))
-
-
-def _all(cubes: Iterable[Array]) -> Iterator[Array]:
-    yield from cubes
-    raise InputError("the plan has more frames than the movie has cubes")

@@ -1,19 +1,25 @@
 """A simulated scan as files: the cube that it sees, and the readings that a lab would hold."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from ..core.arrays import Array
-from ..core.errors import check_positive
+from ..core.errors import InputError, LimitError, check_positive
 from ..core.geometry import band_wavelengths, check_shape, reference_opd_step
 from ..core.orders import from_paley
 from ..core.result import Reconstruction
 from ..dyes.spectra import dye_spectra
 from ..formats.cube_input import DEFAULT_BANDS, Loaded, mix_channels
 from ..formats.cube_output import save_cube
+from ..formats.stack import MAX_VALUES
+from ..formats.stacks import read_stack
 from ..formats.table_output import save_table
+from ..instrument.movie import check_frame_count
 from ..readings.raw import Raw, Setup
 from ..sampling.plans import Plan
-from ..simulation.cubes import synthetic_cube
+from ..simulation.cubes import dye_layers, synthetic_cube
+from ..simulation.movies import living
 
 
 def made_cube(
@@ -47,6 +53,57 @@ def chosen_dyes(
     return dye_spectra(dyes, bands, interferogram, step) if dyes else None
 
 
+def movie_file(path: Path) -> Array | None:
+    """A file's `(1 + frames, bands, side, side)` cubes, if it is a .npy with four axes."""
+    array = read_stack(path).array if path.suffix.lower() == ".npy" else None
+    return array if array is not None and array.ndim == 4 and len(array) > 1 else None
+
+
+@dataclass(frozen=True)
+class Cubes:
+    """The cubes of a simulated movie: those that are `shown`, or else `scene` brought to life.
+
+    `dyes` are those of `--dyes` if the scene was generated. Then each bleaches at its own rate.
+    """
+
+    scene: Loaded
+    frames: int
+    seed: int
+    life: dict[str, float]
+    shown: Array | None
+    dyes: list[str] | None
+
+    def __post_init__(self) -> None:
+        check_frame_count(self.frames)
+        if self.shown is not None and (self.life or len(self.shown) < len(self)):
+            raise InputError(
+                f"CUBE is a movie of 1 + {len(self.shown) - 1} cubes, so it gives at most that many "
+                "frames, and takes no --crawl, --flashes or --bleaching"
+            )
+
+    def __len__(self) -> int:
+        return 1 + self.frames
+
+    def __iter__(self) -> Iterator[Array]:
+        if self.shown is not None:
+            return iter(self.shown[: len(self)])
+        (bands, side, _), layers = self.scene.cube.shape, self.scene.cube[None]
+        if self.dyes is not None:
+            chosen = chosen_dyes(self.dyes, bands, "real", self.scene.opd_step_nm)
+            layers = dye_layers(bands, side, self.seed, chosen)
+        return living(layers, self.frames, self.seed, **self.life)
+
+    @property
+    def are_few(self) -> bool:
+        """Whether they are small enough to write unasked."""
+        return len(self) * self.scene.cube.size <= MAX_VALUES
+
+    def save(self, path: Path) -> None:
+        if not self.are_few:
+            raise LimitError(f"the true cubes are past the limit of {MAX_VALUES:,} voxels")
+        save_cube([_truth(self.scene._replace(cube=cube), "real") for cube in self], path)
+
+
 def save_raw(path: Path, raw: Raw, plan: Plan, bare: bool) -> None:
     """A table of readings, in the plan's pattern order. A `bare` one leaves out their slots."""
     names = ("positive", "negative") if plan.patterns == "split" else ("value",)
@@ -62,6 +119,10 @@ def save_raw(path: Path, raw: Raw, plan: Plan, bare: bool) -> None:
 
 
 def save_truth(path: Path, scene: Loaded, interferogram: str) -> None:
+    save_cube(_truth(scene, interferogram), path)
+
+
+def _truth(scene: Loaded, interferogram: str) -> Reconstruction:
     step = scene.opd_step_nm
     axis = band_wavelengths(len(scene.cube), interferogram, step) if step else None
-    save_cube(Reconstruction(cube=scene.cube, method="truth", wavelengths_nm=axis), path)
+    return Reconstruction(cube=scene.cube, method="truth", wavelengths_nm=axis)

@@ -30,7 +30,7 @@ LAG = 8
 _SETTLED, _MOST_STEPS = 0.15, 4
 # A flow of one pixel mixes this share of the finest patterns' covariances, and half as much of each
 # coarser level's.
-_MIXING = 0.5
+_MIXING = 0.2
 # A reading this many standard errors from its prediction is a spike, unless a repeat is too.
 _SPIKE = 6.0
 # An event is sudden if it multiplies the expected error by this. It may pass in this many frames.
@@ -66,6 +66,7 @@ class Belief:
     parent: int
     mean: Array
     covariance: Array
+    precision: Array
     prior: Array
     rows: Rows
     change: Array
@@ -130,8 +131,8 @@ def _next(key: Key, start: State, given: Rows, number: int) -> tuple[Belief, Sta
         squares = (missed - offsets) ** 2
         spike = squares > _SPIKE**2 * (known + change[rows.level] * new)
         spike &= np.bincount(rows.slot, spike)[rows.slot] < 2
-        weight, precision = 1 / (rows.variance + spike * squares), inverse(expected)
-        left = inverse(precision.take(patterns, 2) + rows.normal(weight))
+        normal = rows.normal(weight := 1 / (rows.variance + spike * squares))
+        left = inverse(inverse(expected.take(patterns, 2)) + normal)
         if settled or step == _MOST_STEPS:
             break
         motion, offsets = fit_motion(key, rows, ahead, left, weight, missed, motion, usual)
@@ -141,12 +142,15 @@ def _next(key: Key, start: State, given: Rows, number: int) -> tuple[Belief, Sta
     mean, covariance = predicted.copy(), expected.copy()
     mean[:, patterns] += _applied(left, pull)
     covariance[..., patterns] = left
+    back = np.sqrt(kept) * _product(carried, precision := inverse(expected))
+    precision[..., patterns] += normal
     prior = fading * start.prior * np.maximum(change, 1)[:, None, None]
     belief = Belief(
         number=number,
         parent=start.number,
         mean=mean,
         covariance=covariance,
+        precision=precision,
         prior=prior,
         rows=replace(rows, variance=1 / weight),
         change=change,
@@ -155,7 +159,7 @@ def _next(key: Key, start: State, given: Rows, number: int) -> tuple[Belief, Sta
         predicted=predicted,
         expected=expected,
         carried=carried,
-        back=np.sqrt(kept) * _product(carried, precision),
+        back=back,
     )
     state = State(number, mean, covariance, prior, motion.times(1 / gap), hint_from(chances))
     return belief, state, evidence
@@ -191,12 +195,12 @@ def backwards(held: list[Belief], wanted: int) -> list[Belief]:
     for place, own in reversed([*enumerate(held)]):
         if (later := children.get(own.number)) is not None:
             step = np.linalg.solve(later.gain, _applied(later.back, later.mean - later.predicted))
-            covariance = own.covariance
+            own = replace(own, mean=own.mean + moved(step, -later.flow))
             if place < wanted:
                 learned = _product(later.expected - later.covariance, later.back.swapaxes(0, 1))
                 left = later.carried - _product(later.back, learned)
-                covariance = inverse(inverse(covariance) + inverse(left) - inverse(later.carried))
-            own = replace(own, mean=own.mean + moved(step, -later.flow), covariance=covariance)
+                precision = own.precision + inverse(left) - inverse(later.carried)
+                own = replace(own, precision=precision, covariance=inverse(precision))
         children.setdefault(own.parent, own)
         done.append(own)
     return done[::-1][:wanted]

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ...core.algebra import inverse
 from ...core.arrays import Array
 from ...core.nonnegative import nonnegative_least_squares
 from ...core.result import Reconstruction, rescaled
@@ -51,7 +50,7 @@ def unexplained(belief: Belief) -> float:
 def refined(key: Key, belief: Belief, network: Runtime) -> Refined:
     """The belief after the learned prior, to which other frames are further readings."""
     precision = np.linalg.inv(belief.prior).transpose(1, 2, 0)
-    normal = inverse(belief.covariance) - precision.take(levels_of(belief.mean.shape[1]), 2)
+    normal = belief.precision - precision.take(levels_of(belief.mean.shape[1]), 2)
     return refine_images(
         Images(belief.mean, belief.covariance, normal), belief.prior, key.spectra, network
     )
@@ -90,10 +89,11 @@ def frame_result(
     if first.spectra:
         maps = nonnegative_least_squares(key.dyes.T, pixels.reshape(len(pixels), -1))
         maps = maps.reshape(-1, side, side).astype(np.float32)
-        unmixing = np.linalg.pinv(key.dyes.T, 1e-3)
-        amounts = unmixing @ last.mean[:, 0] * key.scale / side
+        amounts = key.unmixing @ last.mean[:, 0] * key.scale / side
         fields["abundances"] = dict(zip(first.spectra, rescaled(maps, key.scale), strict=True))
-        fields["abundance_errors"] = dict(zip(first.spectra, errors(unmixing, maps), strict=True))
+        fields["abundance_errors"] = dict(
+            zip(first.spectra, errors(key.unmixing, maps), strict=True)
+        )
         figures["amounts"] = dict(zip(first.spectra, amounts.tolist(), strict=True))
     notable = outside > max(key.lasting_error, error / energy / _LEAK / 4)
     return Reconstruction(

@@ -1,6 +1,7 @@
 """What the key scan tells the frames: the spectra, the first images, and the instrument."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -62,6 +63,17 @@ class Key:
     noise: float
     dyes: Array
     lasting_error: float
+
+    @cached_property
+    def unmixing(self) -> Array:
+        """The matrix from the images to each dye's map."""
+        return np.linalg.pinv(self.dyes.T, 1e-6)
+
+    @cached_property
+    def parts(self) -> Array:
+        """The matrices that pick all the light from the images, and then each dye's."""
+        each = self.dyes[:, :, None] * np.linalg.pinv(self.dyes.T, 1e-2)[:, None]
+        return np.concatenate([np.eye(len(self.mean))[None], each])
 
     @property
     def unsteadiness(self) -> float:

@@ -50,7 +50,7 @@ class Motion(NamedTuple):
     def gain(self, key: Key) -> Array:
         """The matrix by which the images' colours change."""
         gains = self.mean[-len(key.dyes) - 3 : -2].clip(-1, 1)
-        own = np.tensordot(np.expm1(gains[1:]), _gains(key)[1:], 1)
+        own = np.tensordot(np.expm1(gains[1:]), key.parts[1:], 1)
         return np.asarray(np.exp(gains[0]) * (np.eye(len(key.mean)) + own))
 
     def fading(self, key: Key, images: Array) -> float:
@@ -63,12 +63,6 @@ class Motion(NamedTuple):
     def table(self, rows: Rows) -> Array:
         """The rows' table, where the mirror really stood."""
         return np.asarray(rows.table + rows.slope * (self.mean[-2] + self.mean[-1] * rows.heading))
-
-
-def _gains(key: Key) -> Array:
-    """The matrices that pick all the light, and then each dye's."""
-    each = key.dyes[:, :, None] * np.linalg.pinv(key.dyes, 1e-3).T[:, None]
-    return np.concatenate([np.eye(len(key.mean))[None], each])
 
 
 def _variances(key: Key) -> Array:
@@ -99,7 +93,7 @@ def fit_motion(
     columns = np.column_stack(
         [
             flow_columns(images, rows.pattern[at], table),
-            np.einsum("rm,grm->mg", table, _gains(key) @ amounts),
+            np.einsum("rm,grm->mg", table, key.parts @ amounts),
             *(slope, slope * rows.heading[at]),
             rows.offsets[at],
             missed[at],
@@ -125,6 +119,7 @@ def _likeliest(key: Key, normal: Array, moment: Array, last: Motion) -> tuple[Ar
     variances, count, trials = _variances(key), len(last.mean), []
     stage = variances == 0
     for kept, sizes in ((np.ones(count), _GOING_ON), (1.0 * stage, _AFRESH)):
+        best = -np.inf
         for size in sizes:
             start, prior = np.zeros(len(moment)), _OFFSET**2 * np.eye(len(moment))
             start[:count] = kept * last.mean
@@ -135,6 +130,8 @@ def _likeliest(key: Key, normal: Array, moment: Array, last: Motion) -> tuple[Ar
             pull = root.T @ (moment - normal @ start)
             step = cho_solve(factor, pull, check_finite=False)
             fit = start @ (2 * moment - normal @ start) + pull @ step
-            trials.append((fit / 2 - np.log(np.diag(factor[0])).sum(), start, root, factor, step))
+            if (evidence := fit / 2 - np.log(np.diag(factor[0])).sum()) < best:
+                break
+            trials.append((best := evidence, start, root, factor, step))
     _, start, root, factor, step = max(trials, key=lambda trial: trial[0])
     return start + root @ step, root @ cho_solve(factor, root.T, check_finite=False)
