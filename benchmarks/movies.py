@@ -1,4 +1,4 @@
-"""Movies: quality against frames that are taken alone, a flash, and the time and memory of a frame."""
+"""Movies: their quality against frames taken alone, a flash, and a frame's time and memory."""
 
 import os
 import subprocess
@@ -108,7 +108,7 @@ def flash() -> None:
 
 
 def speed() -> None:
-    """The whole command, for dye maps alone. The difference of two lengths leaves out the key scan."""
+    """The whole command, for dye maps alone. Two lengths tell the key scan's part."""
     for name in ("jump", "five_dyes"):
         movie = simulate_movie(warped(name, 0.1), opd_step_nm=STEP)
         seconds = plan_frames(movie.key, FRAMES, 0.001).seconds(20_000, 20) / FRAMES

@@ -77,7 +77,7 @@ class Cubes:
         check_frame_count(self.frames)
         if self.shown is not None and (self.life or len(self.shown) < len(self)):
             raise InputError(
-                f"CUBE is a movie of 1 + {len(self.shown) - 1} cubes, so it gives at most that many "
+                f"CUBE is a movie of 1 + {len(self.shown) - 1} cubes, so it gives no more "
                 "frames, and takes no --crawl, --flashes or --bleaching"
             )
 

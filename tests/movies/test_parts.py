@@ -1,5 +1,7 @@
 """The parts of the movie's filter, against SciPy and dense matrices."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,11 +10,13 @@ from scipy.linalg import block_diag
 from scipy.ndimage import map_coordinates
 from scipy.optimize import nnls
 
-from spfti_torch import simulate_movie, synthetic_cube, synthetic_movie
+from spfti_torch import load_frames, plan_frames, simulate_movie, synthetic_cube, synthetic_movie
 from spfti_torch.core.nonnegative import nonnegative_least_squares
 from spfti_torch.methods.movie import filtering, flow
 from spfti_torch.methods.movie.change import CHANGES, learn_change
 from spfti_torch.methods.movie.method import Film
+from spfti_torch.methods.movie.rows import Reader
+from spfti_torch.simulation.defects import Defects
 
 
 @given(st.integers(0, 999), st.integers(1, 9))
@@ -78,6 +82,20 @@ def test_the_smoother_gives_the_posterior_of_the_whole_movie(monkeypatch):
         )
         found = np.ravel([np.diag(b.covariance[..., pattern]) for b in beliefs])
         np.testing.assert_allclose(found, np.diag(covariance)[rank:], 1e-4)
+
+
+@pytest.mark.parametrize("patterns", ["hadamard", "binary", "split", "alternate"])
+def test_a_frames_equations_are_those_of_the_instrument(patterns):
+    movie = simulate_movie(synthetic_movie(32, 8, 1, seed=1, dyes=2), 1, 0.05, patterns=patterns)
+    key, plan = Film(movie.key).key, plan_frames(movie.key, 4, 0.05)
+    cube = key.scale * np.tensordot(key.spectra.T, flow.as_pixels(key.mean), 1)
+    defects = "zpd=0.4,phase=0.5,position-nm=9,backlash-nm=30,lag=0.05,dark=9,compression=0.1,"
+    defects += "field-tilt-nm=50" if patterns in ("hadamard", "split") else "leak=0.01"
+    bench = Defects.of(defects).added_to(plan.instrument, cube, 1.0, 0)
+    frames = load_frames(bench.read(cube, plan), plan, movie.key).frames
+    for rows in map(Reader(replace(key, bench=bench)), frames):
+        error = np.abs(rows.missed_by(key.mean)).max() / np.abs(rows.value).max()
+        assert float(error) < 1e-5
 
 
 def test_generated_cells_crawl_flash_and_bleach():

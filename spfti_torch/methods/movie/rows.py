@@ -14,12 +14,13 @@ from ...core.subbands import octave
 from ...core.variances import repeat_scatter
 from ...instrument.acquisition import Acquisition
 from ...instrument.defects.dark import Dark
+from ...instrument.defects.lag import TAPS
 from ...instrument.defects.readout import ReadoutDefect
 from ...instrument.masks import MASKS
 from ...instrument.model import raw_unit, response_of, signs_of
 from ...instrument.raw_values import mask_readings, with_references
 from ...instrument.response import Response, Term
-from ...instrument.visits import visits_of
+from ...instrument.visits import Visits, visits_of
 from .key import Key
 
 # The key scan's noise counts for this many repeats, and a frame's repeats fade by this each frame.
@@ -99,19 +100,13 @@ class Reader:
     """Turns frames into `Rows`, in their order. It follows the noise, which their repeats show."""
 
     def __init__(self, key: Key) -> None:
-        self.key, self.last_stop = key, key.scan.opd[-1]
+        self.key, self.earlier = key, np.empty(0)
+        self.mirror: tuple[int, int] | None = None
         self.scatter, self.repeats = _TRUSTED_REPEATS * key.noise, _TRUSTED_REPEATS
 
     def __call__(self, frame: Acquisition) -> Rows:
         key, side = self.key, frame.shape[1]
-        visits = visits_of(frame, side)
-        first, last = frame.opd[[visits.time.argmin(), visits.time.argmax()]]
-        if first != self.last_stop:  # The frame before says which way the mirror came.
-            came = np.where(
-                visits.stops.opd == first, first < self.last_stop, visits.stops.backward
-            )
-            visits = replace(visits, stops=visits.stops._replace(backward=came))
-        self.last_stop, response = last, response_of(key.bench, visits)
+        response = response_of(key.bench, visits := self._visits(frame))
         light, usable = self._light(frame, response)
         value, offsets = self._values(frame, response, light @ MASKS[frame.patterns].signs)
         unsteady = key.unsteadiness * np.sum(light**2, axis=1)
@@ -136,16 +131,35 @@ class Reader:
             field=field,
         )
 
+    def _visits(self, frame: Acquisition) -> Visits:
+        """The frame before says which way the mirror came to the first stop."""
+        visits = visits_of(frame, frame.shape[1])
+        stops, (first, last) = (
+            visits.stops,
+            visits.stop[[visits.time.argmin(), visits.time.argmax()]],
+        )
+        if self.mirror is not None:
+            (opd, backward), here = self.mirror, stops.opd[first]
+            stops.backward[stops.opd == here] = backward if here == opd else here < opd
+        self.mirror = stops.opd[last], stops.backward[last]
+        return visits
+
     def _light(self, frame: Acquisition, response: Response) -> tuple[Array, Array]:
         """What a perfect detector would have read of each mask, and which rows were not clipped."""
         bench, (masks, readings) = self.key.bench, mask_readings(frame)
         usable = np.abs(readings).max(axis=1) < response.limit * (1 - 1e-9)
         order = np.argsort(response.visits.time, kind="stable")
         stream = (readings - response.dark[: masks.count])[order].ravel()
+        # A slow detector still holds the end of the frame before.
+        stream, self.earlier = np.append(self.earlier, stream), stream[-TAPS:]
         for defect in reversed(bench.defects):
             if isinstance(defect, ReadoutDefect) and not isinstance(defect, Dark):
                 stream = defect.undone(stream)
-        light = stream.reshape(readings.shape)[np.argsort(order)] / raw_unit(bench) / self.key.scale
+        light = (
+            stream[-readings.size :].reshape(readings.shape)[np.argsort(order)]
+            / raw_unit(bench)
+            / self.key.scale
+        )
         # Split masks whose pairs were not kept have one column.
         return np.pad(light, ((0, 0), (0, MASKS[frame.patterns].count - masks.count))), usable
 
