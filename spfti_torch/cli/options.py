@@ -58,6 +58,9 @@ FrameRatio = Annotated[float | None, Option(help="Movie: the light of a frame (d
 Stops = Annotated[
     int | None, Option(help="Movie: the mirror's stops in a frame (default: what the dyes need).")
 ]
+MapsOnly = Annotated[
+    bool, Option("--maps-only", help="Movie: write the dye maps (.ome.tif or .npz), and no cube.")
+]
 IndexBase = Annotated[int | None, _table("row and col count from 0 (default) or 1.")]
 Decimal = Annotated[str | None, _table("point | comma, where the numbers leave it open.")]
 Column = Annotated[

@@ -5,13 +5,14 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import fields
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from ..core.errors import InputError
 from ..formats.atomic import check_output
 from ..formats.cube_output import CUBE_FORMATS, format_of
+from ..formats.movies import is_movie, load_movie
 from ..formats.stored import Shaping
 from ..methods.options import Options
 from ..methods.table import DEFAULT_METHOD, METHODS, check_options
@@ -24,7 +25,7 @@ from .console import SolveProgress, say, warn
 
 def command(
     sources: Annotated[
-        list[Path], Argument(metavar="ACQ...", help="Acquisitions, or tables of readings.")
+        list[Path], Argument(metavar="ACQ...", help="Acquisitions, tables of readings, or a movie.")
     ],
     output: Annotated[
         Path,
@@ -65,6 +66,7 @@ def command(
     stack: Annotated[
         bool, Option("--stack", help="Write all scans, in this order, as one time stack.")
     ] = False,
+    maps_only: options.MapsOnly = False,
     device: Annotated[str | None, Option(help="Torch device (default cpu).")] = None,
     plan: options.PlanFile = None,
     bands: options.Bands = None,
@@ -102,6 +104,16 @@ def command(
         raise InputError("--stack writes one file, whose name picks the format; leave out --format")
     into_folder = not stack and (len(sources) > 1 or cube_format is not None)
     setup, named = Setup.among(given), Outputs(output, error_map, figure)
+    if movies := [source for source in sources if is_movie(source)]:
+        if len(sources) > 1 or stack or cube_format or scheduler or plan or wavelength_table:
+            raise InputError(f"{movies[0]} is a movie, which is reconstructed alone and in one file")
+        for flag in {*setup.given()} - {"sigma"}:
+            raise InputError(f"--{flag.replace('_', '-')} is for a table; {movies[0]} is a movie")
+        chosen |= {"sigma": sigma, "error_map": bool(error_map and not maps_only)}
+        _movie(movies[0], method, chosen, named, shaping, maps_only, as_json)
+        return
+    if maps_only:
+        raise InputError("--maps-only is for a movie")
     if scheduler is None:
         chosen["progress"] = SolveProgress()
     else:  # A worker runs in a folder of its own.
@@ -112,7 +124,8 @@ def command(
         chosen["calibration"] = calibration and calibration.absolute()
         chosen["dyes"] = dyes and [Path(d).absolute() if Path(d).is_file() else d for d in dyes]
     outputs = outputs_in_folders(sources, named, cube_format or "npy") if into_folder else [named]
-    _check(outputs, bool(dyes), stack, [*sources, plan, wavelength_table, calibration])
+    files = [(each.contents(bool(dyes)), each.figure) for each in outputs]
+    _check(files, stack, [*sources, plan, wavelength_table, calibration])
 
     conversion = Conversion(method, chosen, setup, plan, wavelength_table, shaping)
     reports: Iterable[tuple[Path, Report]]
@@ -124,18 +137,50 @@ def command(
     _tell(reports, len(sources), into_folder or stack, as_json)
 
 
-def _check(outputs: list[Outputs], dyes: bool, stack: bool, inputs: list[Path | None]) -> None:
-    """Refuse any file that cannot be written, before the work starts."""
+def _movie(
+    source: Path,
+    method: str,
+    chosen: dict[str, Any],
+    named: Outputs,
+    shaping: Shaping,
+    maps_only: bool,
+    as_json: bool,
+) -> None:
+    from ..methods.movie.method import Film
+    from ..tasks.movie_files import movie_files, write_movie
+
+    files = movie_files(named, maps_only)
+    _check([(files, named.figure)], True, [source, chosen["calibration"]])
+    movie = load_movie(source)
+    film = Film(movie.key, method, **chosen)
+    results, frames = film.results(film.beliefs(movie.frames)), len(movie.frames)
+    with closing(Count("frames", _SECONDS_BETWEEN_LINES)) as count:
+        whole, notes = write_movie(results, frames, movie.interval_s, files, shaping, count)
+    if named.figure:
+        from ..formats.picture import plot
+
+        plot(film.first, named.figure)
+        notes.append(f"wrote {named.figure}: the key scan")
+    warn(whole.warnings)
+    say(*notes)
+    if as_json:
+        print(json.dumps(whole.summary()))
+
+
+def _check(
+    outputs: list[tuple[list[tuple[Path, str]], Path | None]], stack: bool, inputs: list[Path | None]
+) -> None:
+    """Refuse any file or figure that cannot be written, before the work starts."""
     paths = []
-    for each in outputs:
-        for path, content in each.contents(dyes):
+    for files, figure in outputs:
+        for path, content in files:
             format_of(check_output(path, *inputs), content, stack)
             paths.append(path.with_suffix(".hdr") if path.suffix == ".img" else path)
-        if each.figure is not None:
+        if figure is not None:
             from ..formats.plotting import figure_format
 
-            figure_format(each.figure, *inputs)
-            paths.append(each.figure)
+            figure_format(figure, *inputs)
+            paths.append(figure)
     for path, count in Counter(path.resolve() for path in paths).most_common(1):
         if count > 1:
             raise InputError(f"two outputs would both be written to {path.name}")

@@ -18,6 +18,7 @@ from ..core.result import Reconstruction
 from .atomic import atomic_path, check_output
 from .colour import true_colour
 from .provenance import finite_wavelengths
+from .spool import Spool, whole, write_npy
 from .stored import Shaping, Stored, store
 
 AXES = "bands,rows,cols"
@@ -27,7 +28,7 @@ _NOT_IN_XML = re.compile("[^\t\n -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
 def _npy(stream: IO[bytes], stored: Stored) -> None:
-    np.save(stream, stored.images)
+    write_npy(stream, stored.images)
 
 
 def _ome_tiff(stream: IO[bytes], stored: Stored) -> None:
@@ -52,14 +53,18 @@ def _ome_tiff(stream: IO[bytes], stored: Stored) -> None:
     # Plain ImageJ reads the size from the TIFF's own tags, in pixels for each centimetre.
     per_cm = stored.pixel_size_um and (1e4 / stored.pixel_size_um,) * 2
     size: Any = {"resolution": per_cm, "resolutionunit": "CENTIMETER"} if per_cm else {}
-    tifffile.imwrite(
-        stream, stored.images, ome=True, photometric="minisblack", metadata=about, **size
-    )
+    if (interval := stored.about.get("interval_s")) is not None:
+        about |= {"TimeIncrement": interval, "TimeIncrementUnit": "s"}
+    images: Any = stored.images
+    if isinstance(images, Spool):
+        size |= {"shape": images.shape, "dtype": images.dtype}
+        images = (plane for frame in stored.images for plane in frame)
+    tifffile.imwrite(stream, images, ome=True, photometric="minisblack", metadata=about, **size)
 
 
-def _arrays(stored: Stored) -> dict[str, Array]:
+def _arrays(stored: Stored) -> dict[str, Array | Spool]:
     axis = {} if stored.wavelengths_nm is None else {"wavelengths_nm": stored.wavelengths_nm}
-    return {"cube": stored.images} | axis | stored.more
+    return {"cube": stored.images, **axis, **stored.more}
 
 
 def _texts(stored: Stored) -> dict[str, str]:
@@ -71,7 +76,13 @@ def _hdf5(stream: IO[bytes], stored: Stored) -> None:
     import h5py
 
     with h5py.File(stream, "w") as file:
-        file.update(_arrays(stored))
+        for name, array in _arrays(stored).items():
+            if isinstance(array, Spool):
+                dataset = file.create_dataset(name, array.shape, array.dtype)
+                for number, frame in enumerate(array):
+                    dataset[number] = frame
+            else:
+                file[name] = array
         file.attrs.update(_texts(stored))
 
 
@@ -80,7 +91,7 @@ def _matlab(stream: IO[bytes], stored: Stored) -> None:
 
     texts = _texts(stored)
     texts["axis_order"] = texts.pop("axes")  # A variable `axes` would shadow MATLAB's function.
-    savemat(stream, _arrays(stored) | texts)
+    savemat(stream, {name: whole(array) for name, array in _arrays(stored).items()} | texts)
 
 
 def _png(stream: IO[bytes], stored: Stored) -> None:
@@ -88,7 +99,7 @@ def _png(stream: IO[bytes], stored: Stored) -> None:
 
     about = PngImagePlugin.PngInfo()
     about.add_text("spfti", stored.text)
-    rgb = true_colour(np.nan_to_num(stored.images), stored.wavelengths_nm)
+    rgb = true_colour(np.nan_to_num(whole(stored.images)), stored.wavelengths_nm)
     times = -(-_LEAST_PREVIEW // len(rgb))
     Image.fromarray(rgb.repeat(times, 0).repeat(times, 1)).save(stream, "PNG", pnginfo=about)
 
@@ -113,7 +124,7 @@ def _envi_header(stored: Stored) -> bytes:
 
 
 def _envi_data(stored: Stored) -> bytes:
-    return stored.images.astype("<f4" if stored.images.dtype == np.float32 else "<f8").tobytes()
+    return whole(stored.images).astype("<f4" if stored.images.dtype == np.float32 else "<f8").tobytes()
 
 
 def _envi_zip(stream: IO[bytes], stored: Stored) -> None:
@@ -126,7 +137,10 @@ def _abundances(stream: IO[bytes], stored: Stored) -> None:
     """Version 2 has an axis of frames."""
     more: dict[str, Any] = {"dyes": stored.names, "abundances": stored.images} | stored.more
     more |= {} if stored.pixel_size_um is None else {"pixel_size_um": stored.pixel_size_um}
-    np.savez(stream, format_version=stored.images.ndim - 2, **more)
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name, value in ({"format_version": stored.images.ndim - 2} | more).items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                write_npy(member, value)
 
 
 class CubeFormat(NamedTuple):
@@ -196,7 +210,7 @@ def save_cube(
     or .png for a true-colour preview.
 
     Args:
-        result: One result, or a list of them to write as a time stack.
+        result: One result, a movie's result, or a list of results to write as a time stack.
         content: `"cube"`; `"errors"` for its error map; `"dyes"` for the dye maps, as .ome.tif or
             .npz; or `"dye-errors"` for their standard errors, as .ome.tif.
         wavelengths_nm: Keep only the bands in this range, in ascending order of wavelength.
@@ -208,7 +222,10 @@ def save_cube(
     (8, 4, 4)
     """
     shaping = Shaping(wavelengths_nm=wavelengths_nm, pixel_size_um=pixel_size_um, float32=float32)
-    stored = store(result, shaping, content)
+    save_stored(store(result, shaping, content), path, content)
+
+
+def save_stored(stored: Stored, path: str | os.PathLike[str], content: str) -> None:
     name = format_of(path, content, stored.images.ndim > 3)
     if name == "envi":
         header, data = Path(path).with_suffix(".hdr"), Path(path).with_suffix(".img")

@@ -1,8 +1,8 @@
 """What a file is to hold of one result or of a series, whatever its format."""
 
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..core.errors import InputError, check_choice, check_positive
 from ..core.result import Reconstruction
 from .colour import dye_colours
 from .provenance import origin
+from .spool import Spool, whole
 
 # Each content, with the field of the result that it is.
 CONTENTS = {
@@ -75,14 +76,14 @@ class Stored:
         more: Further arrays, for the formats that can hold them.
     """
 
-    images: Array
+    images: Array | Spool
     wavelengths_nm: Array | None
     method: str
     about: dict[str, Any]
     pixel_size_um: float | None
     names: list[str] = field(default_factory=list)
     colours: Array | None = None
-    more: dict[str, Array] = field(default_factory=dict)
+    more: Mapping[str, Array | Spool] = field(default_factory=dict)
 
     @property
     def text(self) -> str:
@@ -93,6 +94,10 @@ def store(
     results: Reconstruction | Sequence[Reconstruction], shaping: Shaping, content: str = "cube"
 ) -> Stored:
     check_choice("content", content, CONTENTS)
+    if isinstance(results, Reconstruction) and results.cube.ndim == 4:
+        each = [frame_arrays(frame_of(results, n), shaping) for n in range(len(results.cube))]
+        arrays = {key: np.stack([frame[key] for frame in each]) for key in each[0]}
+        return store_frames(frame_of(results, 0), arrays, shaping, content)
     series = not isinstance(results, Reconstruction)
     frames = _checked([results] if isinstance(results, Reconstruction) else results)
     first = frames[0]
@@ -122,6 +127,34 @@ def store(
     more = {key: more[key] for key in ("spectra", "abundance_errors") if key in more}
     more |= {} if centres is None else {"wavelengths_nm": centres}
     return Stored(images, known, *common, [*first.abundances], dye_colours(first), more)
+
+
+def frame_of(movie: Reconstruction, number: int) -> Reconstruction:
+    """One frame's arrays, with the whole movie's diagnostics."""
+    by_dye: dict[str, Any] = {
+        key: {name: frames[number] for name, frames in getattr(movie, key).items()}
+        for key in ("abundances", "abundance_errors")
+    }
+    errors = None if movie.error_map is None else movie.error_map[number]
+    return replace(movie, cube=movie.cube[number], error_map=errors, **by_dye)
+
+
+def frame_arrays(result: Reconstruction, shaping: Shaping) -> dict[str, Array]:
+    """What files may hold of one frame, by the name of the result's field."""
+    arrays = _arrays(result, shaping.bands(result.wavelengths_nm))
+    return {key: _single(array, shaping.float32) for key, array in arrays.items()}
+
+
+def store_frames(
+    first: Reconstruction, arrays: Mapping[str, Array | Spool], shaping: Shaping, content: str
+) -> Stored:
+    """A movie, from its first frame and the `frame_arrays` of all. They share their spectra."""
+    one = store(first, shaping, content)
+    images, more = arrays[CONTENTS[content]], {k: arrays.get(k, x) for k, x in one.more.items()}
+    if "spectra" in more:
+        spectra = whole(one.more["spectra"])
+        more["spectra"] = np.broadcast_to(spectra, (images.shape[0], *spectra.shape))
+    return replace(one, images=images, about=one.about | origin(2), more=more)
 
 
 def _checked(results: Any) -> list[Reconstruction]:

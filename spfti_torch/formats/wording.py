@@ -15,6 +15,12 @@ _SOURCES = {
 def headline(result: Reconstruction) -> list[str]:
     """How far to trust the cube, in the method's own terms."""
     figures = result.diagnostics
+    if "interval_s" in figures:
+        key, *later = (frame["estimated_rsnr"] for frame in figures["frames"])
+        return [
+            f"the readings put the RSNR near {key:.0f} dB for the key scan, and from "
+            f"{min(later):.0f} to {max(later):.0f} dB for the frames"
+        ]
     if (estimate := figures.get("estimated_rsnr")) is not None:
         return [
             f"rank {figures['rank']}; held-out readings put the RSNR near {estimate:.0f} dB "
@@ -41,6 +47,10 @@ def describe_dye(dye: dict[str, Any]) -> str:
     )
     if least is not None and dye["spectrum"] != "found":
         parts.append(f"the least detectable is {least:.2g}")
+    if (lost := dye.get("bleaching")) is not None:
+        each = abs(dye["bleaching_per_frame"])
+        verb = "bleaches" if lost > 0 else "brightens"
+        parts.append(f"{verb} by {each:.2%} a frame, and {abs(lost):.1%} over the movie")
     return "; ".join(parts)
 
 

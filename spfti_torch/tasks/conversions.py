@@ -46,7 +46,7 @@ class Outputs(NamedTuple):
         return files
 
 
-_HOLDS = {
+HOLDS = {
     "dyes": "one map for each dye",
     "errors": "the standard error of each voxel",
     "dye-errors": "the standard error of each dye's map",
@@ -93,7 +93,7 @@ class Conversion:
         for path, content in outputs.contents(bool(first.abundances)):
             save_cube(results, path, content=content, **vars(self.shaping))
             notes.append(
-                f"wrote {path}: {_HOLDS.get(content, f'{self.method} in {seconds:.2f} s')}"
+                f"wrote {path}: {HOLDS.get(content, f'{self.method} in {seconds:.2f} s')}"
             )
         if outputs.figure:
             from ..formats.picture import plot

@@ -30,12 +30,14 @@ def summarised(
         for message in frame["warnings"]:
             by_message.setdefault(message, []).append(frame["frame"])
     figures = {
+        "calibration": first.diagnostics["calibration"],
         "estimated_rsnr": float(np.mean([frame["estimated_rsnr"] for frame in later])),
         "interval_s": interval_s,
         "dyes": [
             dye | _bleaching(dye["name"], frames) for dye in first.diagnostics.get("dyes", ())
         ],
-        "frames": list(frames),
+        # The method and its settings stand once, for the whole movie.
+        "frames": [{k: v for k, v in f.items() if k not in ("method", "settings")} for f in frames],
     }
     return replace(
         first,

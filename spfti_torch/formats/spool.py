@@ -1,0 +1,50 @@
+"""An array that grows frame by frame in a temporary file, so that a long movie takes no memory."""
+
+import math
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from ..core.arrays import Array
+
+
+class Spool:
+    """Its frames all have the shape and type of `like`. The file in `folder` goes when it closes."""
+
+    def __init__(self, like: Array, folder: Path) -> None:
+        self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115 - `close` closes it
+        self.shape, self.dtype, self.ndim = (0, *like.shape), like.dtype, like.ndim + 1
+
+    def append(self, frame: Array) -> None:
+        self._file.write(frame.astype(self.dtype, copy=False).tobytes())
+        self.shape = (self.shape[0] + 1, *self.shape[1:])
+
+    def close(self) -> None:
+        self._file.close()
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __iter__(self) -> Iterator[Array]:
+        self._file.seek(0)
+        for _ in range(self.shape[0]):
+            data = self._file.read(math.prod(self.shape[1:]) * self.dtype.itemsize)
+            yield np.frombuffer(data, self.dtype).reshape(self.shape[1:])
+
+
+def whole(array: Array | Spool) -> Array:
+    return np.stack([*array]) if isinstance(array, Spool) else array
+
+
+def write_npy(stream: IO[bytes], array: Array | Spool) -> None:
+    if not isinstance(array, Spool):
+        np.save(stream, array, allow_pickle=False)
+        return
+    header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+    np.lib.format.write_array_header_1_0(stream, header)
+    for frame in array:
+        stream.write(frame.tobytes())
