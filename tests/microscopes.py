@@ -22,23 +22,33 @@ def write_czi(path, cube, nm, planes=1):
         builder.commit()
 
 
-def write_lif(path, cube, nm, declared=None):
+def write_lif(path, cube, nm, declared=None, settings=""):
+    """`cube` may have a first axis of channels. `settings` is the XML of the hardware."""
+
     def dimension(number, count, origin, length, step):
         return (
             f'<DimensionDescription DimID="{number}" NumberOfElements="{count}" Origin="{origin}" '
             f'Length="{length}" Unit="m" BytesInc="{step}" BitInc="0"/>'
         )
 
-    bands, rows, cols = declared or cube.shape
+    bands, rows, cols = declared or cube.shape[-3:]
+    count = len(cube) if cube.ndim == 4 else 1
+    channels = "".join(
+        '<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" NameOfMeasuredQuantity="" '
+        'Min="0" Max="65535" Unit="" LUTName="Gray" IsLUTInverted="0" '
+        f'BytesInc="{2 * n * rows * cols}" BitInc="0"/>'
+        for n in range(count)
+    )
+    cube = cube.swapaxes(0, 1) if cube.ndim == 4 else cube
     xml = (
         '<LMSDataContainerHeader Version="2"><Element Name="project"><Children>'
-        '<Element Name="scan"><Data><Image><ImageDescription><Channels><ChannelDescription '
-        'DataType="0" ChannelTag="0" Resolution="16" NameOfMeasuredQuantity="" Min="0" Max="65535" '
-        'Unit="" LUTName="Gray" IsLUTInverted="0" BytesInc="0" BitInc="0"/></Channels><Dimensions>'
+        '<Element Name="scan"><Data><Image><ImageDescription><Channels>'
+        + f"{channels}</Channels><Dimensions>"
         + dimension(1, cols, 0, 1e-5, 2)
         + dimension(2, rows, 0, 1e-5, 2 * cols)
-        + dimension(5, bands, nm[0] * 1e-9, (nm[-1] - nm[0]) * 1e-9, 2 * cols * rows)
-        + "</Dimensions></ImageDescription></Image></Data>"
+        + dimension(5, bands, nm[0] * 1e-9, (nm[-1] - nm[0]) * 1e-9, 2 * cols * rows * count)
+        + f'</Dimensions></ImageDescription><Attachment Name="HardwareSetting">{settings}'
+        "</Attachment></Image></Data>"
         f'<Memory Size="{cube.nbytes}" MemoryBlockID="M"/></Element></Children></Element>'
         "</LMSDataContainerHeader>"
     )
@@ -58,12 +68,14 @@ def _variant(name, value):
     return b"\x03" + label + struct.pack("<I", value)
 
 
-def write_nd2(path, cube, nm):
+def write_nd2(path, cube, nm, last=None):
+    """`last` replaces the last channel's description."""
     bands, rows, cols = cube.shape
     attributes = {"uiWidth": cols, "uiWidthBytes": 2 * cols * bands, "uiHeight": rows}
     attributes |= {"uiComp": bands, "uiBpcInMemory": 16, "uiBpcSignificant": 16}
     probe = {"pFluorescentProbe": {"m_sName": ""}}
     planes = {f"a{n}": {"sDescription": f"{centre:g} nm"} | probe for n, centre in enumerate(nm)}
+    planes[f"a{bands - 1}"] |= last or {}
     picture = {"bCalibrated": 0, "dCalibration": 1}
     picture["sPicturePlanes"] = {"uiCount": bands, "sPlaneNew": planes}
     chunks = {

@@ -87,7 +87,7 @@ def _days(dates: list[str]) -> Array:
     if not readings:
         raise ValueError("has dates that are not in the calendar")
     days = np.array(min(readings, key=np.ptp))
-    return days - days.min() * any(other != readings[0] for other in readings)
+    return np.asarray(days - days.min() * any(other != readings[0] for other in readings))
 
 
 def _day(y: str, m: str, d: str) -> int:

@@ -78,7 +78,7 @@ def read_contained(container: Container, name: str, variable: str | None) -> Sta
     spellings = (variable.strip("/"), variable.replace(".", "/"))
     if (key := next((key for key in spellings if key in arrays), None)) is None:
         raise InputError(f"{name} has no array {variable:.60}, only {', '.join(arrays):.200}")
-    array, notes = arrays[key].read(f"{name}: {key}", MAX_VALUES), []
+    array, notes = arrays[key].read(f"{name}: {key}", MAX_VALUES), list[str]()
     wavelengths, axes = _wavelengths(arrays, key, name, notes)
     if about or container.texts.get("axes") == _AXES:
         axes = "byx"

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -78,6 +79,25 @@ def _is_spoilt(cells: list[str]) -> bool:
     return bool(rest) and all(map(is_number, rest)) and (like_one or first.startswith("#"))
 
 
+def _hides_a_row(cells: list[str], below: list[str], has_header: bool) -> bool:
+    """Whether it is like the row below, but for one cell such as `about 6.1` or `n/a`."""
+    cells, below = [*filter(None, cells)], [*filter(None, below)]
+    if len(cells) != len(below):
+        return False
+    odd = [(a, b) for a, b in zip(cells, below, strict=True) if is_number(b) and not is_number(a)]
+    if len(odd) != 1:
+        return False
+    cell, model = unicodedata.normalize("NFKC", odd[0][0]), odd[0][1]
+    if is_number(cell) or re.fullmatch(r"(?i)#.*|n/?a|null", cell):
+        return True
+    numbers = [word for word in cell.lstrip("<>~≈").split() if is_number(word)]
+    if has_header or sum(map(is_number, below)) > 1:
+        return bool(numbers)
+    # A title over one column may end in a number too, but seldom with the column's decimals.
+    decimals = [len(re.sub(r"^[^.,]*", "", number)) for number in (model, *numbers)]
+    return decimals[0] > 0 and decimals[0] in decimals[1:]
+
+
 def _are_units(cells: list[str]) -> bool:
     """Most of them, since an instrument may use a unit that is not known here."""
     known = [
@@ -134,7 +154,8 @@ class TextTable:
         for at, line in reversed(
             [row for row in sample if header_at - (not self.names) < row[0] < self._first]
         ):
-            if not _is_spoilt(_split(line, self._delimiter)):
+            cells, below = (_split(x, self._delimiter) for x in (line, self._lines[self._first]))
+            if not (_is_spoilt(cells) or _hides_a_row(cells, below, bool(self.names))):
                 break
             self._first = at
         self._drop_footer(any_footer)

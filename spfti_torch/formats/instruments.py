@@ -11,9 +11,11 @@ from ..core.arrays import Array
 from ..core.errors import InputError, LimitError, check_choice, check_positive, check_version
 from ..core.geometry import MAX_BANDS
 from ..instrument.defects import Defect, kinds
+from ..instrument.defects.dark import Dark
 from ..instrument.defects.phase import Phase, Polarity, total_phase
 from ..instrument.defects.position import Jitter, Warp, at_samples
 from ..instrument.defects.zpd import Zpd
+from ..instrument.masks import MASKS
 from ..instrument.model import Instrument, with_defects
 from .atomic import write_bytes
 from .npz import Source, opened, source_name
@@ -123,6 +125,9 @@ def _whole(stored: Any) -> Instrument:
     defects = [*map(_defect, stored["defects"])]
     if len({*map(type, defects)}) < len(defects):
         raise InputError("a kind of defect is listed twice")
+    masks = MASKS[bare.patterns].count
+    if any(isinstance(defect, Dark) and len(defect.values) > masks for defect in defects):
+        raise InputError("Dark has two values, but the patterns are not split")
     return with_defects(bare, defects)
 
 
@@ -132,7 +137,7 @@ def _defect(stored: Any) -> Defect:
     kind = known[stored["kind"]]
     defect = kind(*(_numbers(stored, part.name, kind.axes, kind.largest) for part in fields(kind)))
     if not defect.is_well_formed:
-        raise InputError(f"the values of {kind.__name__} have the wrong shape")
+        raise InputError(f"the values of {kind.__name__} have the wrong shape or size")
     return defect
 
 

@@ -10,13 +10,14 @@ DECIMALS = ("point", "comma")
 LARGEST = 1e100
 _GROUPING = "\u00a0\u202f\u2009'\u2019 "
 _REAL = (
-    rf"(?:\d{{1,3}}(?:[.,{_GROUPING}]\d{{3}})+(?:[.,]\d*)?|\d+[.,]?\d*|[.,]\d+)(?:[ed][+-]?\d+)?"
+    rf"(?:\d{{1,3}}(?:[.,{_GROUPING}]\d{{3}})+(?:[.,]\d+)?|\d+[.,]?\d*|[.,]\d+)(?:[ed][+-]?\d+)?"
 )
 _NUMBER = re.compile(
     rf"\(?[+-]?(?:{_REAL}|nan|inf(?:inity)?)(?: ?[+-]{{1,2}} ?{_REAL}[ij]|[ij])?\)?", re.IGNORECASE
 )
 # 1,234 is a number either way, and so is 1.234.
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_PLAIN = {mark: re.compile(rf"-?\d{{1,40}}(?:\{mark}\d{{1,40}})?") for mark in ".,"}
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:\{other}\d{{3}})+(?:\{mark}\d*)?")
     for mark, other in (".,", ",.")
@@ -48,6 +49,8 @@ def decimal_mark(cells: Iterable[str], delimiter: str | None, name: str) -> str:
 
 def to_number(cell: str, mark: str) -> float | complex:
     """Raises `ValueError` for anything but a number with this decimal mark."""
+    if _PLAIN[mark].fullmatch(cell):
+        return float(cell.replace(",", "."))
     if not is_number(cell):
         raise ValueError
     other = "," if mark == "." else "."

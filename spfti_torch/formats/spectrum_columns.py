@@ -37,7 +37,7 @@ _BESIDE = re.compile(
 # Names that say nothing of the dye. Several of them are one signal, more or less corrected.
 _SIGNAL = re.compile(
     r"|y|data|values?|counts|cps|spectrum|s\dc?(r\dc?)?|(raw|corrected|normali[sz]ed|relative)?"
-    r"(sample|signal|scope|intensity|counts|data)?(correctedfordark|corrected|au)?"
+    r"(sample|signal|scope|int|intensity|counts|data)?(correctedfordark|corrected|au)?"
 )
 # What a JCAMP block's YUNITS may be, if it is an emission, and what says that it is none.
 _LIGHT = re.compile(
@@ -113,7 +113,7 @@ def dye_name(title: str, stem: str) -> str:
 def _shapes(table: Table, places: list[int], most_rows: int) -> dict[int, str]:
     """The columns that run one way: `"even"` or `"uneven"` if they could be nm, else `"steady"`."""
     try:
-        columns = table.numbers(places, most_rows, blanks=True).real.T if places else []
+        columns = table.numbers(places, most_rows, blanks=True).real.T
     except InputError:
         each = places[:_MOST_TRIED] if len(places) > 1 else []
         return {n: shape for n in each for shape in _shapes(table, [n], most_rows).values()}
@@ -145,13 +145,11 @@ def _axes(table: Table, most_rows: int) -> tuple[list[int], dict[int, str]]:
     rest = sorted(n for n in rest if not table.is_text(n)) or sorted(rest)
     # One column beside its wavelengths is a spectrum, whatever it looks like.
     shapes = _shapes(table, rest, most_rows) if table.names and len(rest) > 1 else {}
-    if not axes and 0 in rest:
-        axes = [0]
+    axes += [n for n in shapes if declared_unit(titles[n])]
+    axes = axes or [0] * (0 in rest)
     for n in (n for n in rest if table.names and n not in axes):
-        is_twin = n + 1 in rest and (
-            shapes.get(n) == "even" or names[n] in (names[a] for a in axes)
-        )
-        if is_twin or (n in shapes and declared_unit(titles[n])):
+        # A second axis may have the first one's name, or any.
+        if n + 1 in rest and (shapes.get(n) == "even" or (axes and names[n] == names[axes[0]])):
             axes.append(n)
     if not axes:
         raise _unclear(table, "no column holds wavelengths")

@@ -22,6 +22,8 @@ _MOST_PACKING, _MOST_ELEMENTS_PER_BYTE, _SMALL_BYTES = 100, 4, 2**22
 # openpyxl holds all elements of a part at once, but for these, which it takes one by one.
 _RECORDS, _MOST_HELD = {"worksheet": "row", "sst": "si"}, 2**17
 _PIECE_BYTES, _LONGEST_TEXT, _MOST_SHEETS, _MOST_LINES = 2**20, 1000, 1000, 2**21
+# Twice what Excel allows. openpyxl takes the square of its length to parse a number format.
+_LONGEST_FORMAT = 510
 # A sheet with fewer rows that start with a number holds settings or notes.
 _LEAST_ROWS = 5
 _ADVICE = "save the table as .csv"
@@ -56,14 +58,16 @@ class _CheckedArchive(zipfile.ZipFile):
     def _check(self, part: str) -> None:
         record, held = None, 0
 
-        def count(tag: str, _: object) -> None:
+        def count(tag: str, attributes: dict[str, str]) -> None:
             nonlocal record, held
             if record is None:  # The root says which kind of part this is.
                 space, colon, root = tag.rpartition(":")
                 record = space + colon + _RECORDS.get(root, " ")
-            held = 0 if tag == record else held + 1
-            self._elements_left -= 1
-            if held > _MOST_HELD or self._elements_left < 0:
+            cost = 1 + attributes.get("sqref", "").count(" ")  # Each range becomes an object.
+            held = 0 if tag == record else held + cost
+            self._elements_left -= cost
+            is_slow = len(attributes.get("formatCode", "")) > _LONGEST_FORMAT
+            if held > _MOST_HELD or self._elements_left < 0 or is_slow:
                 raise LimitError(
                     f"{self._name} is past the limit of cells or styles in {part:.60}; {_ADVICE}"
                 )

@@ -35,6 +35,8 @@ def read_trace(stream: IO[bytes], name: str, setup: Setup, plan: Plan, notes: li
             starts = _edges(columns[1], setup.trigger_edge or "rising", masks, name)
         else:
             starts = _even_starts(len(signal), setup.samples_per_mask, masks, name)
+            if (lacking := int(masks * setup.samples_per_mask) - len(signal)) > 0:
+                notes.append(f"the trace is {lacking:,} sample(s) short, presumably at its end")
         # The stage's moves leave longer gaps, of which only the usual length is taken.
         gaps = np.diff(starts, append=len(signal))
         length = min(int(np.median(gaps)), _AT_ONCE)

@@ -156,7 +156,7 @@ def _table(path: Path) -> Facts:
     with suppress(InputError):  # Only a spectrum may have text below its numbers.
         if table.width == len(numeric) == 2:
             axis, values = table.numbers(numeric, MAX_ROWS).real.T
-            one_way = len({*np.sign(np.diff(axis))} - {0}) == 1
+            one_way = (axis[1:] >= axis[:-1]).all() != (axis[1:] <= axis[:-1]).all()
             if one_way and (names_position(table.names[0]) if table.names else _has_burst(values)):
                 return facts | {"kind": "interferogram", "rows": len(axis), "notes": [_ONE_POINT]}
             may_be_dye &= one_way or table.names is not None
@@ -173,6 +173,7 @@ def _names_readings(cells: list[str]) -> bool:
     return is_header(cells) and not any(map(is_clock, cells))
 
 
+@np.errstate(all="ignore")
 def _has_burst(values: Array) -> bool:
     """Whether it swings far to both sides of its level, as no emission does."""
     swing = values - np.median(values)

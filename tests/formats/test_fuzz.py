@@ -23,6 +23,7 @@ import pytest
 from scipy.io import savemat
 
 import spfti_torch as spfti
+from spfti_torch.formats.npz import read_header
 from spfti_torch.formats.plans import load_plan, save_plan
 from spfti_torch.formats.spectra import read_dyes
 from spfti_torch.readings.wedge import load_wedge_table
@@ -148,6 +149,7 @@ def damaged(content, rng, longest):
         if (numbers := [*re.finditer(rb"-?\d[\d.]*", content)]) and rng.random() < 0.4:
             (at, end), choices = rng.choice(numbers).span(), [n.encode() for n in NUMBERS]
         content = content[:at] + rng.choice(choices) + content[end:] * (rng.random() < 0.95)
+        content = content[: 2**19]
     return content
 
 
@@ -168,6 +170,13 @@ def is_read(folder, name, seed, longest):
 def test_a_damaged_file_is_read_or_refused(tmp_path, name):
     assert is_read(tmp_path, name, None, 0)
     assert not all([is_read(tmp_path, name, seed, 3000) for seed in range(20)])  # noqa: C419
+
+
+def test_a_header_is_not_read_to_the_length_that_it_claims():
+    stream = io.BytesIO(b"\x93NUMPY\x02\0\xff\xff\xff\xff" + bytes(2**18))
+    with pytest.raises(ValueError, match="array header"):
+        read_header(stream, "a.npy")
+    assert stream.tell() < 2**17
 
 
 def main(first, count):

@@ -11,6 +11,7 @@ from scipy.io import savemat, whosmat
 from spectral.io import envi
 
 from spfti_torch import InputError, Reconstruction, load_cube, save_cube, simulate
+from spfti_torch.formats.stacks import read_stack
 
 CUBE = np.random.default_rng(0).integers(1, 4000, (7, 5, 6)).astype(np.uint16)
 NM = np.linspace(450, 690, 7)
@@ -177,6 +178,99 @@ def test_lambda_stacks(tmp_path, kind, monkeypatch):
         monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=r"pip install '\.\[microscopes\]'"):
         load_cube(path)
+
+
+def windows(begin, width):
+    return (
+        '<ATLConfocalSettingDefinition><LambdaDefinition><LambdaEmission LambdaDetectionBegin="'
+        f'{begin}" LambdaDetectionBandWidth="{width}"/></LambdaDefinition>'
+        "</ATLConfocalSettingDefinition>"
+    )
+
+
+def test_a_lifs_wavelengths_are_the_centres_of_its_windows(tmp_path):
+    path = tmp_path / "c.lif"
+    microscopes.write_lif(path, CUBE, NM, settings=windows(380, 5) + windows(NM[0], 20))
+    check(path, nm=NM + 10)
+    microscopes.write_lif(path, CUBE, NM)
+    assert "no width for its detection windows" in read_stack(path).notes[0]
+
+
+def test_a_lifs_transmitted_light_is_left_out(tmp_path):
+    detectors = (
+        '<DetectorList><Detector Name="PMT 1" IsActive="0"/><Detector Name="PMT Trans" '
+        'IsActive="1"/><Detector Name="HyD 2" IsActive="1"/></DetectorList>'
+    )
+    path, dye = tmp_path / "c.lif", CUBE * np.array([0, 1, 4, 9, 4, 1, 0], np.uint16)[:, None, None]
+    microscopes.write_lif(path, np.stack([dye[::-1], dye]), NM, settings=detectors)
+    check(path, dye)
+    microscopes.write_lif(path, np.stack([dye, 30_000 + CUBE]), NM)  # It names no detector.
+    check(path, dye)
+    assert "transmitted light" in read_stack(path).notes[-1]
+    microscopes.write_lif(path, np.stack([dye[::-1], dye]), NM)
+    with pytest.raises(InputError, match="not clear which of its channels"):
+        load_cube(path)
+
+
+@pytest.mark.parametrize("bands", [2, 7])
+@pytest.mark.parametrize(
+    "last", [{"sDescription": "DIC"}, {"sDescription": "Bright field"}, {"uiModalityMask": 0x102}]
+)
+def test_an_nd2s_transmitted_light_is_left_out(tmp_path, last, bands):
+    microscopes.write_nd2(path := tmp_path / "c.nd2", CUBE[:bands], NM[:bands], last)
+    check(path, CUBE[: bands - 1], NM[: bands - 1])
+    assert "as transmitted light" in read_stack(path).notes[0]
+
+
+def test_a_real_nd2_gives_a_plain_image(data, spfti):
+    path = data / "files" / "misread" / "example-cerevisiae.nd2"
+    check(path, read_stack(path).array, [512])
+    assert "left out DIC" in spfti("simulate", path, "--side", 16, "-o", "s.npz").err
+
+
+def write_scales(path, *scales, unit=None):
+    with h5py.File(path, "w") as file:
+        image = file.create_dataset("image", data=LAST)
+        for axis, values in enumerate(scales):
+            (scale := file.create_dataset(f"dim{axis}", data=values)).make_scale()
+            scale.attrs.update({"units": unit} if unit else {})
+            image.dims[axis].attach_scale(scale)
+    return path
+
+
+@pytest.mark.parametrize(("factor", "unit"), [(1e-9, None), (1e-9, "m"), (1e-3, None), (1, None)])
+def test_a_scale_with_no_name_is_told_from_the_pixels(tmp_path, factor, unit):
+    pixels = [400 * factor * (np.arange(size) + 0.5) for size in LAST.shape[:2]]
+    check(path := write_scales(tmp_path / "c.h5", *pixels, factor * NM, unit=unit))
+    assert "took the dimension scale dim2" in read_stack(path).notes[0]
+
+
+def test_indices_are_no_wavelengths(tmp_path):
+    path = write_scales(tmp_path / "c.h5", *(np.arange(size) + 1 for size in LAST.shape))
+    check(path, nm=None, axes="yxb")
+
+
+def test_a_unit_that_is_assumed_is_noted(tmp_path):
+    values = np.linspace(1990, 2114, 7)
+    for number, (unit, nm, note) in enumerate(
+        [
+            ({}, values, "taken as nm; if they are in cm⁻¹"),
+            ({"wavelength_units": "Unknown"}, values, "no known unit"),
+            ({"wavelength_units": "Micrometers"}, values, "cannot be in Micrometers"),
+            ({"wavelength_units": "Wavenumber"}, 1e7 / values, None),
+            ({"wavelength_units": "Nanometers"}, values, None),
+        ]
+    ):
+        (folder := tmp_path / str(number)).mkdir()
+        check(header := write_envi(folder, wavelength=list(values), **unit), nm=nm)
+        notes = read_stack(header).notes
+        assert note in notes[0] if note else not notes
+
+
+def test_info_takes_the_variable_that_it_advises(spfti):
+    np.savez("c.npz", first=CUBE, second=CUBE[:3])
+    assert "--variable" in spfti("info", "c.npz").err
+    assert "shape: [3, 5, 6]" in spfti("info", "c.npz", "--variable", "second").out
 
 
 def test_a_lambda_stack_that_is_too_deep_or_too_large_is_refused(tmp_path):

@@ -37,6 +37,20 @@ SAVED = {
     "pairs": "Wave,EX,Wave,EM\n" + rows(NM - 300, EX, NM, EM),
     "pairs with unknown axes": "X1,EX,X2,EM\n" + rows(NM - 300, EX, NM, EM),
     "pairs with a blank axis": "nm,EX,,EM\n" + rows(NM - 300, EX, NM, EM),
+    "pairs named by their units": "Ex (nm),Ex intensity,Em (nm),Em intensity\n"
+    + rows(NM - 300, EX, NM, EM),
+    "pairs named by their axes": "Excitation wavelength,Counts,Emission wavelength,Counts\n"
+    + rows(NM - 300, EX, NM, EM),
+    "pairs with no unit": "Em,Intensity,Ex,Intensity\n" + rows(NM, EM, NM - 300, EX),
+    "pairs in µm": "Ex;Ex int;Em;Em int\nµm;cps;µm;cps\n"
+    + rows(NM / 2e3, EX, NM / 1e3, EM, between=";"),
+    "pairs in one word": "ExWL,ExInt,EmWL,Emission\n" + rows(NM - 300, EX, NM, EM),
+    "transmission": "nm,Transmission,OD,%T,Counts\n" + rows(NM, EX, EX, EX, EM),
+    "wavelengths last": "Intensity,Em (nm)\n" + rows(EM, NM),
+    "jasco": "XUNITS\tNANOMETERS\nYUNITS\tINTENSITY\nFIRSTX\t600\nXYDATA\n"
+    + rows(NM, EM, between="\t"),
+    "jcamp with absorbance": JCAMP.format("sample\n##YUNITS=A", rows(NM, EX))
+    + JCAMP.format("sample\n##YUNITS=ARBITRARY UNITS", rows(NM, EM)),
     "pixel": "Pixel,Wavelength,Intensity\n" + rows(np.arange(len(NM)), NM, EM),
     "avantes": "Unit\0\0\0 7\nWave   ;Sample ;Dark ;Reference;Scope Corrected for Dark\0\0\n"
     + "[nm] ;[counts] ;[counts] ;[counts]\n\n"
@@ -93,6 +107,22 @@ def test_dyes_with_names_like_a_spectrometers_columns_are_kept():
         ("nm,em\n,0.5\n" + rows(NM, EM), "line 2: there is an emission but no wavelength"),
         ("nm,em\n" + rows(NM, EM) + "74O,0.5\n", "is '74O'"),
         ("nm,em\n" + rows(NM, EM) + "# lamp\nnm,em\n" + rows(NM, EX), "several spectra"),
+        ("Ex (nm),Em intensity\n" + rows(NM, EM), "columns are Ex .nm., Em intensity"),
+        ("nm,Cy5 em,Cy3\n" + rows(NM, EM, EX), "whether Cy3 is an emission"),
+        ("nm,Counts,Signal\n" + rows(NM, EM, EX), "several columns could be"),
+        ("A,nm,B,nm\n" + rows(EM, NM, EX, NM - 300), "which wavelengths go with A"),
+        ("nm,y1,x2,y2\n" + rows(NM, EM, 200 + (NM - 590) ** 1.5, EX), "x2 could be wavelengths"),
+        ("YUNITS\tABSORBANCE\n" + rows(NM, EM, between="\t"), "no emission spectrum"),
+        *(
+            (JCAMP.format(f"a\n##{label}", rows(NM, EM)), "no emission spectrum")
+            for label in (
+                *(f"YUNITS={unit}" for unit in ("A", "Logarithm epsilon", "%T", "KUBELKA-MUNK")),
+                "DATA TYPE=RAMAN SPECTRUM",
+            )
+        ),
+        (JCAMP.format("a\n##YUNITS=mdeg", rows(NM, EM)), "not clear whether YUNITS of mdeg"),
+        (JCAMP.format("a\n" + "1" * 2000, rows(NM, EM)), "1,000 digits"),
+        ("nm," + "a," * 99 + "\n" + rows(NM, *[EM] * 99) + "1,1\n" * 9000, "far shorter"),
         ("Pixel,Counts\n" + rows(NM, EM), "no column of wavelengths"),
         ("Energy (eV),em\n" + rows(NM, EM), "is no wavelength"),
         ("nm,em\n600,0.1\n604,0.\0\0\0\0\0" + "5\n" + rows(NM[4:], EM[4:]), "zero bytes"),
@@ -106,6 +136,27 @@ def test_dyes_with_names_like_a_spectrometers_columns_are_kept():
 def test_what_is_doubtful_is_refused(content, message):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+X = np.arange(400)
+BURST = np.exp(-(((X - 150) / 12) ** 2)) * np.cos(X)
+
+
+@pytest.mark.parametrize(
+    ("text", "kind"),
+    [
+        ("Wavelength,Value\n" + rows(NM, EM), "dye spectra"),
+        ("Date,2026-01-02\nTime,10:00:00\n" + rows(NM, EM), "dye spectra"),
+        (rows(X, BURST), "interferogram"),
+        (rows(X + 1, 3 + BURST, between="\t"), "interferogram"),
+        ("OPD (nm),Voltage\n" + rows(160 * X, BURST), "interferogram"),
+        ("Time,Voltage\n" + rows(X + 200, BURST), "table"),
+    ],
+    ids=lambda value: value[:16],
+)
+def test_info_tells_two_columns_apart(spfti, tmp_path, text, kind):
+    (tmp_path / "export.txt").write_text(text)
+    assert f"kind: {kind}\n" in spfti("info", "export.txt").out
 
 
 def test_the_awkward_files(data):

@@ -46,6 +46,8 @@ def test_charts_and_pictures_are_passed_over():
         (SHEET, "</sheetData>", '<row><c r="XFD9"/></row>', 1000, 0, "past the limit"),
         (SHEET, "<worksheet", '<!DOCTYPE a [<!ENTITY b "c">]>', 1, 0, "document type"),
         (STYLES, "</cellXfs>", "<xf/>", 2**18, 0, "limit of cells or styles in xl/styles"),
+        (STYLES, "<fonts", f'<numFmt formatCode="{"[" * 600}"/>', 1, 0, "cells or styles"),
+        (SHEET, "</worksheet>", f'<a sqref="{"A1 " * 2**17}"/>', 1, 0, "cells or styles"),
         ("xl/workbook.xml", "</sheets>", '<sheet name="a" sheetId="9" r:id="rId1"/>', 9, 0, "once"),
     ],
     ids=lambda value: str(value)[:16],

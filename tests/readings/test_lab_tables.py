@@ -215,6 +215,31 @@ def test_an_optional_column_that_says_nothing_is_passed_over(name, column, caplo
     assert f"the column {name}" in caplog.text
 
 
+def test_a_separator_after_the_only_column_groups_no_thousands():
+    assert np.array_equal(read("value,\n" + "".join(f"{v:.3f},\n" for v in EITHER)).value, EITHER)
+
+
+@pytest.mark.parametrize("cell", ["about 1.500", "n/a", "#DIV/0!", "<1.500", "1\uff0e500"])
+@pytest.mark.parametrize(("header", "gate"), [("signal,gate\n", ",5"), ("signal\n", ""), ("", "")])
+def test_a_traces_spoilt_first_row_is_no_title(header, gate, cell):
+    lines = [f"{value:.3f}{gate}\n" for value in np.repeat(EITHER, 4)]
+    options = {"samples_per_mask": 4, "column": 1}
+    assert read("Gain 2.5\n" + header + "".join(lines), **options).value == pytest.approx(EITHER)
+    with pytest.raises(InputError, match=f"line {1 + bool(header)}: .* not a number"):
+        read(f"{header}{cell}{gate}\n" + "".join(lines[1:]), **options)
+
+
+def test_a_trace_that_lacks_a_sample_says_so(caplog):
+    with caplog.at_level("INFO"):
+        read(rows(np.repeat(EITHER, 8)[1:]), samples_per_mask=8)
+    assert "1 sample(s) short" in caplog.text
+
+
+def test_a_reading_whose_square_overflows_is_refused():
+    with pytest.raises(InputError, match=r"line 1: value is 1e\+200; it must be at most"):
+        read(rows(np.r_[1e200, VALUES[1:]]))
+
+
 def test_the_shared_files(data):
     folder = data / "files" / "readings"
     clean = load_readings(folder / "clean.csv", bands=32, side=8).value
