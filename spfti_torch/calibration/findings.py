@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.bases import waves
+from ..core.errors import InputError
 from ..core.variances import EVIDENCE, SPIKE_SIGMAS, cost_of, fit_variance
 from ..instrument.acquisition import Acquisition
 from ..instrument.defects import Defect
@@ -142,6 +143,8 @@ class Findings:
         found = np.maximum(noise.variance(scan, signal.value) + misfit, variance)
         value = self.corrected.ideal + self.corrected.scatter * np.sqrt(variance / found)
         kept = np.flatnonzero(~self.spikes & (np.abs(self.opd) <= acquisition.shape[0]))
+        if not len(kept):
+            raise InputError("the calibration puts zero path difference far outside this scan")
         kept = kept[np.argsort(scan.source[kept])]
         at, sigma = scan.source[kept], (np.sqrt(variance) / signal.response.gain)[kept] * self.scale
         return Acquisition(

@@ -100,6 +100,10 @@ def test_every_defect_is_saved_whole(name, tmp_path):
         ({"defects": [{"kind": "Field", "values": [[1]]}]}, "wrong shape"),
         ({"defects": [{"kind": "Zpd", "values": ["far"]}]}, "finite"),
         ({"defects": [{"kind": "Zpd", "values": [1]}] * 2}, "twice"),
+        ({"defects": [{"kind": "Flutter", "values": [1, 1]}]}, "wrong shape"),
+        ({"defects": [{"kind": "Wander", "values": [1e6, 5]}]}, "shape or size"),
+        ({"defects": [{"kind": "DyeFading", "values": [[1]], "span": [[16]]}]}, "shape or size"),
+        ({"defects": [{"kind": "Dark", "values": [1, 1]}]}, "not split"),
         ({"defects": None}, "list"),
         ({"side": 3}, "side"),
         ({"patterns": ["split"]}, "patterns"),
@@ -111,6 +115,19 @@ def test_a_damaged_file_is_refused_with_its_cause(change, cause, tmp_path):
     path.write_text(json.dumps(stored | {"instrument": stored["instrument"] | change}))
     with pytest.raises(InputError, match=cause):
         load_instrument(path)
+
+
+def test_a_huge_number_in_a_calibration_is_refused(tmp_path):
+    scan = simulate(synthetic_cube(16, 4), ratio=1, snr=30)
+    save_instrument(scan.instrument, path := tmp_path / "bench.json")
+    stored = json.loads(path.read_text())
+    path.write_text(json.dumps(stored | {"opd_step_nm": 10**400}))
+    with pytest.raises(InputError, match="opd_step_nm must be a finite number"):
+        load_instrument(path)
+    stored["instrument"]["defects"] = [{"kind": "Backlash", "values": [1e4]}]
+    path.write_text(json.dumps(stored))
+    with pytest.raises(InputError, match="far outside this scan"):
+        reconstruct(scan, "minimum-energy", calibration=path)
 
 
 def test_a_fitted_instrument_reads_another_sample_as_the_bench_does():

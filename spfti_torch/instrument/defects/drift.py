@@ -154,6 +154,10 @@ class Flutter(Defect):
     name, place, largest, lasting, scales_light, tried_from = Drift.name, 73, 16, False, True, 2
     advice = Drift.advice
 
+    @property
+    def is_well_formed(self) -> bool:
+        return super().is_well_formed and len(self.values) % 2 == 1
+
     def act(self, response: Response) -> None:
         visits = response.visits
         response.gain *= np.exp(at_samples(self.values, visits.stops.opd))[visits.stop]

@@ -73,7 +73,8 @@ class DyeFading(Defect):
 
     @property
     def is_well_formed(self) -> bool:
-        return self.span.size > 0 and self.values.shape == (len(self.span),) * 2
+        is_unit = self.span.size > 0 and np.abs(self.span).max() < 1.001
+        return bool(is_unit) and self.values.shape == (len(self.span),) * 2
 
     def act(self, response: Response) -> None:
         span = np.array([np.append(on_bands(row, response.bands), 0) for row in self.span])

@@ -23,7 +23,7 @@ class Wander(ReadoutDefect):
 
     @property
     def is_well_formed(self) -> bool:
-        return len(self.values) == 2 and self.values[1] > 0
+        return len(self.values) == 2 and self.values[1] > 0 and abs(self.values[0]) <= 16
 
     @classmethod
     def simulated(cls, sizes: Mapping[str, float], scene: Scene) -> Self | None:
