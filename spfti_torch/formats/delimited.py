@@ -79,7 +79,7 @@ def _is_spoilt(cells: list[str]) -> bool:
     return bool(rest) and all(map(is_number, rest)) and (like_one or first.startswith("#"))
 
 
-def _hides_a_row(cells: list[str], below: list[str], has_header: bool) -> bool:
+def _hides_a_row(cells: list[str], below: list[str], under_header: bool) -> bool:
     """Whether it is like the row below, but for one cell such as `about 6.1` or `n/a`."""
     cells, below = [*filter(None, cells)], [*filter(None, below)]
     if len(cells) != len(below):
@@ -91,11 +91,11 @@ def _hides_a_row(cells: list[str], below: list[str], has_header: bool) -> bool:
     if is_number(cell) or re.fullmatch(r"(?i)#.*|n/?a|null", cell):
         return True
     numbers = [word for word in cell.lstrip("<>~≈").split() if is_number(word)]
-    if has_header or sum(map(is_number, below)) > 1:
+    if under_header or sum(map(is_number, below)) > 1:
         return bool(numbers)
     # A title over one column may end in a number too, but seldom with the column's decimals.
     decimals = [len(re.sub(r"^[^.,]*", "", number)) for number in (model, *numbers)]
-    return decimals[0] > 0 and decimals[0] in decimals[1:]
+    return decimals[0] > 2 and decimals[0] in decimals[1:]
 
 
 def _are_units(cells: list[str]) -> bool:
@@ -155,7 +155,8 @@ class TextTable:
             [row for row in sample if header_at - (not self.names) < row[0] < self._first]
         ):
             cells, below = (_split(x, self._delimiter) for x in (line, self._lines[self._first]))
-            if not (_is_spoilt(cells) or _hides_a_row(cells, below, bool(self.names))):
+            under_header = bool(self.names) and at == header_at + 1
+            if not (_is_spoilt(cells) or _hides_a_row(cells, below, under_header)):
                 break
             self._first = at
         self._drop_footer(any_footer)

@@ -75,8 +75,8 @@ def test_bad_positions_are_refused_by_name(text, setup, message):
         imported(text, **setup)
 
 
-def test_clock_times_do_not_spoil_a_table():
-    assert imported(table("opd,time", ("0,10:00:01", "1,10:00:02"))).time is None
+def test_clock_times_become_seconds():
+    assert imported(table("opd,time", ("0,10:00:01", "1,10:00:02"))).time.tolist() == [36001, 36002]
 
 
 @pytest.mark.parametrize("with_index", [False, True])
