@@ -26,12 +26,16 @@ def _leaf(key: str) -> str:
     return key.rpartition("/")[2]
 
 
+def _groups(key: str) -> list[str]:
+    return [key.rsplit("/", n)[0] for n in range(1, key.count("/") + 1)]
+
+
 def _nearest(arrays: dict[str, Entry], key: str, pattern: re.Pattern[str]) -> list[str]:
     """The arrays of such a name that share most of `key`'s path. Another cube's never count."""
     others = {k.rpartition("/")[0] for k, entry in arrays.items() if len(entry.shape) > 2}
-    others -= {key.rsplit("/", n)[0] for n in range(1, key.count("/") + 1)} | {""}
+    others -= {*_groups(key), ""}
     named = [k for k in arrays if pattern.fullmatch(_leaf(k))]
-    named = [k for k in named if not any(k.startswith(f"{group}/") for group in others)]
+    named = [k for k in named if others.isdisjoint(_groups(k))]
 
     def distance(other: str) -> tuple[int, int]:
         pairs = zip(key.split("/")[:-1], other.split("/")[:-1], strict=False)
@@ -40,7 +44,8 @@ def _nearest(arrays: dict[str, Entry], key: str, pattern: re.Pattern[str]) -> li
             "/"
         )
 
-    return [k for k in named if distance(k) == min(map(distance, named))]
+    least = min(map(distance, named), default=None)
+    return [k for k in named if distance(k) == least]
 
 
 def image_size(arrays: dict[str, Entry], key: str) -> tuple[int, int] | None:

@@ -18,6 +18,7 @@ from .spectral_axis import NAME
 from .workbooks import is_workbook
 
 _MOST_ENTRIES, _LONGEST_TEXT = 10_000, 2**16
+_TEXTS = ("axes", "spfti")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
@@ -110,7 +111,12 @@ def _matlab(stream: IO[bytes], found: Container) -> Container:
     for key, shape, kind in variables[:_MOST_ENTRIES]:
         if kind.startswith(_MATLAB_NUMBERS):
             found.arrays[key] = Entry(shape, partial(load, key))
-        elif kind == "char" and math.prod(shape) <= _LONGEST_TEXT:
+        elif (
+            kind == "char"
+            and key in _TEXTS
+            and key not in found.texts
+            and math.prod(shape) <= _LONGEST_TEXT
+        ):
             found.texts[key] = "".join(load(key).ravel())
     if any(kind == "struct" for *_, kind in variables):
         for field in islice(struct_fields(stream), _MOST_ENTRIES):
@@ -140,7 +146,7 @@ def _hdf5(file: Any, found: Container) -> Container:
 
     file.visititems(visit)
     found.arrays.update(_spectral_attributes(file, ""))
-    for key in ("axes", "spfti"):
+    for key in _TEXTS:
         if isinstance(text := file.attrs.get(key), str):
             found.texts[key] = text
     return found

@@ -14,7 +14,7 @@ from typing import IO, NamedTuple
 from ..core.errors import LimitError
 
 _HEADER_BYTES, _HEAD_BYTES, _PIECE = 128, 4096, 2**20
-_MATRIX, _COMPRESSED, _COMPLEX, _STRUCT = 14, 15, 0x800, 2
+_MATRIX, _COMPRESSED, _COMPLEX, _STRUCT, _OPAQUE = 14, 15, 0x800, 2, 17
 _DATA_TYPES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18)
 _NUMBERS = range(6, 16)
 # Text, and the classes of numbers: what is ever loaded.
@@ -28,6 +28,14 @@ def _order(stream: IO[bytes]) -> str:
     return "<" if stream.read(_HEADER_BYTES).endswith(b"IM") else ">"
 
 
+def _element(head: bytes, at: int, order: str) -> tuple[int, int, int]:
+    """The type of the element at this place, and where its padded data start and stop."""
+    kind, size = struct.unpack_from(f"{order}II", head, at)
+    if kind >> 16:  # A small element has its size in its type's word, and its data in the next.
+        return kind & 0xFFFF, at + 4, at + 8
+    return kind, at + 8, at + 8 - -size // 8 * 8
+
+
 def check_tags(stream: IO[bytes]) -> None:
     """Raises `ValueError`, `struct.error` or `zlib.error`, and leaves the stream at its start."""
     order = _order(stream)
@@ -37,14 +45,16 @@ def check_tags(stream: IO[bytes]) -> None:
         if kind == _COMPRESSED:
             head = zlib.decompressobj().decompress(head[8:], _HEAD_BYTES)
         _, total, _, _, flags = struct.unpack_from(f"{order}5I", head)
+        if flags & 0xFF != _OPAQUE:
+            _, start, at = _element(head, 24, order)
+            shape = struct.unpack_from(f"{order}{(at - start) // 4}i", head, start)
+            count = math.prod(shape[: struct.unpack_from(f"{order}I", head, 28)[0] // 4])
+            if (at := _element(head, at, order)[2]) > _HEAD_BYTES:
+                raise ValueError("a variable's name is too long")
         if flags & 0xFF in _LOADED_CLASSES:
-            at = 24
-            for _ in ("dimensions", "name", "data"):
-                kind, size = struct.unpack_from(f"{order}II", head, at)
-                # A small element has its size in its type's word, and its data in the next.
-                kind, length = (kind & 0xFFFF, 8) if kind >> 16 else (kind, 8 - -size // 8 * 8)
-                at += length
-            if kind not in _DATA_TYPES or at + length * bool(flags & _COMPLEX) != total + 8:
+            kind, start, stop = _element(head, at, order)
+            is_whole = stop + (stop - at) * bool(flags & _COMPLEX) == total + 8
+            if kind not in _DATA_TYPES or not is_whole or stop - start > 8 * count + 8:
                 raise ValueError("a variable's tags contradict each other")
         stream.seek(end)
     stream.seek(0)

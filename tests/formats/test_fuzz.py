@@ -8,11 +8,13 @@ import random
 import re
 import resource
 import signal
+import struct
 import sys
 import tempfile
 import traceback
 import warnings
 import zipfile
+import zlib
 from datetime import datetime, timedelta
 from functools import cache, partial
 from pathlib import Path
@@ -23,6 +25,7 @@ import pytest
 from scipy.io import savemat
 
 import spfti_torch as spfti
+from spfti_torch.formats.matlab import check_tags
 from spfti_torch.formats.npz import read_header
 from spfti_torch.formats.plans import load_plan, save_plan
 from spfti_torch.formats.spectra import read_dyes
@@ -42,6 +45,8 @@ MARKS = (
     "(1",
     "##END=\n",
 )
+# The first few, and those that have found a fault.
+SEEDS = (*range(18), 30, 36, 70, 108, 111, 132, 329)
 PLANNED = partial(spfti.load_readings, plan=PLAN)
 
 
@@ -169,7 +174,7 @@ def is_read(folder, name, seed, longest):
 @pytest.mark.parametrize("name", samples())
 def test_a_damaged_file_is_read_or_refused(tmp_path, name):
     assert is_read(tmp_path, name, None, 0)
-    assert not all([is_read(tmp_path, name, seed, 3000) for seed in range(20)])  # noqa: C419
+    assert not all([is_read(tmp_path, name, seed, 3000) for seed in SEEDS])  # noqa: C419
 
 
 def test_a_header_is_not_read_to_the_length_that_it_claims():
@@ -177,6 +182,15 @@ def test_a_header_is_not_read_to_the_length_that_it_claims():
     with pytest.raises(ValueError, match="array header"):
         read_header(stream, "a.npy")
     assert stream.tell() < 2**17
+
+
+@pytest.mark.parametrize(("kind", "name"), [(6, struct.pack("<HH4s", 1, 4, b"cube")), (1, b"")])
+def test_a_matlab_variable_is_not_unpacked_beyond_its_shape_or_name(kind, name):
+    body = struct.pack("<6I2i", 6, 8, kind, 0, 5, 8, 2, 2) + name + struct.pack("<II", 1, 2**16)
+    packed = zlib.compress(struct.pack("<II", 14, len(body) + 2**16) + body + bytes(2**16))
+    head = samples()["cube.mat"][0][:128] + struct.pack("<II", 15, len(packed))
+    with pytest.raises(ValueError, match=r"contradict|too long"):
+        check_tags(io.BytesIO(head + packed))
 
 
 def main(first, count):
