@@ -281,6 +281,9 @@ class TextTable:
         clocks = sum(is_clock(row[column]) for row in self._rows_seen if column < len(row))
         return 2 * clocks > len(self._rows_seen)
 
+    def row_count(self) -> int:
+        return sum(1 for _ in self._rows())
+
     def texts(self, column: int) -> list[str]:
         rows = (_split(line, self._delimiter) for _, line in self._rows())
         return [row[column] if column < len(row) else "" for row in rows]

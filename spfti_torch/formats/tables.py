@@ -45,6 +45,9 @@ class ArrayTable:
     def is_text(self, column: int) -> bool:
         return self.columns[column].dtype.kind not in "biufc"
 
+    def row_count(self) -> int:
+        return len(self.columns[0])
+
     def is_blank(self, column: int) -> bool:
         return False
 

@@ -147,8 +147,11 @@ def _lines(
     for sheet in sheets:
         sheet.reset_dimensions()  # The declared ones are often wrong.
         for number, cells in enumerate(sheet.iter_rows(values_only=True)):
+            if not cells and (lines := lines + 1) < _MOST_LINES:
+                yield sheet.title, ""
+                continue
             texts = ("" if cell is None else _cell(cell) for cell in cells[:_MOST_COLUMNS])
-            line = "\t".join(texts).rstrip("\t") if cells else ""
+            line = "\t".join(texts).rstrip("\t")
             size, lines = size + max(len(line), len(cells)), lines + 1
             too_long = lines > _MOST_LINES or (line and number > 2 * most_rows + 10_000)
             if size > most_bytes or too_long:

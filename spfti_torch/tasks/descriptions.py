@@ -139,7 +139,8 @@ def _preview(path: Path) -> Facts:
 def _table(path: Path) -> Facts:
     if path.suffix.lower() in (".jdx", ".dx", ".jcm"):
         return _spectra(path)
-    table = read_table(path, str(path), _names_readings)
+    # A workbook has cells, so a lone comma in one is a decimal mark.
+    table = read_table(path, str(path), _names_readings, one_column=path.suffix.lower() == ".xlsx")
     if plans.plan_settings(table):
         plan = plans.load_plan(path)
         names = ("side", "bands", "opd_count", "opd_step_nm", "patterns", "detector", "order")
@@ -165,7 +166,7 @@ def _table(path: Path) -> Facts:
             return _spectra(path)
         except InputError as error:
             facts["notes"] = [f"it is no dye's spectrum: {error}"] * (table.width == 2)
-    return facts | {"rows": len(table.numbers(numeric[:1] or [0], MAX_ROWS, blanks=True))}
+    return facts | {"rows": table.row_count()}
 
 
 def _names_readings(cells: list[str]) -> bool:

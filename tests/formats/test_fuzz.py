@@ -111,7 +111,10 @@ def samples():
         "point.txt": (rows(x[28:92] + 32, burst[28:92], between=" "), partial(point, zpd="auto")),
         "wedge.csv": ("wavelength (nm),fringes\n" + rows(nm, 1e4 / nm), load_wedge_table),
         "dye.csv": ("Ex (nm),Counts,Em (nm),Cy3\n" + rows(nm - 50, light, nm, light), dyes),
-        "export.txt": ("XUNITS\tnm\n" + rows(nm, light, between="\t") + "end\n", describe_file),
+        "export.txt": (
+            "XUNITS\tnm\n" + rows(nm, light, between="\t") + "end\n",
+            lambda path: (describe_file(path), dyes(path)),
+        ),
         "dye.jdx": (
             "##TITLE=a\n##XUNITS=NANOMETERS\n##YUNITS=COUNTS\n##XFACTOR=1\n##XYPOINTS=(XY..XY)\n"
             f"{rows(nm, light)}##END=\n##TITLE=b\n##FIRSTX=500\n##LASTX=610\n##YFACTOR=2\n"

@@ -159,6 +159,11 @@ def test_info_tells_two_columns_apart(spfti, tmp_path, text, kind):
     assert f"kind: {kind}\n" in spfti("info", "export.txt").out
 
 
+def test_info_counts_rows_whose_decimal_mark_is_in_doubt(spfti, tmp_path):
+    (tmp_path / "r.xlsx").write_bytes(workbook([["value"], *[["6,096"], [3.158], ["1,328"]] * 3]))
+    assert 'kind: table\ncolumns: ["value"]\nrows: 9' in spfti("info", "r.xlsx").out
+
+
 def test_the_awkward_files(data):
     folder = data / "files" / "awkward"
     (good,) = read_dyes(folder / "good.csv", "good.csv")
