@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -78,6 +79,25 @@ def _is_spoilt(cells: list[str]) -> bool:
     return bool(rest) and all(map(is_number, rest)) and (like_one or first.startswith("#"))
 
 
+def _hides_a_row(cells: list[str], below: list[str], under_header: bool) -> bool:
+    """Whether it is like the row below, but for one cell such as `about 6.1` or `n/a`."""
+    cells, below = [*filter(None, cells)], [*filter(None, below)]
+    if len(cells) != len(below):
+        return False
+    odd = [(a, b) for a, b in zip(cells, below, strict=True) if is_number(b) and not is_number(a)]
+    if len(odd) != 1:
+        return False
+    cell, model = unicodedata.normalize("NFKC", odd[0][0]), odd[0][1]
+    if is_number(cell) or re.fullmatch(r"(?i)#.*|n/?a|null", cell):
+        return True
+    numbers = [word for word in cell.lstrip("<>~≈").split() if is_number(word)]
+    if under_header or sum(map(is_number, below)) > 1:
+        return bool(numbers)
+    # A title over one column may end in a number too, but seldom with the column's decimals.
+    decimals = [len(re.sub(r"^[^.,]*", "", number)) for number in (model, *numbers)]
+    return decimals[0] > 2 and decimals[0] in decimals[1:]
+
+
 def _are_units(cells: list[str]) -> bool:
     """Most of them, since an instrument may use a unit that is not known here."""
     known = [
@@ -134,7 +154,9 @@ class TextTable:
         for at, line in reversed(
             [row for row in sample if header_at - (not self.names) < row[0] < self._first]
         ):
-            if not _is_spoilt(_split(line, self._delimiter)):
+            cells, below = (_split(x, self._delimiter) for x in (line, self._lines[self._first]))
+            under_header = bool(self.names) and at == header_at + 1
+            if not (_is_spoilt(cells) or _hides_a_row(cells, below, under_header)):
                 break
             self._first = at
         self._drop_footer(any_footer)
@@ -258,6 +280,9 @@ class TextTable:
         """Whether most of its first rows hold a time or a date."""
         clocks = sum(is_clock(row[column]) for row in self._rows_seen if column < len(row))
         return 2 * clocks > len(self._rows_seen)
+
+    def row_count(self) -> int:
+        return sum(1 for _ in self._rows())
 
     def texts(self, column: int) -> list[str]:
         rows = (_split(line, self._delimiter) for _, line in self._rows())

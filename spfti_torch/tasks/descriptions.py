@@ -139,7 +139,8 @@ def _preview(path: Path) -> Facts:
 def _table(path: Path) -> Facts:
     if path.suffix.lower() in (".jdx", ".dx", ".jcm"):
         return _spectra(path)
-    table = read_table(path, str(path), _names_readings)
+    # A workbook has cells, so a lone comma in one is a decimal mark.
+    table = read_table(path, str(path), _names_readings, one_column=path.suffix.lower() == ".xlsx")
     if plans.plan_settings(table):
         plan = plans.load_plan(path)
         names = ("side", "bands", "opd_count", "opd_step_nm", "patterns", "detector", "order")
@@ -156,7 +157,7 @@ def _table(path: Path) -> Facts:
     with suppress(InputError):  # Only a spectrum may have text below its numbers.
         if table.width == len(numeric) == 2:
             axis, values = table.numbers(numeric, MAX_ROWS).real.T
-            one_way = len({*np.sign(np.diff(axis))} - {0}) == 1
+            one_way = (axis[1:] >= axis[:-1]).all() != (axis[1:] <= axis[:-1]).all()
             if one_way and (names_position(table.names[0]) if table.names else _has_burst(values)):
                 return facts | {"kind": "interferogram", "rows": len(axis), "notes": [_ONE_POINT]}
             may_be_dye &= one_way or table.names is not None
@@ -165,7 +166,7 @@ def _table(path: Path) -> Facts:
             return _spectra(path)
         except InputError as error:
             facts["notes"] = [f"it is no dye's spectrum: {error}"] * (table.width == 2)
-    return facts | {"rows": len(table.numbers(numeric[:1] or [0], MAX_ROWS, blanks=True))}
+    return facts | {"rows": table.row_count()}
 
 
 def _names_readings(cells: list[str]) -> bool:
@@ -173,6 +174,7 @@ def _names_readings(cells: list[str]) -> bool:
     return is_header(cells) and not any(map(is_clock, cells))
 
 
+@np.errstate(all="ignore")
 def _has_burst(values: Array) -> bool:
     """Whether it swings far to both sides of its level, as no emission does."""
     swing = values - np.median(values)
