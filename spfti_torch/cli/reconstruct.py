@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import closing
 from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
@@ -18,9 +19,13 @@ from ..methods.options import Options
 from ..methods.table import DEFAULT_METHOD, METHODS, check_options
 from ..readings.raw import Setup
 from ..tasks.conversions import Conversion, Outputs, Report, outputs_in_folders
+from ..tasks.counting import Count
 from ..tasks.parallel import run_tasks
 from . import options
 from .console import SolveProgress, say, warn
+
+# In a log, where no bar can be drawn.
+_SECONDS_BETWEEN_LINES = 30
 
 
 def command(
@@ -106,7 +111,9 @@ def command(
     setup, named = Setup.among(given), Outputs(output, error_map, figure)
     if movies := [source for source in sources if is_movie(source)]:
         if len(sources) > 1 or stack or cube_format or scheduler or plan or wavelength_table:
-            raise InputError(f"{movies[0]} is a movie, which is reconstructed alone and in one file")
+            raise InputError(
+                f"{movies[0]} is a movie, which is reconstructed alone and in one file"
+            )
         for flag in {*setup.given()} - {"sigma"}:
             raise InputError(f"--{flag.replace('_', '-')} is for a table; {movies[0]} is a movie")
         chosen |= {"sigma": sigma, "error_map": bool(error_map and not maps_only)}
@@ -168,7 +175,9 @@ def _movie(
 
 
 def _check(
-    outputs: list[tuple[list[tuple[Path, str]], Path | None]], stack: bool, inputs: list[Path | None]
+    outputs: list[tuple[list[tuple[Path, str]], Path | None]],
+    stack: bool,
+    inputs: list[Path | None],
 ) -> None:
     """Refuse any file or figure that cannot be written, before the work starts."""
     paths = []

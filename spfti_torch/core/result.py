@@ -14,7 +14,8 @@ class Reconstruction:
     """A cube and the account of how far to trust it.
 
     Attributes:
-        cube: `(bands, side, side)`, in the units of the readings.
+        cube: `(bands, side, side)`, in the units of the readings. For a movie it has a first axis
+            of frames, as do the maps and the errors.
         method: The method's name.
         seconds: From loaded acquisition to cube, without imports and model loading.
         diagnostics: The method's own figures, as plain numbers and strings.

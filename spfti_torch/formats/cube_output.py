@@ -124,7 +124,9 @@ def _envi_header(stored: Stored) -> bytes:
 
 
 def _envi_data(stored: Stored) -> bytes:
-    return whole(stored.images).astype("<f4" if stored.images.dtype == np.float32 else "<f8").tobytes()
+    return (
+        whole(stored.images).astype("<f4" if stored.images.dtype == np.float32 else "<f8").tobytes()
+    )
 
 
 def _envi_zip(stream: IO[bytes], stored: Stored) -> None:
@@ -135,10 +137,12 @@ def _envi_zip(stream: IO[bytes], stored: Stored) -> None:
 
 def _abundances(stream: IO[bytes], stored: Stored) -> None:
     """Version 2 has an axis of frames."""
-    more: dict[str, Any] = {"dyes": stored.names, "abundances": stored.images} | stored.more
+    more: dict[str, Any] = {"dyes": stored.names, "abundances": stored.images}
+    more |= stored.more
     more |= {} if stored.pixel_size_um is None else {"pixel_size_um": stored.pixel_size_um}
+    more["format_version"] = stored.images.ndim - 2
     with zipfile.ZipFile(stream, "w") as archive:
-        for name, value in ({"format_version": stored.images.ndim - 2} | more).items():
+        for name, value in more.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 write_npy(member, value)
 

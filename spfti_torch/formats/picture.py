@@ -17,6 +17,7 @@ from ..core.errors import InputError
 from ..core.result import Reconstruction
 from .colour import composite, dye_colours, true_colour, undetected
 from .plotting import conditions, figure_format, lit_bands, save_figure, spectral_axis, styled
+from .stored import frame_of
 from .wording import dye_lines, headline
 
 _COLUMNS, _WIDTH, _TEXT_WIDTH, _LINE_HEIGHT = (5, 6), 11.0, 150, 0.17
@@ -64,6 +65,8 @@ def _lines(result: Reconstruction) -> list[str]:
 
 @styled
 def _draw(result: Reconstruction, lines: list[str]) -> _Picture:
+    if result.cube.ndim == 4:
+        result, lines = frame_of(result, -1), ["this is the movie's last frame", *lines]
     wrapped = [part for line in lines for part in textwrap.wrap(line, _TEXT_WIDTH, max_lines=4)]
     columns = int(np.clip(len(result.abundances), *_COLUMNS))
     rows = -(-len(result.abundances) // columns)

@@ -12,7 +12,7 @@ from ..core.arrays import Array
 
 
 class Spool:
-    """Its frames all have the shape and type of `like`. The file in `folder` goes when it closes."""
+    """Its frames all have the shape and type of `like`. Its file lies in `folder`."""
 
     def __init__(self, like: Array, folder: Path) -> None:
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115 - `close` closes it

@@ -35,6 +35,7 @@ class Sample(NamedTuple):
         prior: `(levels, rank, rank)`: the covariance of a pattern's amounts of those spectra.
         leftover: `(levels, stops)`: the variance that the spectra miss.
         others: `(dyes, stops)`: the readings of dyes that might appear, all of one energy.
+        needed: How many of the spectra hold more energy than the key scan's error.
     """
 
     opd: Indices
@@ -42,6 +43,7 @@ class Sample(NamedTuple):
     prior: Array
     leftover: Array
     others: Array
+    needed: int
 
 
 def rates(count: int, side: int, stops: int) -> Array:

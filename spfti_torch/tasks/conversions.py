@@ -92,9 +92,7 @@ class Conversion:
         notes = []
         for path, content in outputs.contents(bool(first.abundances)):
             save_cube(results, path, content=content, **vars(self.shaping))
-            notes.append(
-                f"wrote {path}: {HOLDS.get(content, f'{self.method} in {seconds:.2f} s')}"
-            )
+            notes.append(f"wrote {path}: {HOLDS.get(content, f'{self.method} in {seconds:.2f} s')}")
         if outputs.figure:
             from ..formats.picture import plot
 

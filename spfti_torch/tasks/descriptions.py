@@ -18,6 +18,7 @@ from ..formats.containers import container_kind, open_container
 from ..formats.envi import DATA_SUFFIXES, header_of
 from ..formats.instruments import load_instrument
 from ..formats.instruments import version_of as calibration_version
+from ..formats.movies import is_movie, load_movie
 from ..formats.npz import open_npz, opened, reading
 from ..formats.provenance import read_provenance
 from ..formats.spectra import read_dyes
@@ -47,6 +48,11 @@ def describe_file(path: Path, variable: str | None = None) -> Facts:
         return _preview(path)
     if suffix == ".img" or (suffix in DATA_SUFFIXES and header_of(path)):
         return _cube(path)
+    if is_movie(path):
+        movie = load_movie(path)
+        own = {"kind": "movie", "format_version": acquisitions.MOVIE_VERSION}
+        own |= {"frames": len(movie.frames), "frame_readings": len(movie.frames[0])}
+        return _acquisition(movie.key) | own | {"interval_s": movie.interval_s}
     shapes, cubes = _array_shapes(path)
     if suffix == ".npz" and "abundances" in shapes:
         with open_npz(path) as archive:
@@ -150,6 +156,7 @@ def _table(path: Path) -> Facts:
             "exposure": plan.exposure,
             "rows": len(plan.opd),
             "references": int(plan.reference.sum()),
+            **({} if plan.frame is None else {"frames": int(plan.frame[-1])}),
         } | {name: getattr(plan, name) for name in names}
     numeric = [n for n in range(table.width) if not (table.is_text(n) or table.is_blank(n))]
     may_be_dye = table.width > 1 and (table.names is None or any(map(is_axis, table.titles)))

@@ -51,7 +51,7 @@ def plan_frames(
     Args:
         ratio: The light of each frame as a share of a full scan, references included.
         stops: The mirror's stops in each frame, from 2 to 8. By default there is one for each of
-            the sample's spectra, and one that looks for a new dye.
+            the sample's dyes, and one that looks for a new dye.
         order: How the instrument numbers its patterns. By default it is the key scan's.
 
     >>> from spfti_torch import simulate, synthetic_cube
@@ -67,7 +67,7 @@ def plan_frames(
     budget = check_frames(frames, ratio, stops, length, side)
     with one_blas_thread():
         sample = _sample(scan)
-    stops = min(stops or len(sample.table) + 1, MOST_STOPS, len(sample.opd))
+    stops = min(stops or sample.needed + 1, MOST_STOPS, len(sample.opd))
     if stops < 2:
         raise InputError("the key scan has too few mirror positions to plan frames from")
     # A single port's level is known from the key scan, so frames need no reference at ZPD.
@@ -128,7 +128,9 @@ def _sample(scan: Acquisition) -> Sample:
         response.table(np.pad(each, ((0, 0), (0, 1)))) / sigma for each in (spectra, _lines(light))
     )
     leftover = subspace.leftover[:, np.abs(opd).clip(max=bands - 1)] / 2
-    return Sample(opd, table, root @ subspace.prior @ root, leftover / sigma**2, others)
+    needed = np.sum(np.linalg.svdvals(root @ found.last.mean) ** 2 > found.error)
+    prior = root @ subspace.prior @ root
+    return Sample(opd, table, prior, leftover / sigma**2, others, max(int(needed), 1))
 
 
 def _lines(light: Array) -> Array:

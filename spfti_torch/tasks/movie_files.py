@@ -29,7 +29,11 @@ def movie_files(outputs: Outputs, maps_only: bool) -> Files:
     errors = outputs.error_map and [(outputs.error_map, "dye-errors")]
     if format_of(outputs.cube, "dyes", series=True) == "npz":
         return [(outputs.cube, "dyes"), *(errors or ())]
-    return [(outputs.cube, "dyes"), (beside(outputs.cube, "-abundances.npz"), "dyes"), *(errors or ())]
+    return [
+        (outputs.cube, "dyes"),
+        (beside(outputs.cube, "-abundances.npz"), "dyes"),
+        *(errors or ()),
+    ]
 
 
 def write_movie(
@@ -53,7 +57,9 @@ def write_movie(
             if not number:
                 first, folder = result, files[0][0].parent
                 _check_room(first, arrays, 1 + count, files)
-                spools = {k: stack.enter_context(closing(Spool(x, folder))) for k, x in arrays.items()}
+                spools = {
+                    k: stack.enter_context(closing(Spool(x, folder))) for k, x in arrays.items()
+                }
             for key, spool in spools.items():
                 spool.append(arrays[key])
             summaries.append(result.summary())
@@ -79,8 +85,12 @@ def _check_room(first: Reconstruction, arrays: dict[str, Any], frames: int, file
     remedy = "; --maps-only or --wavelengths makes it smaller" * ("cube" in arrays)
     # The frames wait in a temporary file beside the output.
     if 2 * size > shutil.disk_usage(files[0][0].parent).free:
-        raise LimitError(f"the movie needs {2 * size:,} bytes on the disk, more than is free{remedy}")
+        raise LimitError(
+            f"the movie needs {2 * size:,} bytes on the disk, more than is free{remedy}"
+        )
     for path, content in files:
         values = frames * arrays[CONTENTS[content]].size
         if format_of(path, content, series=True) == "mat" and values > MAX_VALUES:
-            raise LimitError(f"{path} would be past a .mat's limit of {MAX_VALUES:,} values{remedy}")
+            raise LimitError(
+                f"{path} would be past a .mat's limit of {MAX_VALUES:,} values{remedy}"
+            )

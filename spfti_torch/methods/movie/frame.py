@@ -33,11 +33,12 @@ POOR = f"the estimated RSNR is below {_POOR_RSNR:.0f} dB. More light in each fra
 def unexplained(belief: Belief) -> float:
     """The share of the frame's energy that no mixture of the spectra makes, if it is clearly there.
 
-    It shows in the patterns that were read at more stops than there are spectra.
+    It shows in the patterns that were read at every stop, of which one is to spare.
     """
     rows, place = belief.rows, belief.rows.measured[1]
     _, first, repeats = np.unique(rows.slot, return_index=True, return_counts=True)
-    spare = np.bincount(place[first])[place] > len(belief.mean)
+    stops = np.bincount(place[first])
+    spare = stops[place] == stops.max()
     squares, weight = rows.missed_by(belief.mean)[spare] ** 2, 1 / rows.variance[spare]
     if weight @ squares <= spare.sum() + _SURE * math.sqrt(2 * spare.sum()):
         return 0.0
