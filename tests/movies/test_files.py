@@ -39,7 +39,7 @@ def movie():
 
 
 def test_the_commands_go_from_a_key_scan_to_dye_maps(spfti):
-    grid = ("--side", 16, "--opd-count", 100, "--opd-step-nm", 160, "--density", "designed")
+    grid = ("--side", 16, "--opd-count", 128, "--opd-step-nm", 160, "--density", "designed")
     timing = ("--pattern-rate-hz", 1000, "--settle-ms", 20)
     for command in (
         ("plan", "-o", "key.csv", *grid, "--ratio", 0.3, "--order", "sylvester", "--no-masks"),
@@ -54,8 +54,8 @@ def test_the_commands_go_from_a_key_scan_to_dye_maps(spfti):
         run = spfti(*command)
         assert run.code == 0, run.err
     plan, figures = load_plan("f.csv"), json.loads(run.out)
-    assert np.bincount(plan.frame).tolist() == [0, 512, 512, 512, 512]
-    assert 0.512 + 0.04 < plan.interval_s <= 0.512 + 0.06
+    assert np.bincount(plan.frame).tolist() == [0, 655, 655, 655, 655]
+    assert 0.655 + 0.04 < plan.interval_s <= 0.655 + 0.06
     truth, cubes = np.load("r-truth.npy"), tifffile.imread("out.ome.tif")
     assert cubes.shape == np.load("e.npy").shape == (5, 64, 16, 16)
     true = [*map(rsnr, truth, cubes)]
