@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 
 import httpx
 import psutil
-from processes import start, wait_for
+from processes import PATIENCE, start, wait_for
 
 from spfti_torch.formats.acquisitions import encode_acquisition
 
@@ -31,7 +31,9 @@ class Service:
 
         self.url, port = wait_for(address).group(0, 1)
         self.port = int(port)
-        self.http = httpx.Client(base_url=self.url, timeout=120, trust_env=False)
+        # A kept connection could be closed as idle just when a slow test uses it again.
+        fresh = httpx.Limits(max_keepalive_connections=0)
+        self.http = httpx.Client(base_url=self.url, timeout=PATIENCE, limits=fresh, trust_env=False)
         wait_for(lambda: self.http.get("/readyz").status_code == 200)
 
     def log(self):
@@ -46,7 +48,7 @@ class Service:
 
     def open_request(self, query, body, declared=None):
         """A connection on which a request has been sent, and not yet answered."""
-        connection = socket.create_connection(("127.0.0.1", self.port), 120)
+        connection = socket.create_connection(("127.0.0.1", self.port), PATIENCE)
         head = f"POST /v1/reconstruct?{query} HTTP/1.1\r\nHost: localhost\r\n"
         connection.sendall(f"{head}Content-Length: {declared or len(body)}\r\n\r\n".encode() + body)
         return connection
@@ -59,9 +61,6 @@ def serving(folder, *flags, **options):
         log.open("w") as stream,
         start("serve", "--port", 0, *flags, stderr=stream, **options) as process,
     ):
-        try:
-            service = Service(process, log)
-            with closing(service.http):
-                yield service
-        finally:
-            process.kill()
+        service = Service(process, log)
+        with closing(service.http):
+            yield service

@@ -12,7 +12,7 @@ from importlib.resources import files
 import httpx
 import numpy as np
 import pytest
-from processes import wait_for
+from processes import PATIENCE, wait_for
 from services import encoded, serving
 from spfti_torch.serve.gate import Names
 from spfti_torch.serve.header import diagnostics
@@ -49,7 +49,7 @@ def proxy(service, tmp_path_factory):
     client = httpx.Client(
         base_url=f"http://127.0.0.1:{port}/spfti",
         headers={"Host": "lab.example", "Origin": "https://lab.example"},
-        timeout=60,
+        timeout=PATIENCE,
         trust_env=False,
     )
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from processes import PATIENCE
 from services import encoded, serving
 from tritonclient.http import InferenceServerClient, InferInput, InferRequestedOutput
 from tritonclient.utils import InferenceServerException, np_to_triton_dtype
@@ -40,7 +41,9 @@ def service(tmp_path_factory):
 @pytest.fixture
 def client(service):
     with closing(
-        InferenceServerClient(f"127.0.0.1:{service.port}/spfti", network_timeout=120)
+        InferenceServerClient(
+            f"127.0.0.1:{service.port}/spfti", connection_timeout=PATIENCE, network_timeout=PATIENCE
+        )
     ) as c:
         yield c
 

@@ -1,5 +1,6 @@
 """The page, in a real browser."""
 
+import base64
 import os
 import re
 import shutil
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 import tifffile
 from playwright.sync_api import expect, sync_playwright
+from processes import PATIENCE
 from services import encoded, serving
 
 from benchmarks.screenshot import BROWSER_FLAGS
@@ -22,9 +24,11 @@ def browser():
     if path is None:
         assert not os.environ.get("SPFTI_REQUIRE_PROGRAMS"), "chromium is not on the PATH"
         pytest.skip("there is no chromium on the PATH")
-    expect.set_options(timeout=40_000)
+    expect.set_options(timeout=1000 * PATIENCE)
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=BROWSER_FLAGS)
+        yield playwright.chromium.launch(
+            executable_path=path, args=BROWSER_FLAGS, timeout=1000 * PATIENCE
+        )
 
 
 @pytest.fixture(scope="module")
@@ -36,6 +40,7 @@ def service(browser, tmp_path_factory):
 @pytest.fixture
 def page(browser, service):
     page, faults, addresses = browser.new_page(), [], []
+    page.set_default_timeout(1000 * PATIENCE)  # A download is a whole reconstruction.
     page.on("pageerror", lambda error: faults.append(error))
     page.on("request", lambda request: addresses.append(request.url))
     page.goto(service.url)
@@ -87,12 +92,13 @@ def test_the_keyboard_moves_the_band_and_the_pixel(page, acquisition):
 
 def test_a_dropped_file_downloads_as_its_cube(page, acquisition):
     choose(page, b"", methods=("ista",))
-    drop = """bytes => {
+    drop = """text => {
+        const bytes = Uint8Array.from(atob(text), letter => letter.charCodeAt(0));
         const dataTransfer = new DataTransfer();
-        dataTransfer.items.add(new File([new Uint8Array(bytes)], "scan.npz"));
+        dataTransfer.items.add(new File([bytes], "scan.npz"));
         document.body.dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true }));
     }"""
-    page.evaluate(drop, list(encoded(acquisition)))
+    page.evaluate(drop, base64.b64encode(encoded(acquisition)).decode())
     expect(page.locator("#status")).to_have_text("Done")
     page.locator(".card .download select").select_option("ome-tiff")
     with page.expect_download() as download:

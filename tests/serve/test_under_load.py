@@ -4,7 +4,7 @@ import socket
 from http.client import HTTPResponse
 
 import pytest
-from processes import wait_for
+from processes import PATIENCE, wait_for
 from services import ENDLESS, encoded, serving
 from spfti_torch.serve.server import check_exposure
 
@@ -72,7 +72,7 @@ def test_torch_loads_for_bpdn_alone_and_sigterm_finishes_a_solve_at_its_limit(tm
             reply = answer(connection)
             assert len(reply.read()) > 64 * 16 * 16 * 8
         assert json.loads(reply.getheader("spfti-diagnostics"))["converged"] is False
-        assert service.process.wait(60) == 0
+        assert service.process.wait(PATIENCE) == 0
         assert not worker.is_running()
 
 
