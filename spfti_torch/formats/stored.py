@@ -20,6 +20,8 @@ CONTENTS = {
     "dyes": "abundances",
     "dye-errors": "abundance_errors",
 }
+# A cube's shape and wavelengths.
+Grid = tuple[tuple[int, ...], Array]
 # Outside this range float32 would lose a cube's largest values, or all its digits.
 _SINGLE_RANGE = (1e-30, 1e38)
 
@@ -93,6 +95,12 @@ def store(
     each = [_arrays(frame, kept) for frame in frames]
     shared = [key for key in each[0] if all(key in arrays for arrays in each)]
     more = {key: np.stack([a[key] for a in each]) if series else each[0][key] for key in shared}
+    if content.startswith("dye") and first.diagnostics.get("dyes") == []:  # None was found.
+        *frames_axis, bands, rows, cols = more["cube"].shape
+        more |= {"spectra": np.empty((*frames_axis, 0, bands), np.float32)}
+        more["abundances"] = more["abundance_errors"] = np.empty(
+            (*frames_axis, 0, rows, cols), "f4"
+        )
     if shaping.float32 or content.startswith("dye"):
         more = {key: _single(array, shaping.float32) for key, array in more.items()}
     centres = None if first.wavelengths_nm is None else first.wavelengths_nm[kept]
@@ -117,17 +125,22 @@ def store(
     return Stored(images, known, *common, [*first.abundances], dye_colours(first), more)
 
 
+def grid_of(result: Reconstruction) -> Grid:
+    return result.cube.shape, np.nan_to_num(np.asarray(result.wavelengths_nm, float))
+
+
+def check_same_grid(number: int, grid: Grid, first: Grid) -> None:
+    if grid[0] != first[0] or not np.allclose(grid[1], first[1]):
+        raise InputError(f"scan {number} of the series has other bands or pixels than the first")
+
+
 def _checked(results: Any) -> list[Reconstruction]:
     frames = list(results) if isinstance(results, Sequence) else []
     if not frames or not all(isinstance(frame, Reconstruction) for frame in frames):
         raise InputError("give a Reconstruction to write, or a list of them for a time stack")
     first = frames[0]
     for number, frame in enumerate(frames[1:], 2):
-        grids = [np.nan_to_num(np.asarray(f.wavelengths_nm, float)) for f in (first, frame)]
-        if frame.cube.shape != first.cube.shape or not np.allclose(*grids):
-            raise InputError(
-                f"scan {number} of the series has other bands or pixels than the first"
-            )
+        check_same_grid(number, grid_of(frame), grid_of(first))
         if [*frame.abundances] != [*first.abundances]:
             raise InputError(
                 f"scan {number} of the series has other dyes than the first; give the first "
