@@ -11,6 +11,7 @@ import typer
 from .. import __version__
 from ..core.errors import InputError
 from ..core.threads import fit_threads_to_cores
+from .console import guarded_terminal
 
 _COMMANDS = (
     "demo",
@@ -63,7 +64,8 @@ def main(arguments: list[str] | None = None) -> None:
     # Unwind on SIGTERM as on Ctrl-C, so that partial files are removed.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        app(arguments, prog_name="spfti")
+        with guarded_terminal():
+            app(arguments, prog_name="spfti")
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(1)

@@ -1,13 +1,42 @@
-"""Messages and progress, all on standard error."""
+"""Messages and progress on standard error, and the guard on all that a command prints."""
 
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from typing import Any, TextIO
+
+from ..core.printable import printable
+
+
+class _Printable:
+    """A stream that spells out control characters. A bar may still go back to its line's start."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        if not isinstance(text, str):  # Click tells a binary stream by offering it bytes.
+            raise TypeError("this stream takes text")
+        rest = text.lstrip("\r")
+        self._stream.write("\r" * (rest != text) + printable(rest, lines=True))
+        return len(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
+@contextmanager
+def guarded_terminal() -> Iterator[None]:
+    """Keep text from files and flags from steering the terminal, whoever prints it."""
+    out, err = (stream and _Printable(stream) for stream in (sys.stdout, sys.stderr))
+    with redirect_stdout(out), redirect_stderr(err):
+        yield
 
 
 def say(*messages: str) -> None:
     for message in messages:
-        print(message, file=sys.stderr, flush=True)
+        print(printable(message), file=sys.stderr, flush=True)
 
 
 def warn(messages: Iterable[str]) -> None:

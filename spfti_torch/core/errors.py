@@ -4,9 +4,14 @@ import math
 from collections.abc import Collection
 from numbers import Integral, Real
 
+from .printable import printable
+
 
 class InputError(ValueError):
     """Input that is refused. The message names the cause, and is fit to show to a user."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__(), lines=True)
 
 
 class LimitError(InputError):
@@ -15,6 +20,9 @@ class LimitError(InputError):
 
 class ReconstructionWarning(UserWarning):
     """A cube was returned, but there is a reason to doubt it."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
