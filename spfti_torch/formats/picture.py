@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from ..core.arrays import Array
 from ..core.errors import InputError
+from ..core.printable import printable
 from ..core.result import Reconstruction
 from .colour import composite, dye_colours, true_colour, undetected
 from .plotting import conditions, figure_format, lit_bands, save_figure, spectral_axis, styled
@@ -59,7 +60,7 @@ def as_html(result: Reconstruction) -> str:
 
 def _lines(result: Reconstruction) -> list[str]:
     warnings = [f"warning: {warning}" for warning in result.warnings]
-    return [*headline(result), *dye_lines(result), *warnings]
+    return [*map(printable, [*headline(result), *dye_lines(result), *warnings])]
 
 
 @styled
@@ -72,7 +73,7 @@ def _draw(result: Reconstruction, lines: list[str]) -> _Picture:
     strips = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
     figures = result.diagnostics
     parts = result.method, conditions(figures.get("ratio"), figures.get("estimated_snr"), "about ")
-    figure.suptitle(", ".join(filter(None, parts)))
+    figure.suptitle(", ".join(map(printable, filter(None, parts))))
 
     cube, nm, colours = np.nan_to_num(result.cube), result.wavelengths_nm, dye_colours(result)
     images = {"False colour" if nm is None else "True colour": true_colour(cube, nm)}
@@ -89,7 +90,7 @@ def _draw(result: Reconstruction, lines: list[str]) -> _Picture:
     cells = [ax for strip in strips[1 : rows + 1] for ax in strip.subplots(1, columns)]
     for ax, (name, image), colour in zip(cells, result.abundances.items(), colours, strict=False):
         ramp = LinearSegmentedColormap.from_list("dye", [(0, 0, 0), colour / 255])
-        _image(ax, name[:30] + "\n(not detected)" * (name in absent), image, ramp)
+        _image(ax, printable(name)[:30] + "\n(not detected)" * (name in absent), image, ramp)
     for ax in cells[len(colours) :]:
         ax.axis("off")
     if wrapped:

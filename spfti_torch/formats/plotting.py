@@ -10,10 +10,12 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from ..core.arrays import Array
 from ..core.errors import InputError
+from ..core.printable import printable
 from .atomic import check_output, write_bytes
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -103,10 +105,17 @@ def legend_below(figure: Figure, axes: Sequence[Axes], columns: int = 3) -> None
             line.set_gid(None)
 
 
+def _spell_out(figure: Figure) -> None:
+    """Names come from users, and a control character in one would break an SVG."""
+    for text in figure.findobj(Text):
+        text.set_text(printable(text.get_text().replace("\t", " "), lines=True))
+
+
 @styled
 def save_figure(figure: Figure, stem: Path, formats: Sequence[str]) -> dict[str, bytes]:
     """Write `stem.FORMAT` for each format, and return the files' contents."""
     contents = {}
+    _spell_out(figure)
     for name in formats:
         buffer = io.BytesIO()
         figure.savefig(buffer, format=name, dpi=130)
