@@ -1,12 +1,13 @@
-"""Finding the dyes blind: on the benchmark, on generated scenes, and what it costs."""
+"""Finding the dyes blind: on the benchmark, generated scenes and blanks, and what it costs."""
 
 import itertools
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from spfti_torch import plot, simulate
+from spfti_torch import Acquisition, Reconstruction, plot, simulate, synthetic_cube
 from spfti_torch.core.arrays import Array
 from spfti_torch.core.geometry import REFERENCE_OPD_STEP_NM, band_wavelengths
 from spfti_torch.dyes.catalogue import figures
@@ -14,12 +15,21 @@ from spfti_torch.dyes.separation import degrees
 from spfti_torch.dyes.spectra import PAPER_DYES, dye_spectra
 from spfti_torch.methods.table import prepare
 from spfti_torch.simulation.cubes import imperfect_cube, stain_images
+from spfti_torch.simulation.instrument import Bench
 from spfti_torch.simulation.spectra import log_uniform
 
-from .data import MICROGRAPHS, benchmark_cube
+from .data import DATA, MICROGRAPHS, benchmark_cube
 from .measuring import median_seconds, show
 
-RATIO, SCENES, APART_NM = 0.02, 50, 25
+RATIO, SCENES, APART_NM, BLANKS, DRAWS = 0.02, 50, 25, 200, 5
+_MEASURED = (
+    ("DAPI", "AF488", "mCherry"),
+    ("BV421", "AF488", "Cy5"),
+    ("BV421", "DAPI", "AF488"),
+    ("AF488", "eFluor570", "mCherry"),
+    ("DAPI", "AF488", "eFluor570", "mCherry", "Cy5"),
+)
+_MASKS = ("hadamard", "binary", "split", "alternate")
 _NM = band_wavelengths(256, "real", REFERENCE_OPD_STEP_NM)
 
 
@@ -67,7 +77,7 @@ def spectra_apart(rng: np.random.Generator, count: int) -> Array:
 def generated() -> None:
     solve, rows = prepare("lowrank", dyes="auto"), []
     for kind in ("exact spectra", "with drift, notches or grain"):
-        right, angles = 0, []
+        right, angles, within = 0, [], []
         for seed in range(SCENES):
             rng = np.random.default_rng([13, seed])
             spectra = spectra_apart(rng, 1 + seed % 5)
@@ -75,13 +85,71 @@ def generated() -> None:
                 cube = np.tensordot(spectra.T, stain_images(rng, len(spectra), 64), 1)
             else:
                 cube = imperfect_cube(rng, spectra, 64)
-            found = np.array([*solve(simulate(cube, ratio=RATIO, seed=seed)).spectra.values()])
+            result = solve(simulate(cube, ratio=RATIO, seed=seed))
+            found = np.array([*result.spectra.values()])
             if len(found) == len(spectra):
                 right += 1
                 angles.append(degrees(spectra, found).min(axis=1).max())
-        rows.append([kind, f"{right} of {SCENES}", f"{np.median(angles):.1f}"])
-    header = ["Scenes", "Right count", "Median of the worst angle (°)"]
+                errors, stated = _errors(spectra, result)
+                within += [*(errors < 2 * stated)]
+        figures = f"{right} of {SCENES}", f"{np.median(angles):.1f}", f"{np.mean(within):.0%}"
+        rows.append([kind, *figures])
+    header = ["Scenes", "Right count", "Median of the worst angle (°)", "Within twice the stated"]
     show(f"1 to 5 dyes, {APART_NM} nm or more apart, at ratio {RATIO}", header, rows)
+
+
+def uncertainty() -> None:
+    """Measured spectra in generated cells, in sets from well apart to nearly the same."""
+    solve, rows = prepare("lowrank", dyes="auto"), []
+    for files in _MEASURED:
+        spectra = dye_spectra([DATA / "files" / "spectra" / f"{name}.csv" for name in files], 256)
+        truth, worst, warned = np.array([*spectra.values()]), np.zeros(2), 0
+        for seed in range(DRAWS):
+            cube = synthetic_cube(256, 64, seed=seed, dyes=spectra)
+            result = solve(simulate(cube, ratio=RATIO, seed=seed, density="designed"))
+            worst = np.maximum(worst, np.max(_errors(truth, result), axis=1))
+            warned += any("uncertain" in warning for warning in result.warnings)
+        rows.append([", ".join(files), *(f"{x:.1f}" for x in worst), f"{warned} of {DRAWS}"])
+    show("Measured spectra", ["Dyes", "Worst angle (°)", "Largest stated (°)", "Warned"], rows)
+
+
+def _errors(truth: Array, result: Reconstruction) -> tuple[Array, Array]:
+    """Each true spectrum's angle to its partner, and that one's stated uncertainty."""
+    apart = degrees(truth, np.array([*result.spectra.values()]))
+    pairs, dyes = linear_sum_assignment(apart), result.diagnostics["dyes"]
+    return apart[pairs], np.array([dyes[n]["uncertainty_deg"] for n in pairs[1]], float)
+
+
+def small_scan(seed: int, snr: float | None) -> tuple[Acquisition, Array]:
+    """One dye on a random grid, plan, mask and detector, with its spectrum. No SNR is a blank."""
+    rng = np.random.default_rng([22, seed])
+    bands, side = int(rng.choice([32, 64, 128])), int(rng.choice([8, 16, 32]))
+    name = str(rng.choice([name for name, nm in figures().items() if 420 < nm[2] < 700]))
+    spectra = dye_spectra([name], bands, "real", 160)
+    cube = synthetic_cube(bands, side, seed=seed, dyes=spectra)
+    bench = Bench.of(_MASKS[seed % 4], ("balanced", "single-port")[seed // 4 % 2])
+    density = str(rng.choice(["paper", "designed", "coherence", "uniform"], p=[0.3, 0.4, 0.2, 0.1]))
+    ratio = log_uniform(rng, 0.03, 0.5)
+    plan = bench.plan(cube, opd_step_nm=160, ratio=ratio, seed=seed, density=density)
+    raw = bench.measure(cube, plan, snr=snr or 0, seed=seed)
+    if snr is None:  # Half have a dark level that nobody subtracted.
+        noise = rng.normal(rng.choice([0, rng.uniform(0, 5)]), 1, raw.readings.shape)
+        raw = replace(raw, readings=noise)
+    return bench.converted(raw, plan, cube, np.inf), spectra[name]
+
+
+def faint_and_blank() -> None:
+    solve, rows = prepare("lowrank", dyes="auto"), []
+    for snr in (None, -15, -10, -5, 15):
+        counts, angles, scans = np.zeros(3, int), [], BLANKS if snr is None else BLANKS // 5
+        for seed in range(scans):
+            scan, spectrum = small_scan(seed, snr)
+            found = [*solve(scan).spectra.values()]
+            counts[min(len(found), 2)] += 1
+            angles += [degrees(spectrum, found[0])] if len(found) == 1 else []
+        angle = f"{np.median(angles):.0f}" if angles and snr else ""
+        rows.append(["blank" if snr is None else f"one dye, {snr} dB", *map(str, counts), angle])
+    show("Scans by the dyes found", ["Sample", "None", "One", "More", "Median angle (°)"], rows)
 
 
 def five_dyes() -> None:
@@ -107,5 +175,7 @@ def speed() -> None:
 def main() -> None:
     micrographs()
     generated()
+    uncertainty()
+    faint_and_blank()
     five_dyes()
     speed()

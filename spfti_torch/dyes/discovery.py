@@ -31,6 +31,7 @@ class Component:
         name: The name that it was asked for by, if any.
         source: `given`, `catalogue`, `refined` (from the catalogue's) or `found`.
         line: The emission line that was fitted to it, or else the spectrum.
+        rival: The spectrum, moved by its doubt over which kind of line it is.
         seen: Whether the cube has a component of its own for it.
         parts: How many components that could not be told apart it stands for.
     """
@@ -39,6 +40,7 @@ class Component:
     source: str
     spectrum: Array
     line: Array
+    rival: Array
     seen: bool = True
     parts: int = 1
 
@@ -46,11 +48,16 @@ class Component:
 def as_given(request: Request, name: str) -> Component:
     spectrum = unit(request.known[name])
     source = "catalogue" if name in request.sketches else "given"
-    return Component(name, source, spectrum, spectrum, seen=False)
+    return Component(name, source, spectrum, spectrum, spectrum, seen=False)
 
 
 def discover(
-    cube: Array, request: Request, rank: int, error: float, grain: float
+    cube: Array,
+    request: Request,
+    rank: int,
+    error: float,
+    grain: float,
+    vibration: float | None = None,
 ) -> tuple[list[Component], int]:
     """The named dyes in their order, then all others from the shortest wavelength to the longest.
 
@@ -60,6 +67,7 @@ def discover(
         rank: How many stand out from the readings' noise.
         error, grain: The cube's squared error, and what the sample holds beyond `rank` components,
             as shares of its energy.
+        vibration: How many bands a dye's shoulder lies from its peak, if lines may have one.
     """
     pixels = cube.reshape(len(cube), -1)
     pixels = pixels[:, :: pixels.shape[1] // _MOST_PIXELS | 1].astype(np.float64)
@@ -68,30 +76,32 @@ def discover(
     while rank > 1 and energy[rank - 1] < _ABOVE_GRAIN * grain * total:
         rank, grain = rank - 1, grain + energy[rank - 1] / total
     found, scores = _matched(
-        axes[: min(rank, max(MOST_FOUND, len(request.known)))], pixels, request
+        axes[: min(rank, max(MOST_FOUND, len(request.known)))], pixels, request, vibration
     )
     wanted = sum(dye.name is not None for dye in found) + (request.unknown or 0)
     if wanted > len(found):
-        found, scores = _matched(axes[:wanted], pixels, request)
+        found, scores = _matched(axes[:wanted], pixels, request, vibration)
     found = _counted(found, scores, request.unknown or None, error * total)
     named = {dye.name: dye for dye in found}
     others = sorted((d for d in found if d.name is None), key=lambda d: -np.argmax(d.spectrum))
     return [named.get(name) or as_given(request, name) for name in request.known] + others, rank
 
 
-def _matched(basis: Array, pixels: Array, request: Request) -> tuple[list[Component], Array]:
+def _matched(
+    basis: Array, pixels: Array, request: Request, vibration: float | None
+) -> tuple[list[Component], Array]:
     """One component for each row of `basis`, with their maps."""
     scores, none = basis @ pixels, np.empty((0, len(pixels)))
-    result, names = separate(basis, scores, none, none), []
+    names = []
     if request.known:
-        angles = degrees(np.array([*request.known.values()]), result.spectra)
+        blind = separate(basis, scores, none, none).spectra
+        angles = degrees(np.array([*request.known.values()]), blind)
         rows, cols = linear_sum_assignment(np.minimum(angles, _MATCH))
         names = [[*request.known][row] for row in rows[angles[rows, cols] < _MATCH]]
         names.sort(key=lambda name: name in request.sketches)
-    if names:
-        exact = sum(name not in request.sketches for name in names)
-        known = np.array([request.known[name] for name in names])
-        result = separate(basis, scores, known[:exact], known[exact:])
+    exact = sum(name not in request.sketches for name in names)
+    known = np.vstack([none, *(request.known[name] for name in names)])
+    result = separate(basis, scores, known[:exact], known[exact:], vibration)
     maps = np.linalg.pinv(basis @ result.spectra.T, 1e-6) @ scores
     return _components(result, names, request), maps
 
@@ -140,4 +150,5 @@ def _merged(first: Component, second: Component, maps: Array) -> tuple[Component
         return first, image
     shares = maps @ image
     spectrum = unit(np.maximum(shares @ [first.spectrum, second.spectrum], 0))
-    return replace(first, spectrum=spectrum, line=unit(shares @ [first.line, second.line])), image
+    line = unit(shares @ [first.line, second.line])
+    return replace(first, spectrum=spectrum, line=line, rival=spectrum), image

@@ -1,7 +1,7 @@
 """Warnings about the dyes and their maps."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +11,14 @@ from .separation import degrees
 
 # A spectrum within this many degrees of a mixture of the others can hardly be told from them.
 _CLOSE = 10.0
-# A spectrum this many degrees from its fitted line is more than one plain line.
-_ODD = 15.0
+# A spectrum this many times its noise from its fitted line is more than one plain line.
+_ODD = 2.0
 # A map is mostly guesswork once its error is this share of its size.
 _FAINT = 0.7
+# A spectrum gets a warning once its RMS error is this many degrees, which puts about a tenth of
+# one dye's light in another's map.
+_UNCERTAIN = 6.0
+NO_DYE = "no dye was found: the readings hold noise alone, or too little light for a spectrum."
 _ASSUMED = " The acquisition has no opd_step_nm, so the reference step was assumed."
 
 
@@ -44,16 +48,6 @@ def dye_doubts(findings: list[Finding], request: Request, rank: int, no_step: bo
             )
         elif finding.error > _FAINT * finding.size:
             doubts.append(f"{name} is detected, but is too faint to map. More light would help.")
-        if dye.parts > 1:
-            doubts.append(
-                f"{name} stands for {dye.parts} components that cannot be told apart: one dye "
-                "whose spectrum varies across the field, or close dyes in the same places."
-            )
-        elif degrees(dye.spectrum, dye.line) > _ODD:
-            doubts.append(
-                f"the spectrum of {name} is no single emission line. It may be dyes that cannot "
-                "be told apart as they lie in the same places, or a filter may cut it."
-            )
     seen = sum(finding.dye.seen for finding in findings)
     if request.unknown and seen > rank:
         doubts.append(
@@ -66,6 +60,35 @@ def dye_doubts(findings: list[Finding], request: Request, rank: int, no_step: bo
             "continuously. The dyes that were found need not be real ones."
         )
     return doubts + _too_close(findings)
+
+
+def spectrum_doubts(report: list[dict[str, Any]]) -> list[str]:
+    """Warnings of the spectra that the data shaped, from the diagnostics' `dyes`."""
+    doubts = []
+    for dye in (dye for dye in report if "uncertainty_deg" in dye):
+        name, off_line = dye["name"], dye["off_line_deg"]
+        error, noise = dye["uncertainty_deg"] or off_line, dye["noise_deg"] or 0
+        uncertain = f"the spectrum of {name} is uncertain by about {error:.0f}°"
+        if dye["parts"] > 1:
+            doubts.append(
+                f"{name} stands for {dye['parts']} components that cannot be told apart: one dye "
+                "whose spectrum varies across the field, or close dyes in the same places."
+            )
+        elif error <= _UNCERTAIN:
+            continue
+        elif max(noise, off_line) < error / math.sqrt(2):
+            doubts.append(
+                f"{uncertain}, as it overlaps another dye's, and their maps may share light. Give "
+                "the spectrum of that dye alone as a file."
+            )
+        elif off_line > _ODD * noise:
+            doubts.append(
+                f"{uncertain}, as it is no single emission line. It may be dyes that cannot be "
+                "told apart as they lie in the same places, or a filter may cut it."
+            )
+        else:
+            doubts.append(f"{uncertain}, for lack of light. More readings would help.")
+    return doubts
 
 
 def _not_detected(finding: Finding, most: float) -> str:
@@ -96,11 +119,11 @@ def _too_close(findings: list[Finding]) -> list[str]:
     ]
 
 
-def unexplained_doubt(share: float, places: list[str], no_step: bool) -> str:
-    where = f" It peaks near {' and '.join(places[:3])}; add auto to the dyes to map it."
+def unexplained_doubt(share: float, places: list[str], request: Request, no_step: bool) -> str:
+    where = f" It peaks near {' and '.join(places[:3])}"
+    where += "." if request.searched else "; add auto to the dyes to map it."
     return (
-        f"the data hold light that the given dyes do not explain ({share:.2%} of the energy). The "
-        "cube keeps it, but the abundance maps share it among those dyes."
-        + where * bool(places)
-        + _ASSUMED * no_step
+        f"the data hold light that the {'found' if request.searched else 'given'} dyes do not "
+        f"explain ({share:.2%} of the energy). The cube keeps it, but the abundance maps share it "
+        "among those dyes." + where * bool(places) + _ASSUMED * (no_step and not request.searched)
     )

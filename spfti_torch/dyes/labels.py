@@ -1,5 +1,7 @@
 """Words for a spectrum: its peak, and the catalogue's entries that it resembles."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from ..core.arrays import Array
@@ -23,6 +25,13 @@ def peak_of(spectrum: Array, wavelengths_nm: Array | None) -> tuple[float, float
 def place_of(spectrum: Array, wavelengths_nm: Array | None) -> str:
     band, nm = peak_of(spectrum, wavelengths_nm)
     return f"band {band:.0f}" if nm is None else f"{nm:.0f} nm"
+
+
+def unused_name(spectrum: Array, wavelengths_nm: Array | None, taken: Collection[str]) -> str:
+    """A found dye's name, after its peak."""
+    first = f"dye at {place_of(spectrum, wavelengths_nm)}"
+    names = [first, *(f"{first} ({number})" for number in range(2, len(taken) + 2))]
+    return next(name for name in names if name not in taken)
 
 
 def resemblances(spectra: Array, wavelengths_nm: Array | None) -> list[list[str]]:

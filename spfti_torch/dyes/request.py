@@ -18,16 +18,22 @@ from .unmixing import check_distinct
 MOST_FOUND = 8
 
 
+class Searched(dict[str, Array]):
+    """Spectra by name that `auto` has found already, so that no warning advises it."""
+
+
 @dataclass(frozen=True, eq=False)
 class Request:
     """`known` holds spectra on the band grid. Those named in `sketches` are approximate.
 
-    `unknown` is how many more dyes there are, or None if that is to be found out.
+    `unknown` is how many more dyes there are, or None if that is to be found out. `searched`
+    says that `known` is the outcome of an earlier `auto`.
     """
 
     known: dict[str, Array]
     sketches: frozenset[str]
     unknown: int | None
+    searched: bool = False
 
     @property
     def is_exact(self) -> bool:
@@ -43,6 +49,15 @@ def unknown_count(word: str) -> int | None:
     if (number := int(count.split(":")[1])) > MOST_FOUND:
         raise LimitError(f"dyes: {word:.40} is past the limit of {MOST_FOUND} dyes to find")
     return number
+
+
+def is_shaped_by_data(dyes: Dyes) -> bool:
+    """Whether any dye is to be found, or refined from the catalogue's shape."""
+    return any(
+        is_auto(entry) or any(dye.approximate for dye in find_dyes(entry))
+        for entry in entries_of(dyes)
+        if not isinstance(entry, Mapping | np.ndarray)
+    )
 
 
 def read_request(dyes: Dyes, scan: Acquisition) -> Request:
@@ -71,4 +86,6 @@ def read_request(dyes: Dyes, scan: Acquisition) -> Request:
             raise LimitError(f"dyes is past the limit of {MAX_DYES} entries")
     if known:
         check_distinct(known)
-    return Request(known, frozenset(sketches), counts[0] if counts else 0)
+    return Request(
+        known, frozenset(sketches), counts[0] if counts else 0, isinstance(dyes, Searched)
+    )

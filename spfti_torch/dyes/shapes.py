@@ -13,6 +13,8 @@ from ..core.arrays import Array
 _BEND = 5.0
 # Beyond the tenth, a tail fades over this share of the tenth's distance.
 _FADE = 0.8
+# An organic dye repeats its line this far to the red, in 1/nm, where a bond is left vibrating.
+_VIBRATION = 1.35e-4
 
 
 def line(figures: Array, places: Array) -> Array:
@@ -28,9 +30,21 @@ def line(figures: Array, places: Array) -> Array:
     return np.asarray(np.exp2(-np.minimum(halvings + beyond**2, 60)))
 
 
+def shouldered(figures: Array, places: Array, vibration: float) -> Array:
+    """A sixth figure is the height of a bump that lies `vibration` to the red of the peak."""
+    offset = (figures[..., :1] - vibration - places) * np.exp(-figures[..., 3:4])
+    bump = figures[..., 5:] * np.exp2(-np.minimum(offset**2, 60))
+    return np.asarray(line(figures[..., :5], places) + bump)
+
+
+def vibration_in_bands(wavenumbers: Array) -> float:
+    """How far a dye's shoulder is from its peak, on bands with these centres in 1/nm."""
+    return float(_VIBRATION / np.median(np.abs(np.diff(wavenumbers))))
+
+
 def figures_of(spectrum: Array) -> Array:
     """The figures of a sampled line, in samples. A side that ends early is taken to fall there."""
-    top, height = int(np.argmax(spectrum)), float(np.max(spectrum))
+    top, height = int(np.argmax(spectrum)), float(np.max(spectrum)) or 1
     peak, figures = top + _vertex(spectrum, top), []
     for side, offset in ((spectrum[top::-1], peak - top), (spectrum[top:], top - peak)):
         falling = np.minimum.accumulate(np.append(side, 0) / height)

@@ -33,6 +33,8 @@ def _npy(stream: IO[bytes], stored: Stored) -> None:
 def _ome_tiff(stream: IO[bytes], stored: Stored) -> None:
     import tifffile
 
+    if not stored.images.size:
+        raise InputError("no dye was found, and an OME-TIFF of dye maps needs at least one")
     about: dict[str, Any] = {"axes": "TCYX"[-stored.images.ndim :], "Description": stored.text}
     channels: dict[str, Any] = {}
     if stored.wavelengths_nm is not None:
@@ -124,7 +126,10 @@ def _envi_zip(stream: IO[bytes], stored: Stored) -> None:
 
 def _abundances(stream: IO[bytes], stored: Stored) -> None:
     """Version 2 has an axis of frames."""
-    more: dict[str, Any] = {"dyes": stored.names, "abundances": stored.images} | stored.more
+    more: dict[str, Any] = {"dyes": np.array(stored.names, str), "abundances": stored.images}
+    more |= stored.more
+    if all(sources := [frame.get("source") for frame in stored.about.get("frames", [{}])]):
+        more["sources"] = sources
     more |= {} if stored.pixel_size_um is None else {"pixel_size_um": stored.pixel_size_um}
     np.savez(stream, format_version=stored.images.ndim - 2, **more)
 

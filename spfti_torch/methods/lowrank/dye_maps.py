@@ -1,24 +1,31 @@
 """From the low-rank cube to its dyes: spectra, maps, their errors, and what to say of them."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ...core.arrays import Array
+from ...core.bases import spectral_matrix
+from ...core.geometry import band_wavenumbers, reference_opd_step
 from ...core.result import rescaled
 from ...dyes.discovery import Component, as_given, discover
-from ...dyes.doubts import Finding, dye_doubts, unexplained_doubt
-from ...dyes.labels import peak_of, place_of, resemblances
+from ...dyes.doubts import NO_DYE, Finding, dye_doubts, spectrum_doubts, unexplained_doubt
+from ...dyes.labels import peak_of, place_of, resemblances, unused_name
 from ...dyes.request import MOST_FOUND, Request
-from ...dyes.separation import unit
+from ...dyes.separation import degrees, unit
+from ...dyes.shapes import vibration_in_bands
+from ...dyes.uncertainty import cross_talk
 from ...dyes.unmixing import abundances, count_components, share_outside
 from ...instrument.acquisition import Acquisition
+from ...subspace.spectra import band_variance
+from .any_light import holds_light
 from .detection import detect
 from .solution import Solution
 
-# A spectrum that the data shaped may hold this much of an overlapping dye's.
-_CROSS_TALK = 0.03
+# About this share of a spectrum's error is in its height, which is the unit of its own map.
+_OF_HEIGHT = 0.5
 # A map shows a dye by itself where it exceeds this many of its standard errors.
 _PLAIN = 6.0
 # Dyes that were found beside the named ones get a warning from this share of the energy.
@@ -37,7 +44,9 @@ class DyeMaps:
 
 
 def in_the_dark(request: Request, scan: Acquisition) -> DyeMaps:
-    """For readings that are all zero."""
+    """For readings with no light to map."""
+    if not request.known:
+        return DyeMaps(diagnostics={"unexplained_light": 0.0, "dyes": []}, warnings=(NO_DYE,))
     zeros = {name: np.zeros(scan.shape[1:], np.float32) for name in request.known}
     return DyeMaps(request.known, zeros, {name: zero * np.nan for name, zero in zeros.items()})
 
@@ -45,7 +54,15 @@ def in_the_dark(request: Request, scan: Acquisition) -> DyeMaps:
 def map_dyes(solution: Solution, request: Request, scan: Acquisition, scale: float) -> DyeMaps:
     """`scale` takes the solution to the units of the readings."""
     nm, cube = scan.wavelengths_nm, solution.cube
-    dyes, rank = _components(solution, request)
+    step = scan.opd_step_nm or reference_opd_step(scan.interferogram)
+    centres = band_wavenumbers(len(cube), scan.interferogram, step) if nm is None else 1 / nm
+    vibration = vibration_in_bands(centres)
+    lit = holds_light(solution.slots, scan.interferogram, np.empty((0, len(cube))))
+    dyes, rank = _components(solution, request, lit, vibration)
+    if not request.unknown:
+        dyes = _without_noise(dyes, solution, request, scan.interferogram)
+    if not dyes:
+        return in_the_dark(request, scan)
     kept = [dye for dye in dyes if dye.name is not None or request.unknown != 0]
     spectra = {
         name: request.known[name] if dye.name and dye.source != "refined" else _peaked(dye.spectrum)
@@ -53,12 +70,18 @@ def map_dyes(solution: Solution, request: Request, scan: Acquisition, scale: flo
     }
     matrix, others = np.array([*spectra.values()]), dyes[len(kept) :]
     maps = np.array([*abundances(cube, spectra).values()])
-    errors = _errors(solution, kept, matrix, maps)
+    talk = _cross_talk(kept, matrix, maps, vibration)
+    quality = [
+        _uncertainty(solution, scan.interferogram, dye, shares, matrix)
+        for dye, shares in zip(kept, talk, strict=True)
+    ]
+    own = _OF_HEIGHT * np.radians([each.get("uncertainty_deg") or 0 for each in quality])
+    errors = _errors(solution, matrix, maps, talk + np.diag(own))
     lines = np.array([_peaked(dye.line) for dye in dyes])
     fitted = np.array([dye.source != "given" for dye in dyes])
     detection = detect(solution.slots, scan.interferogram, lines, fitted)
     detected, least = (part[: len(kept)] for part in detection)
-    if not others:  # Light of an unlisted dye would show in the maps too.
+    if lit and not others:  # Light of an unlisted dye would show in the maps too.
         detected |= (maps > _PLAIN * np.hypot(errors, least[:, None, None])).any(axis=(1, 2))
     findings = [
         Finding(
@@ -68,27 +91,47 @@ def map_dyes(solution: Solution, request: Request, scan: Acquisition, scale: flo
             spectra, kept, detected, least, maps, errors, strict=True
         )
     ]
-    warnings = dye_doubts(findings, request, rank, scan.opd_step_nm is None)
-    share = _unexplained(solution, request, matrix, others)
+    report = [a | b for a, b in zip(_report(findings, matrix, nm), quality, strict=True)]
+    no_step = scan.opd_step_nm is None
+    warnings = [*dye_doubts(findings, request, rank, no_step), *spectrum_doubts(report)]
+    share = _unexplained(solution, request, matrix, others) if lit else 0.0
     if share:
         places = [place_of(dye.spectrum, nm) for dye in others]
-        warnings.append(unexplained_doubt(share, places, scan.opd_step_nm is None))
-    figures = {"unexplained_light": share, "dyes": _report(findings, matrix, nm)}
+        warnings.append(unexplained_doubt(share, places, request, no_step))
+    figures = {"unexplained_light": share, "dyes": report}
     by_name = [
         dict(zip(spectra, rescaled(images, scale), strict=True)) for images in (maps, errors)
     ]
     return DyeMaps(spectra, by_name[0], by_name[1], figures, tuple(warnings))
 
 
-def _components(solution: Solution, request: Request) -> tuple[list[Component], int]:
-    """With them comes the number of the cube's components that stand out from the noise."""
-    found = solution.estimate
-    if request.is_exact and not (found and found.unexplained):
+def _components(
+    solution: Solution, request: Request, lit: bool, vibration: float
+) -> tuple[list[Component], int]:
+    """The dyes, and the number of the cube's components that stand out from the noise."""
+    found, cube, error = solution.estimate, solution.cube, solution.relative_error
+    if not (lit and cube.any()) or (request.is_exact and not (found and found.unexplained)):
         return [as_given(request, name) for name in request.known], len(request.known)
-    cube, error = solution.cube, solution.relative_error
     if found is None or error is None:
-        return discover(cube, request, count_components(cube, MOST_FOUND), 0.0, 0.0)
-    return discover(cube, request, found.blind_rank, error, found.outside_error / solution.energy)
+        return discover(cube, request, count_components(cube, MOST_FOUND), 0.0, 0.0, vibration)
+    grain = found.outside_error / solution.energy
+    return discover(cube, request, found.blind_rank, error, grain, vibration)
+
+
+def _without_noise(
+    dyes: list[Component], solution: Solution, request: Request, interferogram: str
+) -> list[Component]:
+    """Keep a component only if the readings need light beside the others. The oddest goes first."""
+    kept = dict(enumerate(dyes))
+    for n in sorted(kept, key=lambda n: float(dyes[n].spectrum @ dyes[n].line)):
+        others = np.array([dye.spectrum for k, dye in kept.items() if k != n])
+        beside = others.reshape(-1, len(solution.cube))
+        if dyes[n].seen and not holds_light(solution.slots, interferogram, beside):
+            if (name := dyes[n].name) is None:
+                del kept[n]
+            else:
+                kept[n] = as_given(request, name)
+    return [*kept.values()]
 
 
 def _peaked(spectrum: Array) -> Array:
@@ -98,21 +141,53 @@ def _peaked(spectrum: Array) -> Array:
 def _names(dyes: list[Component], nm: Array | None) -> list[str]:
     names = [dye.name for dye in dyes if dye.name is not None]
     for dye in dyes[len(names) :]:
-        name = first = f"dye at {place_of(dye.spectrum, nm)}"
-        for number in range(2, len(dyes) + 2):
-            name = f"{first} ({number})" if name in names else name
-        names.append(name)
+        names.append(unused_name(dye.spectrum, nm, names))
     return names
 
 
-def _errors(solution: Solution, dyes: list[Component], spectra: Array, maps: Array) -> Array:
+def _cross_talk(dyes: list[Component], spectra: Array, maps: Array, vibration: float) -> Array:
+    """See `cross_talk`. It is 0 for a spectrum that the data did not shape."""
+    shaped = np.array([dye.source in ("found", "refined") for dye in dyes])
+    if not shaped.any():
+        return np.zeros((len(dyes),) * 2)
+    amounts = maps.reshape(len(maps), -1) * np.linalg.norm(spectra, axis=1, keepdims=True)
+    lines = np.array([dye.line for dye in dyes])
+    doubted = np.array([dye.rival - dye.spectrum for dye in dyes]) @ np.linalg.pinv(unit(spectra))
+    shares = np.hypot(cross_talk(unit(spectra), lines, amounts, vibration), doubted)
+    return np.asarray(shares * shaped[:, None] * (1 - np.eye(len(dyes))))
+
+
+def _errors(solution: Solution, spectra: Array, maps: Array, talk: Array) -> Array:
     if solution.errors is None:
         return np.full_like(maps, np.nan)
-    lengths, shaped = np.linalg.norm(spectra, axis=1), [dye.source != "given" for dye in dyes]
-    overlap = np.minimum(3 * unit(spectra) @ unit(spectra).T, 1)
-    talk = _CROSS_TALK * overlap * shaped * lengths / np.maximum(lengths[:, None], 1e-30)
+    # What one dye's spectrum holds of another's is missing from that other's map.
+    lengths = np.linalg.norm(spectra, axis=1)
+    leak = talk.T * lengths / lengths[:, None]
     own = solution.errors.of_maps(np.linalg.pinv(spectra.T))
-    return np.asarray(np.sqrt(own**2 + np.tensordot(talk**2, maps**2, 1)), maps.dtype)
+    return np.asarray(np.sqrt(own**2 + np.tensordot(leak**2, maps**2, 1)), maps.dtype)
+
+
+def _uncertainty(
+    solution: Solution, interferogram: str, dye: Component, talk: Array, spectra: Array
+) -> dict[str, Any]:
+    """The figures of a spectrum that the data shaped. With no checked fit its error is unknown."""
+    if dye.source not in ("found", "refined"):
+        return {}
+    off_line = float(degrees(dye.spectrum, dye.line))
+    figures = {"parts": dye.parts, "off_line_deg": round(off_line, 2)}
+    if (found := solution.estimate) is None:
+        return figures | {"noise_deg": None, "uncertainty_deg": None}
+    fitted = found.subspace.spectra
+    span = fitted.folded @ spectral_matrix(len(dye.spectrum), interferogram)
+    shares = np.linalg.lstsq(span.T, dye.spectrum)[0]
+    variance = shares**2 @ band_variance(fitted).sum(axis=1)
+    variance += np.sum((dye.spectrum - shares @ span) ** 2)
+    variance += (found.coarse_error + found.tail_error) / solution.energy
+    mixing = np.linalg.norm(talk * np.sin(np.radians(degrees(dye.spectrum, spectra))))
+    noise, mixing = np.degrees(np.arctan([variance**0.5, mixing])).tolist()
+    # What no line explains may be another dye in the same places.
+    error = math.hypot(max(noise, off_line), mixing)
+    return figures | {"noise_deg": round(noise, 2), "uncertainty_deg": round(error, 2)}
 
 
 def _sizes(image: Array, error: Array, scale: float) -> tuple[float, float, float]:
