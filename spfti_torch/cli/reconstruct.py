@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import closing
 from dataclasses import fields
 from pathlib import Path
 from typing import Annotated
@@ -17,9 +18,14 @@ from ..methods.options import Options
 from ..methods.table import DEFAULT_METHOD, METHODS, check_options
 from ..readings.raw import Setup
 from ..tasks.conversions import Conversion, Outputs, Report, outputs_in_folders
+from ..tasks.counting import Count
 from ..tasks.parallel import run_tasks
+from ..tasks.stacking import stack_scans
 from . import options
 from .console import SolveProgress, say, warn
+
+# In a log, where no bar can be drawn.
+_SECONDS_BETWEEN_LINES = 30
 
 
 def command(
@@ -103,7 +109,7 @@ def command(
     into_folder = not stack and (len(sources) > 1 or cube_format is not None)
     setup, named = Setup.among(given), Outputs(output, error_map, figure)
     if scheduler is None:
-        chosen["progress"] = SolveProgress()
+        chosen["progress"] = None if stack else SolveProgress()
     else:  # A worker runs in a folder of its own.
         sources = [source.absolute() for source in sources]
         named = Outputs(output.absolute(), *(path and path.absolute() for path in named[1:]))
@@ -115,13 +121,28 @@ def command(
     _check(outputs, bool(dyes), stack, [*sources, plan, wavelength_table, calibration])
 
     conversion = Conversion(method, chosen, setup, plan, wavelength_table, shaping)
-    reports: Iterable[tuple[Path, Report]]
     if stack:
-        reports = zip(sources, conversion.stack(sources, named, scheduler), strict=True)
+        _stack(conversion, sources, named, scheduler, as_json)
     else:
         done = run_tasks(conversion, zip(sources, outputs, strict=True), scheduler)
-        reports = ((source, report) for (source, _), report in done)
-    _tell(reports, len(sources), into_folder or stack, as_json)
+        _tell(
+            ((source, report) for (source, _), report in done), len(sources), into_folder, as_json
+        )
+
+
+def _stack(
+    conversion: Conversion,
+    sources: list[Path],
+    named: Outputs,
+    scheduler: str | None,
+    as_json: bool,
+) -> None:
+    with closing(Count("steps", _SECONDS_BETWEEN_LINES)) as count:
+        stacked = stack_scans(conversion, sources, named, scheduler, count)
+    warn(stacked.warnings)
+    say(*stacked.notes)
+    for source, summary in zip(sources, stacked.summaries, strict=True) if as_json else ():
+        print(json.dumps(summary | {"source": str(source)}))
 
 
 def _check(outputs: list[Outputs], dyes: bool, stack: bool, inputs: list[Path | None]) -> None:

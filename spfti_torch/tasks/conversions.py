@@ -1,6 +1,6 @@
 """Files to cubes, as tasks that a Dask worker can run."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +17,6 @@ from ..methods.aliasing import Zone
 from ..methods.table import check_options, prepare
 from ..readings.importing import load_files
 from ..readings.raw import Setup
-from .parallel import run_tasks
 
 
 class Report(NamedTuple):
@@ -90,7 +89,11 @@ class Conversion:
         frames = results if isinstance(results, list) else [results]
         first, seconds = frames[0], sum(frame.seconds for frame in frames)
         notes = []
-        for path, content in outputs.contents(bool(first.abundances)):
+        for path, content in outputs.contents(self.options.get("dyes") is not None):
+            if content.startswith("dye") and not first.abundances and path.suffix != ".npz":
+                path.unlink(missing_ok=True)  # An earlier run's maps would pass for this one's.
+                notes.append(f"there is no {path}, as no dye was found")
+                continue
             save_cube(results, path, content=content, **vars(self.shaping))
             notes.append(
                 f"wrote {path}: {_HOLDS.get(content, f'{self.method} in {seconds:.2f} s')}"
@@ -106,31 +109,6 @@ class Conversion:
             if first.cube.dtype != np.float32 and not self.shaping.float32:
                 notes.append("plain ImageJ cannot open this float64 TIFF; add --float32 for it")
         return notes
-
-    def _frame(self, task: tuple[int, Path], frames: int = 1) -> tuple[Reconstruction, list[str]]:
-        try:
-            return self.solve(task[1], frames)
-        except InputError as error:
-            raise type(error)(f"{task[1]}: {error}") from None
-
-    def stack(self, sources: list[Path], outputs: Outputs, scheduler: str | None) -> list[Report]:
-        """The first scan's dyes serve all the others, so that a channel means one thing."""
-        first, *tasks = enumerate(sources)
-        done = {0: self._frame(first, len(sources))}
-        found, nm = done[0][0].spectra, done[0][0].wavelengths_nm
-        # Spectra on the band grid cannot say how an aliased scan unfolds, but its range does.
-        known = {"dyes": found or None, "wavelengths_nm": self.options.get("wavelengths_nm")}
-        if nm is not None and nm[0] < 2 * nm[1]:
-            known["wavelengths_nm"] = (nm[-1], nm[0])
-        later = replace(self, options=self.options | known)
-        done |= {task[0]: frame for task, frame in run_tasks(later._frame, tasks, scheduler)}
-        frames = [done[number] for number in range(len(sources))]
-        reports = [
-            Report(result.summary(), [f"{source}: {note}" for note in notes + _said(result)])
-            for source, (result, notes) in zip(sources, frames, strict=True)
-        ]
-        reports[-1].notes.extend(self.write([result for result, _ in frames], outputs))
-        return reports
 
 
 def _said(result: Reconstruction) -> list[str]:
