@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from spfti_torch import InputError, simulate
+from spfti_torch import InputError, rsnr, simulate
 from spfti_torch.core.geometry import band_wavelengths
 from spfti_torch.dyes.separation import degrees
 from spfti_torch.dyes.spectra import PAPER_DYES, dye_spectra
@@ -93,6 +93,14 @@ def test_an_exact_spectrum_stays_as_given_beside_found_ones():
     result = solved(mixed([500, 600], images(2)), [{"mine": 3 * emission(600)}, "auto:1"])
     assert result.spectra["mine"] == pytest.approx(emission(600))
     assert [dye["peak_nm"] for dye in report(result).values()] == pytest.approx([600, 500], abs=5)
+
+
+def test_a_name_before_an_exact_spectrum_leaves_each_its_own_role():
+    maps = images(2)
+    result = solved(mixed([514, 560], maps), ["GFP", {"mine": emission(560)}])
+    assert [dye["spectrum"] for dye in report(result).values()] == ["refined", "given"]
+    assert degrees(result.spectra["GFP"], emission(514)) < 5
+    assert min(map(rsnr, maps, result.abundances.values())) > 18
 
 
 def test_a_found_dye_only_resembles_the_catalogues():

@@ -51,6 +51,23 @@ def test_an_update_is_as_good_as_a_fresh_fit_and_knows_its_error(cube, scan, ear
     assert np.array_equal(earlier.cube, kept)
 
 
+def test_new_readings_never_lower_the_error_that_was_checked(scan, earlier):
+    """They need not be a fair sample. Here they say that the error is half of the stated one."""
+    check = earlier.state.check
+    doubtful = replace(earlier.state, check=check._replace(factor=2 * check.factor))
+    usual, updated = (
+        solve(scan, previous=replace(earlier, state=s)) for s in (earlier.state, doubtful)
+    )
+    assert updated.diagnostics["updated"]
+    assert updated.diagnostics["estimated_rsnr"] < usual.diagnostics["estimated_rsnr"] - 2
+
+
+def test_new_readings_are_judged_by_no_less_than_the_models_own_error(scan, earlier):
+    check = earlier.state.check
+    flattered = replace(earlier.state, check=check._replace(factor=1e-3))
+    assert solve(scan, previous=replace(earlier, state=flattered)).diagnostics["updated"]
+
+
 def test_many_small_updates_do_not_drift_and_are_refitted_now_and_then(cube, scan):
     result, updated = None, []
     for share in 0.5 * 1.02 ** np.arange(24):
