@@ -52,6 +52,7 @@ class Settings(BaseModel):
     max_seconds: float | None = _field("Stop a BPDN solve sooner than the service's limit.")
     dyes: list[str] = Field([], description="lowrank: a dye's name, auto or auto:N. Repeatable.")
     error_map: bool | None = _field("lowrank: add the standard errors to an hdf5 or mat reply.")
+    partial: bool | None = _field("Table: take what is there of its plan.", "Partial")
     bands: int | None = _field("Table: the cube's bands.", "Bands")
     side: int | None = _field("Table: the cube's side.", "Side")
     patterns: str | None = _field("Table: what the masks were.", "Patterns", PATTERNS)

@@ -26,6 +26,7 @@ def command(
     calibration: options.Calibration = None,
     sigma: options.Sigma = None,
     plan: options.PlanFile = None,
+    partial: options.Partial = False,
     bands: options.Bands = None,
     side: options.Side = None,
     interferogram: options.Interferogram = None,

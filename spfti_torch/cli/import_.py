@@ -20,13 +20,12 @@ def command(
     ],
     output: Annotated[Path, Option("--output", "-o", help="The acquisition to write (.npz).")],
     plan: options.PlanFile = None,
+    partial: options.Partial = False,
     after: Annotated[
         Path | None,
         Option(metavar="ACQ", help="The earlier passes or the key scan that these follow."),
     ] = None,
-    interval_s: Annotated[
-        float | None, Option(help="A movie's time from frame to frame (default: the plan's).")
-    ] = None,
+    interval_s: options.Interval = None,
     bands: options.Bands = None,
     side: options.Side = None,
     interferogram: options.Interferogram = None,

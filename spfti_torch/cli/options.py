@@ -13,6 +13,7 @@ def _table(text: str, **more: Any) -> Any:
 Bands = Annotated[int | None, _table("the cube's bands, or 1 for a plain image.")]
 Side = Annotated[int | None, _table("the cube's side, in pixels.")]
 PlanFile = Annotated[Path | None, _table("the plan that the readings follow.")]
+Partial = Annotated[bool, Option("--partial", help="Table: take what is there of its plan.")]
 Interferogram = Annotated[str | None, _table("real (default) | complex")]
 Patterns = Annotated[str | None, _table("hadamard (default) | binary | alternate | split")]
 Detector = Annotated[str | None, _table("balanced (default) | single-port")]
@@ -79,4 +80,27 @@ Wavelengths = Annotated[
 Fit = Annotated[str, Option(help="Cube file: reach the side by bin | crop.")]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+]
+
+Checkpoint = Annotated[Path | None, Option(help="Networks: .onnx or .safetensors.")]
+Dyes = Annotated[
+    list[str] | None,
+    Option(help="lowrank: map a dye by name or file; auto or auto:N finds them. Repeatable."),
+]
+ErrorMap = Annotated[
+    Path | None, Option(help="lowrank: also write each voxel's standard error, as a cube.")
+]
+Figure = Annotated[
+    Path | None, Option(help="Also draw the result with its diagnostics (.png .pdf .svg).")
+]
+KeptWavelengths = Annotated[
+    tuple[float, float] | None,
+    Option(metavar="LOW HIGH", help="The light's range in nm. Only these bands are kept."),
+]
+PixelSize = Annotated[float | None, Option(help="A pixel's size in the sample.")]
+Float32 = Annotated[
+    bool, Option("--float32", help="Write single precision, as plain ImageJ needs.")
+]
+Interval = Annotated[
+    float | None, Option(help="A movie's time from frame to frame (default: the plan's).")
 ]

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from ..core.errors import InputError
+from ..core.result import Reconstruction
 from ..formats.atomic import check_output
 from ..formats.cube_output import CUBE_FORMATS, format_of
 from ..formats.movies import is_movie, load_movie
@@ -50,31 +51,20 @@ def command(
     nonnegative: Annotated[bool, Option("--nonnegative", help="bpdn: no voxel below 0.")] = False,
     wavelet: Annotated[str | None, Option(help="bpdn: haar (default), db2, sym4, ...")] = None,
     backend: Annotated[str | None, Option(help="Networks: onnx (default) | torch")] = None,
-    checkpoint: Annotated[Path | None, Option(help="Networks: .onnx or .safetensors.")] = None,
-    dyes: Annotated[
-        list[str] | None,
-        Option(help="lowrank: map a dye by name or file; auto or auto:N finds them. Repeatable."),
-    ] = None,
-    error_map: Annotated[
-        Path | None, Option(help="lowrank: also write each voxel's standard error, as a cube.")
-    ] = None,
-    figure: Annotated[
-        Path | None, Option(help="Also draw the result with its diagnostics (.png .pdf .svg).")
-    ] = None,
-    wavelengths: Annotated[
-        tuple[float, float] | None,
-        Option(metavar="LOW HIGH", help="The light's range in nm. Only these bands are kept."),
-    ] = None,
-    pixel_size_um: Annotated[float | None, Option(help="A pixel's size in the sample.")] = None,
-    float32: Annotated[
-        bool, Option("--float32", help="Write single precision, as plain ImageJ needs.")
-    ] = False,
+    checkpoint: options.Checkpoint = None,
+    dyes: options.Dyes = None,
+    error_map: options.ErrorMap = None,
+    figure: options.Figure = None,
+    wavelengths: options.KeptWavelengths = None,
+    pixel_size_um: options.PixelSize = None,
+    float32: options.Float32 = False,
     stack: Annotated[
         bool, Option("--stack", help="Write all scans, in this order, as one time stack.")
     ] = False,
     maps_only: options.MapsOnly = False,
     device: Annotated[str | None, Option(help="Torch device (default cpu).")] = None,
     plan: options.PlanFile = None,
+    partial: options.Partial = False,
     bands: options.Bands = None,
     side: options.Side = None,
     interferogram: options.Interferogram = None,
@@ -133,7 +123,7 @@ def command(
         chosen["dyes"] = dyes and [Path(d).absolute() if Path(d).is_file() else d for d in dyes]
     outputs = outputs_in_folders(sources, named, cube_format or "npy") if into_folder else [named]
     files = [(each.contents(bool(dyes)), each.figure) for each in outputs]
-    _check(files, stack, [*sources, plan, wavelength_table, calibration])
+    check_outputs(files, stack, [*sources, plan, wavelength_table, calibration])
 
     conversion = Conversion(method, chosen, setup, plan, wavelength_table, shaping)
     if stack:
@@ -173,24 +163,30 @@ def _movie(
     from ..tasks.movie_files import movie_files, write_movie
 
     files = movie_files(named, maps_only)
-    _check([(files, named.figure)], True, [source, chosen["calibration"]])
+    check_outputs([(files, named.figure)], True, [source, chosen["calibration"]])
     movie = load_movie(source)
     film = Film(movie.key, method, **chosen)
     results, frames = film.results(film.beliefs(movie.frames)), len(movie.frames)
     with closing(Count("frames", _SECONDS_BETWEEN_LINES)) as count:
         whole, notes = write_movie(results, frames, movie.interval_s, files, shaping, count)
-    if named.figure:
-        from ..formats.picture import plot
-
-        plot(film.first, named.figure)
-        notes.append(f"wrote {named.figure}: the key scan")
+    notes += draw_key_scan(film.first, named.figure)
     warn(whole.warnings)
     say(*notes)
     if as_json:
         print(json.dumps(whole.summary()))
 
 
-def _check(
+def draw_key_scan(result: Reconstruction, figure: Path | None) -> list[str]:
+    """Draw a movie's figure, if one is wanted. Returns what to say of it."""
+    if figure is None:
+        return []
+    from ..formats.picture import plot
+
+    plot(result, figure)
+    return [f"wrote {figure}: the key scan"]
+
+
+def check_outputs(
     outputs: list[tuple[list[tuple[Path, str]], Path | None]],
     stack: bool,
     inputs: list[Path | None],

@@ -30,6 +30,10 @@ _UNIT = re.compile(r"[(\[].*|counts?|cps|a\.?u\.?|%|m?v|\w*amps?|[µun]?a|pixels
 _CLOSING = re.compile(r"\D*\b(end|eof)(\b|_)\D*", re.I)
 
 
+class NoRowsError(InputError):
+    """A text holds no row of numbers."""
+
+
 def _split(line: str, delimiter: str | None) -> list[str]:
     """Cells are cut short, and so are too many of them. That bounds all later work on a line."""
     if len(line) > _LONGEST_LINE:
@@ -134,7 +138,7 @@ class TextTable:
         self._delimiter = self._find_delimiter([line for _, line in sample], one_column)
         counts = {at: self._count(line, self._delimiter) for at, line in sample}
         if not any(counts.values()):
-            raise InputError(f"{name} holds no rows of numbers")
+            raise NoRowsError(f"{name} holds no rows of numbers")
         # A title may be a lone number, but then it is narrower than the table.
         least = min(Counter(filter(None, counts.values())).most_common(1)[0][0], 2)
         self._first = next(at for at, count in counts.items() if count >= least)
@@ -288,9 +292,12 @@ class TextTable:
         rows = (_split(line, self._delimiter) for _, line in self._rows())
         return [row[column] if column < len(row) else "" for row in rows]
 
+    def line_of(self, row: int) -> int:
+        """A row's line in the text. Both count from 0."""
+        return next(islice(self._rows(), row, None))[0]
+
     def place(self, row: int) -> str:
-        line = next(islice(self._rows(), row, None))[0] + 1
-        return f"{self.name}, line {line + self.skipped_lines}"
+        return f"{self.name}, line {self.line_of(row) + 1 + self.skipped_lines}"
 
     def numbers(self, columns: Sequence[int], most_rows: int, blanks: bool = False) -> Array:
         """`(rows, columns)`. A blank or `NA` cell is refused, or is NaN if `blanks` are allowed."""

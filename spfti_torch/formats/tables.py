@@ -99,6 +99,11 @@ def read_table(
         return _stored_table(stream, name, is_header, most_rows)
 
 
+def is_plain_text(stream: IO[bytes]) -> bool:
+    """Whether it is none of the binary files that hold tables."""
+    return not (container_kind(stream) or is_tdms(stream) or is_workbook(stream))
+
+
 def text_of(source: Source, name: str, most_rows: int, most_bytes: int) -> str | None:
     """The file as a text table, or None if it holds arrays."""
     with opened(source) as stream:

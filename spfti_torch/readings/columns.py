@@ -14,8 +14,9 @@ from ..formats.tables import Table, named_columns, plain, read_columns, require
 from ..formats.units import split_length
 from ..sampling.plans import Plan
 from . import layouts, positions
+from .partial import shares_of
 from .raw import Raw, Setup
-from .slips import in_step, may_have_slipped, miscounted
+from .slips import with_plan
 from .sweeps import laser_fringes
 from .wedge import WedgeTable
 
@@ -45,7 +46,10 @@ def is_header(cells: list[str], column: str | None = None) -> bool:
 
 
 class TableOfReadings:
-    """`raw` reads the table. Then `setup` has the OPD step, and `notes` say what was assumed."""
+    """`raw` reads the table. Then `setup` has the OPD step, and `notes` say what was assumed.
+
+    `count` is then the number of readings that the table holds, whether they are used or not.
+    """
 
     def __init__(
         self,
@@ -56,6 +60,7 @@ class TableOfReadings:
         most_rows: int,
     ) -> None:
         self.notes: list[str] = []
+        self.count = 0
         if setup.column is None and setup.patterns != "split" and setup.bands != 1:
             table = layouts.lengthened(table, setup.shape[1], most_rows, self.notes) or table
         self.table, self.setup, self.plan, self.most_rows = table, setup, plan, most_rows
@@ -86,15 +91,19 @@ class TableOfReadings:
             readings = np.stack([columns[key] for key in self.values], axis=1)
         else:  # One column, in the order in which the masks were shown.
             readings, columns = columns["value"], {}
+        self.count = readings.size
         if plan is not None and readings.size != len(plan.opd) * plan.masks:
-            labelled = columns.keys() & {"opd", "row", "pattern", "position"}
-            if labelled or not may_have_slipped(plan, readings):
-                raise miscounted(plan, readings, table.name)
-            return in_step(plan, readings, columns, table.name, self.notes)
+            partial = bool(self.setup.partial)
+            found = with_plan(plan, readings, columns, table.name, self.notes, partial)
+            if isinstance(found, Raw):
+                return found
+            plan, rows = found, len(found.opd)
+            readings = readings.ravel()[: rows * plan.masks]
+            columns = {key: column[:rows] for key, column in columns.items()}
         if readings.size % len(self.values):
             raise InputError(f"{table.name}: positive and negative readings must come in pairs")
         readings = readings.reshape(-1, len(self.values))
-        row, col = self._patterns(columns, len(readings))
+        row, col = self._patterns(columns, len(readings), plan)
         index = 0 * row if self.is_plain else None
         if plan is not None and np.array_equal([row, col], [plan.row, plan.col]):
             index, columns = plan.opd, ({} if plan.sign is None else {"sign": plan.sign}) | columns
@@ -215,13 +224,15 @@ class TableOfReadings:
             return {}
         return columns
 
-    def _patterns(self, columns: dict[str, Array], count: int) -> tuple[Indices, Indices]:
+    def _patterns(
+        self, columns: dict[str, Array], count: int, plan: Plan | None
+    ) -> tuple[Indices, Indices]:
         """The rows and columns in Paley order."""
         table, setup, side = self.table, self.setup, self.setup.shape[1]
         keys, size = (["pattern"], side**2) if "pattern" in columns else (["row", "col"], side)
         if keys[0] not in columns:
             none = np.zeros(count, np.int64)
-            return (none, none) if self.plan is None else (self.plan.row, self.plan.col)
+            return (none, none) if plan is None else (plan.row, plan.col)
         given = np.stack([columns[key] for key in keys])
         suspect = given.max() == size or (given.max() < size and count >= _ROWS_TO_JUDGE * side)
         if setup.index_base is None and given.min() >= 1 and suspect:
@@ -297,12 +308,17 @@ class TableOfReadings:
         """The plan's probabilities, in the order of the table's rows."""
         if raw.opd is plan.opd:
             return plan.probability
+        if plan.frame is None:  # A part in another order may hold any of the plan's rows.
+            plan = self.plan or plan
         # With a zero path difference to find, the table may count its OPD from anywhere.
         opd = raw.opd - (0 if self.setup.zpd is None else raw.opd.min() - plan.opd.min())
         theirs = (opd * plan.side + raw.row) * plan.side + raw.col
         ours = (plan.opd * plan.side + plan.row) * plan.side + plan.col
         their_order, our_order = np.argsort(theirs, kind="stable"), np.argsort(ours, kind="stable")
-        if len(wrong := np.flatnonzero(theirs[their_order] != ours[our_order])):
+        theirs, ours = theirs[their_order], ours[our_order]
+        repeat = np.arange(len(theirs)) - np.searchsorted(theirs, theirs)
+        match = np.searchsorted(ours, theirs) + repeat
+        if len(wrong := np.flatnonzero(match >= np.searchsorted(ours, theirs, "right"))):
             place = self.table.place(their_order[wrong[0]])
             raise InputError(f"{place}: the slots differ from the plan's")
-        return np.asarray(plan.probability[our_order][np.argsort(their_order)])
+        return shares_of(plan.probability[our_order[match]][np.argsort(their_order)], len(ours))

@@ -1,8 +1,11 @@
 """Tables of readings, alone or with their plan."""
 
+import io
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
@@ -11,15 +14,18 @@ from ..core.geometry import MAX_READINGS, MAX_ROWS, MAX_VOXELS
 from ..core.orders import to_paley
 from ..formats.acquisitions import load_within
 from ..formats.containers import container_kind
+from ..formats.delimited import NoRowsError
 from ..formats.npz import Source, opened, source_name
 from ..formats.plans import load_plan
-from ..formats.tables import read_table
+from ..formats.tables import MAX_TEXT_BYTES, is_plain_text, read_table
+from ..formats.text import whole_lines, wide_encoding
 from ..instrument.acquisition import Acquisition
 from ..instrument.movie import Movie
 from ..sampling.plans import Plan
 from .columns import TableOfReadings, is_header
 from .conversion import Imported, convert
 from .frames import movie_of, setup_for_frames
+from .partial import TooFewError, check_past_zpd
 from .raw import Raw, Setup
 from .traces import read_trace
 from .wedge import WedgeTable, load_wedge_table
@@ -45,10 +51,7 @@ def load_measurements(
     name = name or source_name(source)
     for_table = [key for key in setup.given() if key not in _FOR_ANY_FILE]
     for_table += ["plan"] * (plan is not None)
-    if setup.wedge_step_mm is not None:
-        if wedge is None or setup.opd_step_nm is not None:
-            raise InputError("--wedge-step-mm needs --wavelength-table, and replaces --opd-step-nm")
-        setup = replace(setup, opd_step_nm=setup.wedge_step_mm * wedge.opd_per_mm)
+    setup = with_wedge(setup, wedge)
     with opened(source) as stream:
         if container_kind(stream) == ".npz" or Path(name).suffix.lower() == ".npz":
             acquisition = load_within(stream, max_voxels, max_readings, name)
@@ -68,8 +71,31 @@ def load_measurements(
     if np.prod(setup.shape) > max_voxels:
         raise LimitError(f"shape {setup.shape} is past the limit of {max_voxels:,} voxels")
     raw, setup, notes = read_raw(source, name, setup, plan, wedge, min(max_readings, MAX_ROWS))
-    acquisition, more = convert(raw, setup, earlier)
-    return Imported(_with_wavelengths(acquisition, wedge), notes + more)
+    acquisition, more = scan_of(raw, setup, plan, wedge, earlier)
+    return Imported(acquisition, notes + more)
+
+
+def with_wedge(setup: Setup, wedge: WedgeTable | None) -> Setup:
+    """The setup with the OPD step that a wedge's step makes."""
+    if setup.wedge_step_mm is None:
+        return setup
+    if wedge is None or setup.opd_step_nm is not None:
+        raise InputError("--wedge-step-mm needs --wavelength-table, and replaces --opd-step-nm")
+    return replace(setup, opd_step_nm=setup.wedge_step_mm * wedge.opd_per_mm)
+
+
+def scan_of(
+    raw: Raw,
+    setup: Setup,
+    plan: Plan | None,
+    wedge: WedgeTable | None = None,
+    earlier: Acquisition | None = None,
+) -> Imported:
+    """Convert raw readings. A part of a first pass must have passed zero path difference."""
+    if setup.partial and plan is not None and earlier is None and len(raw.opd) < len(plan.opd):
+        check_past_zpd(raw, setup, plan)
+    acquisition, notes = convert(raw, setup, earlier)
+    return Imported(_with_wavelengths(acquisition, wedge), notes)
 
 
 def read_raw(
@@ -82,16 +108,48 @@ def read_raw(
                 raise InputError("a trace needs its --plan, and takes no --reference-nm")
             notes: list[str] = []
             return read_trace(stream, name, setup, plan, notes), setup, notes
-        table = read_table(
-            stream,
-            name,
-            partial(is_header, column=setup.column),
-            decimal=setup.decimal,
-            one_column=plan is not None and setup.patterns != "split" and not setup.column,
-            most_rows=rows,
-        )
+        if setup.partial and plan is None:
+            raise InputError("--partial needs the --plan that the table is a part of")
+        if setup.partial and plan is not None and is_plain_text(stream):
+            return _read_unfinished(stream, name, setup, plan, wedge, rows)
+        table = read_table(stream, name, most_rows=rows, **table_settings(setup, plan))
     reader = TableOfReadings(table, setup, plan, wedge, rows)
     return reader.raw(), reader.setup, reader.notes
+
+
+def table_settings(setup: Setup, plan: Plan | None) -> dict[str, Any]:
+    """The arguments with which `read_table` and `text_table` open a table of readings."""
+    return {
+        "is_header": partial(is_header, column=setup.column),
+        "decimal": setup.decimal,
+        "one_column": plan is not None and setup.patterns != "split" and not setup.column,
+    }
+
+
+def _read_unfinished(
+    stream: IO[bytes], name: str, setup: Setup, plan: Plan, wedge: WedgeTable | None, rows: int
+) -> tuple[Raw, Setup, list[str]]:
+    """A last line without its line end may be cut short, so it counts only if it ends the plan."""
+    if (size := stream.seek(0, io.SEEK_END)) > MAX_TEXT_BYTES:
+        raise LimitError(f"{name} is past the limit of {MAX_TEXT_BYTES:,} bytes")
+    stream.seek(0)
+    content = stream.read(size)
+    end = whole_lines(content, wide_encoding(content))
+    unended = bool(content[end:].strip(b" \t\r\0\x1a"))
+    if unended:
+        with suppress(InputError):
+            return read_raw(
+                io.BytesIO(content), name, replace(setup, partial=None), plan, wedge, rows
+            )
+    try:
+        table = read_table(
+            io.BytesIO(content[:end]), name, most_rows=rows, **table_settings(setup, plan)
+        )
+    except NoRowsError:
+        raise TooFewError(f"{name} has no whole reading yet") from None
+    reader = TableOfReadings(table, setup, plan, wedge, rows)
+    raw, cut = reader.raw(), "left out the last line, which has no line end and may be cut short"
+    return raw, reader.setup, reader.notes + [cut] * unended
 
 
 def load_frames(

@@ -89,9 +89,13 @@ class Setup:
     trigger_edge: str | None = None
     samples_per_mask: float | None = None
     settle_samples: int | None = None
+    partial: bool | None = None
     opd_count: int | None = None
 
     def __post_init__(self) -> None:
+        if self.partial not in (None, True, False):
+            raise InputError(f"partial must be true or false, not {self.partial!r:.40}")
+        object.__setattr__(self, "partial", self.partial or None)
         for name, known in _CHOICES.items():
             if getattr(self, name) is not None:
                 check_choice(name, getattr(self, name), known)
@@ -123,6 +127,8 @@ class Setup:
                 raise InputError("--settle-samples needs --trigger or --samples-per-mask")
         if self.trigger_edge is not None and not self.trigger:
             raise InputError("--trigger-edge needs --trigger")
+        if self.partial and self.is_trace:
+            raise InputError("--partial is for a table of readings; a trace must be whole")
 
     @property
     def is_trace(self) -> bool:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..instrument.stream import Stream
 from ..instrument.triggers import MOST_MISSING, align, slip_warnings
 from ..instrument.visits import visits_of
 from ..sampling.plans import Plan
+from .partial import planned_part
 from .raw import Raw
 
 # A note that starts like this is a warning.
@@ -37,10 +39,35 @@ def may_have_slipped(plan: Plan, readings: Array) -> bool:
 
 
 def miscounted(plan: Plan, readings: Array, name: str, reason: str = "") -> InputError:
+    short = readings.size < len(plan.opd) * plan.masks
     return InputError(
         f"{name} has {readings.size / plan.masks:,.10g} readings, but the plan has "
         f"{len(plan.opd):,} rows{' of pairs' * (plan.masks == 2)}{reason}"
+        + ". If the scan was cut short, --partial takes what is there"
+        * short
     )
+
+
+def with_plan(
+    plan: Plan,
+    readings: Array,
+    columns: Mapping[str, Array],
+    name: str,
+    notes: list[str],
+    partial: bool,
+) -> Raw | Plan:
+    """For readings that are not as many as the plan's masks.
+
+    Returns them in step if a slip explains that, or else with `partial` the rows that they fill.
+    """
+    labelled = columns.keys() & {"opd", "row", "pattern", "position"}
+    short = partial and readings.size < len(plan.opd) * plan.masks
+    if not labelled and may_have_slipped(plan, readings):
+        with suppress(*[InputError] * short):
+            return in_step(plan, readings, columns, name, notes)
+    if not short:
+        raise miscounted(plan, readings, name)
+    return planned_part(plan, readings.size, name, notes)
 
 
 def in_step(

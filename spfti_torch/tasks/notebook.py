@@ -125,6 +125,7 @@ def load_readings(
             `detector`, `interferogram`, `opd_step_nm`, `sigma`, `dark`, `zpd`, `order`,
             `index_base`, `decimal`, `column`, `wavelength_table`, `wedge_step_mm`, `reference_nm`,
             and for a trace's file `trigger`, `trigger_edge`, `samples_per_mask`, `settle_samples`.
+            With `partial=True`, readings that are fewer than the plan's rows are its first ones.
 
     >>> plan = make_plan(4, opd_step_nm=81.4, opd_count=16)
     >>> load_readings(1.0 * (plan.opd == 0), plan, sigma=0.1).shape
@@ -168,7 +169,8 @@ def load_frames(
 ) -> Movie:
     """The raw readings of a plan's frames as a movie, as `spfti import --after KEY` makes it.
 
-    The arguments are those of `load_readings`, and `key` is the key scan or its file.
+    The arguments are those of `load_readings`, and `key` is the key scan or its file. With
+    `partial=True`, the movie has the whole frames that are there.
 
     >>> from spfti_torch import plan_frames, simulate, synthetic_cube
     >>> key = simulate(cube := synthetic_cube(64, 16, seed=1, dyes=2), ratio=0.3)
