@@ -14,11 +14,12 @@ from ..core.result import Reconstruction
 from ..instrument.acquisition import Acquisition
 from ..instrument.movie import Movie
 from ..methods.table import DEFAULT_METHOD, prepare
-from ..readings.conversion import Imported, convert
+from ..readings.conversion import Imported
 from ..readings.frames import movie_of, setup_for_frames
+from ..readings.importing import scan_of
 from ..readings.merging import merged
 from ..readings.raw import Raw, Setup
-from ..readings.slips import in_step, may_have_slipped, planned, raise_warnings
+from ..readings.slips import may_have_slipped, planned, raise_warnings, with_plan
 from ..sampling.plans import Plan, make_plan, plan_rows
 from ..simulation.ideal import noise_sigma
 from ..simulation.instrument import Bench
@@ -115,8 +116,8 @@ def of_readings(given: ArrayLike, plan: Plan, setup: Setup, demand: str) -> Impo
     """`demand` opens the refusal of an array that does not fit the plan."""
     if plan.frame is not None:
         raise InputError("this plan is of a movie's frames; use load_frames, with the key scan")
-    raw, notes = _raw(given, plan, demand)
-    acquisition, more = convert(raw, setup)
+    raw, notes = _raw(given, plan, setup, demand)
+    acquisition, more = scan_of(raw, setup, plan)
     return Imported(acquisition, notes + more)
 
 
@@ -124,25 +125,30 @@ def frames_of_readings(
     given: ArrayLike, plan: Plan, setup: Setup, key: Acquisition, demand: str
 ) -> tuple[Movie, list[str]]:
     """The same for the frames that follow a key scan."""
-    setup, (raw, notes) = setup_for_frames(setup, plan, key), _raw(given, plan, demand)
+    setup, (raw, notes) = setup_for_frames(setup, plan, key), _raw(given, plan, setup, demand)
     movie, more = movie_of(raw, setup, plan, key)
     return movie, notes + more
 
 
-def _raw(given: ArrayLike, plan: Plan, demand: str) -> tuple[Raw, list[str]]:
+def _raw(given: ArrayLike, plan: Plan, setup: Setup, demand: str) -> tuple[Raw, list[str]]:
     readings, rows, masks = np.asarray(given), len(plan.opd), plan.masks
     shaped = readings.shape[1:] in [(masks,), ()][: 3 - masks] and readings.ndim > 0
-    if not (shaped and readings.dtype.kind in "iuf" and may_have_slipped(plan, readings)):
+    short, partial = shaped and len(readings) < rows, bool(setup.partial)
+    counted = shaped and (may_have_slipped(plan, readings) or (short and partial))
+    if not (counted and readings.dtype.kind in "iuf"):
         raise InputError(
             f"{demand} {masks} real number(s) for each of the plan's {rows:,} rows, "
             f"not {readings.dtype} of shape {readings.shape}"
+            + ". If the scan was cut short, --partial takes what is there"
+            * (short and demand == "give")
         )
     readings, notes = readings.astype(np.float64), list[str]()
     if len(readings) == rows:
         return planned(plan, readings), notes
     if not np.isfinite(readings).all():
         raise InputError(f"{demand} finite numbers, not NaN or infinite ones")
-    return in_step(plan, readings, {}, "the array", notes), notes
+    found = with_plan(plan, readings, {}, "the array", notes, partial)
+    return found if isinstance(found, Raw) else planned(found, readings[: len(found.opd)]), notes
 
 
 def simulate_two_passes(
