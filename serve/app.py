@@ -1,8 +1,6 @@
 """The routes."""
 
 from functools import partial
-from importlib.resources import files
-from pathlib import Path
 from typing import Any
 
 from fastapi import Depends, FastAPI, Request, Response
@@ -23,23 +21,12 @@ from .description import reconstruct_operation, refusals
 from .gate import Names, Prefix
 from .limits import Limits
 from .monitoring import Monitor
+from .page_files import add_page_files
 from .pool import Pool
 from .replies import refuse
 from .service import Service
 from .transfer import Transfer
 from .worker import AbandonedError, WorkerError
-
-_MEDIA_TYPES = {
-    ".html": "text/html",
-    ".css": "text/css",
-    ".js": "text/javascript",
-    ".svg": "image/svg+xml",
-}
-_PAGE_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
-    "X-Content-Type-Options": "nosniff",
-    "Cache-Control": "no-cache",
-}
 
 
 def _add_api(app: FastAPI, service: Service, guarded: list[Any]) -> None:
@@ -77,17 +64,7 @@ def _add_api(app: FastAPI, service: Service, guarded: list[Any]) -> None:
 
 def _add_page(app: FastAPI, service: Service) -> list[str]:
     """Returns the paths of the page's own files."""
-    content = {}
-    for file in (files(__package__) / "page").iterdir():
-        path = "/" if file.name == "index.html" else f"/page/{file.name}"
-        content[path] = file.read_bytes(), _MEDIA_TYPES.get(Path(file.name).suffix)
-
-    async def static(request: Request) -> Response:
-        body, media_type = content[request.scope["route"].path]
-        return Response(body, 200, _PAGE_HEADERS, media_type)
-
-    for path in content:
-        app.get(path, include_in_schema=False)(static)
+    paths = add_page_files(app, "index.html")
 
     @app.get("/page/setup", include_in_schema=False)
     def setup() -> dict[str, Any]:
@@ -102,7 +79,7 @@ def _add_page(app: FastAPI, service: Service) -> list[str]:
         check_choice("name", name, views.EXAMPLES)
         return await service.run(request, partial(views.example, name))
 
-    return list(content)
+    return paths
 
 
 def create_app(

@@ -31,7 +31,7 @@ def check_exposure(host: str, token: str | None, allow_anonymous: bool) -> None:
         )
 
 
-def _listen(host: str, port: int, limits: Limits) -> socket.socket:
+def listen(host: str, port: int, limits: Limits) -> socket.socket:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         listener = socket.create_server((host, port), family=family, backlog=2048)
@@ -61,7 +61,7 @@ def run(
     names = Names.of(host, token, allowed_hosts, root_path)
     catalogue = Catalogue(models)
     catalogue.check()
-    with _listen(host, port, limits) as listener, Pool(limits, warm_up) as pool:
+    with listen(host, port, limits) as listener, Pool(limits, warm_up) as pool:
         # Imported only now, so that the workers load their models meanwhile.
         import uvicorn
 

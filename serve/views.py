@@ -44,7 +44,7 @@ def page_setup(limits: Limits, catalogue: Catalogue) -> dict[str, Any]:
     for name, field in Settings.model_fields.items():
         extra = field.json_schema_extra if isinstance(field.json_schema_extra, dict) else {}
         group = "table" if name in Setup.__annotations__ and name != "sigma" else "options"
-        values = ["true"] if name == "nonnegative" else extra.get("enum")
+        values = ["true"] if name in ("nonnegative", "partial") else extra.get("enum")
         about = {"label": field.title, "help": field.description, "values": values}
         controls += [{"name": name, "group": group, **about}] if field.title else []
     users = {
@@ -95,29 +95,38 @@ def _dyes(result: Reconstruction) -> list[dict[str, Any]]:
     ]
 
 
-def _view(result: Reconstruction, about: dict[str, Any], **more: bytes) -> Reply:
-    """As form data, which a browser takes apart by itself."""
-    about |= {
+def dye_parts(result: Reconstruction) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """What a page needs to draw a result's dyes: its figures, and its arrays."""
+    about = {
         "shape": result.cube.shape,
         "wavelengths_nm": wavelength_list(result.wavelengths_nm),
         "dyes": _dyes(result),
     }
-    parts = {
-        "about": json.dumps(about).encode(),
-        "cube": _npy(result.cube),
-        "colour": true_colour(result.cube, result.wavelengths_nm).tobytes(),
+    return about, {
         "abundances": _npy(np.array(list(result.abundances.values()))),
         "abundance_errors": _npy(np.array(list(result.abundance_errors.values()))),
         "composite": composite(result).tobytes(),
-        "errors": _npy(np.empty(0) if result.error_map is None else result.error_map),
     }
+
+
+def packed(about: dict[str, Any], parts: dict[str, bytes]) -> tuple[bytes, str]:
+    """A body of form data, which a browser takes apart by itself, and its media type."""
     boundary, pieces = secrets.token_hex(16), []
-    for name, content in (parts | more).items():
+    for name, content in ({"about": json.dumps(about).encode()} | parts).items():
         disposition = f'Content-Disposition: form-data; name="{name}"; filename="{name}"'
         pieces += [f"--{boundary}\r\n{disposition}\r\n\r\n".encode(), content, b"\r\n"]
     body = b"".join([*pieces, f"--{boundary}--\r\n".encode()])
-    log = log_of(result) if result.method else {}
-    return Reply(body, f"multipart/form-data; boundary={boundary}", {}, log)
+    return body, f"multipart/form-data; boundary={boundary}"
+
+
+def _view(result: Reconstruction, about: dict[str, Any], **more: bytes) -> Reply:
+    dyes, parts = dye_parts(result)
+    parts |= {
+        "cube": _npy(result.cube),
+        "colour": true_colour(result.cube, result.wavelengths_nm).tobytes(),
+        "errors": _npy(np.empty(0) if result.error_map is None else result.error_map),
+    }
+    return Reply(*packed(about | dyes, parts | more), {}, log_of(result) if result.method else {})
 
 
 def view(job: Job, check: Check) -> Reply:

@@ -67,19 +67,20 @@ function npyValues(buffer) {
   return new (header.includes("f8") ? Float64Array : Float32Array)(buffer, start);
 }
 
-/** Unpacks the parts that the service sends for one cube. */
+/** Unpacks the parts that the service sends for one cube. Any but `about` may be missing. */
 export async function readView(response) {
   const parts = await response.formData();
-  const bytes = (name) => parts.get(name).arrayBuffer();
+  const read = async (name, unpack) => (parts.has(name) ? unpack(await parts.get(name).arrayBuffer()) : undefined);
+  const bytes = (buffer) => new Uint8Array(buffer);
   return {
     ...JSON.parse(await parts.get("about").text()),
     npy: parts.get("cube"),
-    cube: npyValues(await bytes("cube")),
-    colour: new Uint8Array(await bytes("colour")),
-    maps: npyValues(await bytes("abundances")),
-    mapErrors: npyValues(await bytes("abundance_errors")),
-    composite: new Uint8Array(await bytes("composite")),
-    errors: npyValues(await bytes("errors")),
+    cube: await read("cube", npyValues),
+    colour: await read("colour", bytes),
+    maps: await read("abundances", npyValues),
+    mapErrors: await read("abundance_errors", npyValues),
+    composite: await read("composite", bytes),
+    errors: await read("errors", npyValues),
     acquisition: parts.get("acquisition"),
   };
 }

@@ -45,9 +45,15 @@ export function showBand(band, label) {
 /** Returns whether it took this result. Only the first one with an error map is shown. */
 export function show(title, result) {
   if (view || !result.errors.length) return false;
+  byId("answer-title").textContent = `${result.dyes.length ? "Dyes and errors" : "Errors"}, by ${title}`;
+  showDyes(result);
+  return true;
+}
+
+/** Draws a result's dyes in place of any others. */
+export function showDyes(result) {
   view = result;
   const any = view.dyes.length > 0;
-  byId("answer-title").textContent = `${any ? "Dyes and errors" : "Errors"}, by ${title}`;
   byId("answer").hidden = false;
   for (const part of byId("answer").querySelectorAll(".of-dyes")) part.hidden = !any;
   if (any) paintColour(byId("composite"), view.shape[1], view.composite);
@@ -58,7 +64,6 @@ export function show(title, result) {
   }));
   drawMaps();
   drawSpectra();
-  return true;
 }
 
 export function clear() {

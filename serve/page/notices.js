@@ -14,7 +14,7 @@ export function addWarnings(title, messages) {
   for (const message of messages) warnings.set(message, [...(warnings.get(message) ?? []), title]);
   byId("warnings").replaceChildren(...[...warnings].map(([message, titles]) =>
     element("li", { className: "warning" },
-      element("strong", {}, `Warning (${titles.join(", ")}): `), message)));
+      element("strong", {}, titles.some(Boolean) ? `Warning (${titles.join(", ")}): ` : "Warning: "), message)));
   byId("warnings").hidden = !warnings.size;
   document.body.classList.toggle("crowded", warnings.size > FEW);
 }

@@ -20,6 +20,7 @@ _COMMANDS = (
     "import_",
     "check",
     "reconstruct",
+    "watch",
     "info",
     "dyes",
     "compare",

@@ -13,6 +13,7 @@ from ..formats.cube_output import CUBE_FORMATS, beside, format_of, save_cube
 from ..formats.stack import MAX_VALUES
 from ..formats.stored import Shaping
 from ..formats.wording import dye_lines, headline
+from ..instrument.acquisition import Acquisition
 from ..methods.aliasing import Zone
 from ..methods.table import check_options, prepare
 from ..readings.importing import load_files
@@ -65,13 +66,20 @@ class Conversion:
 
     def __call__(self, paths: tuple[Path, Outputs]) -> Report:
         try:
-            result, notes = self.solve(paths[0])
-            return Report(result.summary(), [*notes, *self.write(result, paths[1]), *_said(result)])
+            return self.report(*self.solve(paths[0]), paths[1])
         except (InputError, OSError) as error:
             return Report({}, [], str(error))
 
+    def report(self, result: Reconstruction, notes: list[str], outputs: Outputs) -> Report:
+        """Write a result's files, and gather what to say of it."""
+        return Report(result.summary(), [*notes, *self.write(result, outputs), *_said(result)])
+
     def solve(self, source: Path, frames: int = 1) -> tuple[Reconstruction, list[str]]:
-        acquisition, notes = load_files(source, self.setup, self.plan, self.wedge_table)
+        return self.solve_scan(*load_files(source, self.setup, self.plan, self.wedge_table), frames)
+
+    def solve_scan(
+        self, acquisition: Acquisition, notes: list[str], frames: int = 1
+    ) -> tuple[Reconstruction, list[str]]:
         self.shaping.bands(
             Zone(acquisition, check_options(self.method, self.options)).wavelengths_nm
         )

@@ -44,7 +44,7 @@ def write_movie(
     shaping: Shaping,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> tuple[Reconstruction, list[str]]:
-    """Write the key scan's result and those of `count` frames.
+    """Write the key scan's result and those of up to `count` frames.
 
     Returns the key scan's arrays with the whole movie's diagnostics, and what to say of them.
     """
@@ -68,7 +68,7 @@ def write_movie(
         for path, content in files:
             save_stored(store_frames(movie, spools, shaping, content), path, content)
     pace = np.mean([summary["seconds"] for summary in summaries[1:]])
-    cubes = f"the key scan and {count:,} frames, in {1000 * pace:.0f} ms a frame"
+    cubes = f"the key scan and {len(summaries) - 1:,} frames, in {1000 * pace:.0f} ms a frame"
     report = first.diagnostics["calibration"]
     return movie, [
         *(f"calibration: {line}" for line in sentences(report) if report["status"] != "ideal"),
