@@ -23,6 +23,7 @@ from ..instrument.acquisition import Acquisition
 from ..instrument.model import Instrument
 from ..instrument.movie import Movie
 from .aliasing import Zone
+from .cut_short import cut_short
 from .installed import LACKS_TORCH, has_torch
 from .options import Options
 from .plausibility import Doubt, cube_doubts, resolution, unmeasured_detail
@@ -125,6 +126,7 @@ def _vetted(result: Reconstruction, calibrated: Calibrated, ratio: float) -> Rec
     acquisition = calibrated.acquisition
     with one_blas_thread():
         doubts = cube_doubts(result.cube, acquisition)
+        doubts += cut_short(result.cube, calibrated)
     figures: dict[str, Any] = (
         result.diagnostics
         | resolution(acquisition, result.cube)

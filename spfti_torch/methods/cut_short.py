@@ -1,0 +1,57 @@
+"""What a scan that was cut short cannot show of its own error."""
+
+import numpy as np
+
+from ..calibration.driver import Calibrated
+from ..calibration.report import NOTABLE
+from ..core.arrays import Array
+from ..core.bases import hadamard_2d, spectral_matrix
+from ..instrument.acquisition import Acquisition
+from .plausibility import Doubt
+
+# With this many OPD steps on the short side, calibration's own account of the phase holds.
+_ENOUGH_STEPS = 16
+_OF_THE_PHASE = {"zpd", "phase", "polarity", "position error"}
+
+
+def cut_short(cube: Array, calibrated: Calibrated) -> list[Doubt]:
+    """The doubts about a scan that ends soon after ZPD, or a plain image that ends early."""
+    if len(cube) == 1:
+        return _missing_rows(cube[0], calibrated.acquisition)
+    return _unchecked_phase(cube, calibrated)
+
+
+def _missing_rows(image: Array, acquisition: Acquisition) -> list[Doubt]:
+    """A plain image is measured by pattern row. Rows hold about as much as the same columns."""
+    if (last := int(acquisition.row.max())) >= acquisition.col.max():
+        return []
+    energy = np.square(hadamard_2d(image), dtype=np.float64)
+    return [Doubt(None, float(energy[:, last + 1 :].sum() / (energy.sum() or 1)))]
+
+
+def _unchecked_phase(cube: Array, calibrated: Calibrated) -> list[Doubt]:
+    """Only `+k` beside `−k` shows the phase. Where it is in doubt, so are the fringes beyond.
+
+    A wrong phase turns half of their energy into error, on average.
+    """
+    acquisition, report, fit = calibrated.acquisition, calibrated.report, calibrated.findings
+    opd, clock = acquisition.opd, acquisition.time
+    if acquisition.interferogram != "real" or report["status"] == "off" or not np.ptp(opd):
+        return []
+    order = np.arange(len(opd)) if clock is None else np.argsort(clock, kind="stable")
+    trend = np.corrcoef(np.arange(len(opd)), opd[order])[0, 1]
+    onward = opd if trend > 0 else -opd
+    short, long = max(int(onward.max()), 0), -int(onward.min())
+    if abs(trend) < 0.5 or short >= long - 1:
+        return []
+    loose = fit is not None and sum(fit.unseen.values()) > NOTABLE * fit.energy
+    if short and not (_OF_THE_PHASE & {*report["mended"]} and (loose or short < _ENOUGH_STEPS)):
+        return []
+    fringes = np.tensordot(spectral_matrix(len(cube), "real"), cube, 1)
+    energy = np.einsum("kij,kij->k", fringes, fringes, dtype=np.float64)
+    message = (
+        f"the scan ends {short} OPD step(s) past zero path difference, which is too soon to be sure "
+        "of the instrument's phase. The estimate allows for a wrong one, so the cube may be "
+        "better. More of the scan would settle it."
+    )
+    return [Doubt(message, float(energy[short + 1 :].sum() / (2 * energy.sum() or 1)))]
