@@ -168,11 +168,12 @@ class _Terminal:
     def __init__(self) -> None:
         self._said, self._line, self._time = set[str](), "", -_SECONDS_BETWEEN_LINES
         self._reached, self._restarts = False, 0
+        self._result: object = None
 
-    def _once(self, message: str) -> None:
-        if (kind := re.sub(r"\d[\d.,]*", "", message)) not in self._said:
-            self._said.add(kind)
-            say(message)
+    def _once(self, *messages: str) -> None:
+        kinds = {message: re.sub(r"\d[\d.,]*", "", message) for message in messages}
+        say(*(message for message, kind in kinds.items() if kind not in self._said))
+        self._said.update(kinds.values())
 
     def _progress(self, status: Status) -> None:
         if (line := status.progress()) != self._line:
@@ -188,10 +189,13 @@ class _Terminal:
         if status.problem:
             self._once(f"warning: {status.problem}")
         changed = status.reached != self._reached
-        if status.rows and (changed or time.monotonic() - self._time >= _SECONDS_BETWEEN_LINES):
+        due = time.monotonic() - self._time >= _SECONDS_BETWEEN_LINES
+        # Until its preview is made, a scan's new rows stand beside the estimate of fewer.
+        fresh = status.result is None or status.result is not self._result
+        self._result = status.result
+        if status.rows and (changed or (due and fresh)):
             self._progress(status)
-        for message in status.warnings:
-            self._once(f"warning: {message}")
+        self._once(*(f"warning: {message}" for message in status.warnings))
         if changed:
             self._reached = status.reached
             say(status.verdict() or "")

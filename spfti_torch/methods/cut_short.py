@@ -50,8 +50,8 @@ def _unchecked_phase(cube: Array, calibrated: Calibrated) -> list[Doubt]:
     fringes = np.tensordot(spectral_matrix(len(cube), "real"), cube, 1)
     energy = np.einsum("kij,kij->k", fringes, fringes, dtype=np.float64)
     message = (
-        f"the scan ends {short} OPD step(s) past zero path difference, which is too soon to be sure "
-        "of the instrument's phase. The estimate allows for a wrong one, so the cube may be "
+        f"the scan ends {short} OPD step(s) past zero path difference, which is too soon to be "
+        "sure of the instrument's phase. The estimate allows for a wrong one, so the cube may be "
         "better. More of the scan would settle it."
     )
     return [Doubt(message, float(energy[short + 1 :].sum() / (2 * energy.sum() or 1)))]

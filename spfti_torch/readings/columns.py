@@ -48,7 +48,7 @@ def is_header(cells: list[str], column: str | None = None) -> bool:
 class TableOfReadings:
     """`raw` reads the table. Then `setup` has the OPD step, and `notes` say what was assumed.
 
-    `count` is then the number of readings that the table holds, whether they are used or not.
+    `setup.partial` stays set only if the table is short. `count` is the number of its readings.
     """
 
     def __init__(
@@ -91,13 +91,13 @@ class TableOfReadings:
             readings = np.stack([columns[key] for key in self.values], axis=1)
         else:  # One column, in the order in which the masks were shown.
             readings, columns = columns["value"], {}
-        self.count = readings.size
+        self.count, partial = readings.size, bool(self.setup.partial)
+        self.setup = replace(self.setup, partial=None)
         if plan is not None and readings.size != len(plan.opd) * plan.masks:
-            partial = bool(self.setup.partial)
             found = with_plan(plan, readings, columns, table.name, self.notes, partial)
             if isinstance(found, Raw):
                 return found
-            plan, rows = found, len(found.opd)
+            plan, rows, self.setup = found, len(found.opd), replace(self.setup, partial=True)
             readings = readings.ravel()[: rows * plan.masks]
             columns = {key: column[:rows] for key, column in columns.items()}
         if readings.size % len(self.values):

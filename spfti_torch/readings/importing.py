@@ -101,7 +101,10 @@ def scan_of(
 def read_raw(
     source: Source, name: str, setup: Setup, plan: Plan | None, wedge: WedgeTable | None, rows: int
 ) -> tuple[Raw, Setup, list[str]]:
-    """Read a table or a trace of at most `rows`. The setup comes back with the table's OPD step."""
+    """Read a table or a trace of at most `rows`.
+
+    The setup comes back with the table's OPD step, and with `partial` only if the table is short.
+    """
     with opened(source) as stream:
         if setup.is_trace:
             if plan is None or setup.reference_nm is not None:
@@ -112,7 +115,18 @@ def read_raw(
             raise InputError("--partial needs the --plan that the table is a part of")
         if setup.partial and plan is not None and is_plain_text(stream):
             return _read_unfinished(stream, name, setup, plan, wedge, rows)
-        table = read_table(stream, name, most_rows=rows, **table_settings(setup, plan))
+        return _read_table(stream, name, setup, plan, wedge, rows)
+
+
+def _read_table(
+    stream: IO[bytes],
+    name: str,
+    setup: Setup,
+    plan: Plan | None,
+    wedge: WedgeTable | None,
+    rows: int,
+) -> tuple[Raw, Setup, list[str]]:
+    table = read_table(stream, name, most_rows=rows, **table_settings(setup, plan))
     reader = TableOfReadings(table, setup, plan, wedge, rows)
     return reader.raw(), reader.setup, reader.notes
 
@@ -136,20 +150,17 @@ def _read_unfinished(
     content = stream.read(size)
     end = whole_lines(content, wide_encoding(content))
     unended = bool(content[end:].strip(b" \t\r\0\x1a"))
+    reading = partial(_read_table, name=name, setup=setup, plan=plan, wedge=wedge, rows=rows)
     if unended:
         with suppress(InputError):
-            return read_raw(
-                io.BytesIO(content), name, replace(setup, partial=None), plan, wedge, rows
-            )
+            if not (whole := reading(io.BytesIO(content)))[1].partial:
+                return whole
     try:
-        table = read_table(
-            io.BytesIO(content[:end]), name, most_rows=rows, **table_settings(setup, plan)
-        )
+        raw, setup, notes = reading(io.BytesIO(content[:end]))
     except NoRowsError:
         raise TooFewError(f"{name} has no whole reading yet") from None
-    reader = TableOfReadings(table, setup, plan, wedge, rows)
-    raw, cut = reader.raw(), "left out the last line, which has no line end and may be cut short"
-    return raw, reader.setup, reader.notes + [cut] * unended
+    cut = "left out the last line, which has no line end and may be cut short"
+    return raw, setup, notes + [cut] * unended
 
 
 def load_frames(

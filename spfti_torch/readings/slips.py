@@ -13,7 +13,7 @@ from ..instrument.masks import MASKS
 from ..instrument.stream import Stream
 from ..instrument.triggers import MOST_MISSING, align, slip_warnings
 from ..instrument.visits import visits_of
-from ..sampling.plans import Plan
+from ..sampling.plans import Plan, rows_of
 from .partial import planned_part
 from .raw import Raw
 
@@ -62,7 +62,7 @@ def with_plan(
     """
     labelled = columns.keys() & {"opd", "row", "pattern", "position"}
     short = partial and readings.size < len(plan.opd) * plan.masks
-    if not labelled and may_have_slipped(plan, readings):
+    if not labelled and may_have_slipped(plan, readings) and (not short or _slips(plan, readings)):
         with suppress(*[InputError] * short):
             return in_step(plan, readings, columns, name, notes)
     if not short:
@@ -70,19 +70,31 @@ def with_plan(
     return planned_part(plan, readings.size, name, notes)
 
 
+def _stream(plan: Plan) -> Stream:
+    blank = np.zeros((len(plan.opd), plan.masks))
+    return Stream.of(visits_of(plan, plan.side), MASKS[plan.patterns], blank, plan.sign)
+
+
+def _slips(plan: Plan, readings: Array) -> bool:
+    """Whether readings that are a few short show a slip when taken as the plan's first ones."""
+    if not (rows := readings.size // plan.masks):
+        return False
+    found = align(_stream(rows_of(plan, slice(rows))), readings.ravel().real[: rows * plan.masks])
+    return bool(found.slips or found.start)
+
+
 def in_step(
     plan: Plan, readings: Array, columns: Mapping[str, Array], name: str, notes: list[str]
 ) -> Raw:
     """The plan's rows with the readings that belong to them. `columns` go with the readings."""
-    blank, values = np.zeros((len(plan.opd), plan.masks)), readings.ravel().real
-    stream = Stream.of(visits_of(plan, plan.side), MASKS[plan.patterns], blank, plan.sign)
+    stream, values = _stream(plan), readings.ravel().real
     found = align(stream, values)
     # A slip that only the last rows show is a file that was cut off, or that ran on.
     at_the_end = any(slip.rows[0] > len(plan.opd) - 2 * MOST_MISSING for slip in found.slips)
     if not found.fits or at_the_end:
         raise miscounted(plan, readings, name, ", and no lost or doubled trigger explains that")
     notes += [_WARNING + line for line in slip_warnings(found, plan.masks)]
-    source = found.source.reshape(blank.shape)
+    source = found.source.reshape(-1, plan.masks)
     extras = {
         key: columns[key][source[:, 0] * len(columns[key]) // len(values)]
         for key in columns.keys() & {"sigma", "time", "monitor"}

@@ -133,9 +133,12 @@ class Watch:
             self.status = replace(self._start, restarts=file.restarts)
         return seen != self._seen
 
-    def read(self, content: io.BytesIO, partial: bool = True) -> tuple[Raw, Setup, list[str]]:
-        setup = replace(self.setup, partial=partial)
-        return read_raw(content, self.status.name, setup, self.plan, self.wedge, MAX_ROWS)
+    def read(self, content: io.BytesIO) -> tuple[Raw, Setup, list[str]]:
+        """Parse the whole table, and show how many rows it has."""
+        name, setup = self.status.name, replace(self.setup, partial=True)
+        raw, setup, notes = read_raw(content, name, setup, self.plan, self.wedge, MAX_ROWS)
+        self.tell(rows=len(raw.opd if setup.partial else self.plan.opd))
+        return raw, setup, notes
 
     def is_over(self) -> bool:
         """Look at the file: is it complete, or was the watch stopped? A spoilt one is refused."""
@@ -151,17 +154,14 @@ class Watch:
         if self._judged == file.version or file.quiet_seconds < _SETTLED_SECONDS:
             return False
         self._judged = file.version
-        with suppress(InputError):
-            return bool(self.read(file.content(), partial=False))
         with suppress(TooFewError):
-            return len(self.read(file.content())[0].opd) == status.planned_rows
+            return not self.read(file.content())[1].partial
         return False
 
 
 def watch_scan(watch: Watch, conversion: Conversion, outputs: Outputs) -> Report:
     """Preview a scan whenever it has grown, and write its files at the end."""
-    if watch.earlier is not None:
-        check_grid(watch.earlier, watch.setup, "the earlier passes and the plan")
+    _check_early(watch, conversion)
     finds_dyes = conversion.options["dyes"] is None and watch.plan.bands > 1
     options = conversion.options | {"error_map": None} | ({"dyes": "auto"} if finds_dyes else {})
     solver = prepare(conversion.method, **options)
@@ -190,6 +190,16 @@ def watch_scan(watch: Watch, conversion: Conversion, outputs: Outputs) -> Report
     return conversion.report(result, notes, outputs)
 
 
+def _check_early(watch: Watch, conversion: Conversion) -> None:
+    """Refuse another grid, an unknown dye or an empty range before any light is spent."""
+    if watch.earlier is not None:
+        check_grid(watch.earlier, watch.setup, "the earlier passes and the plan")
+    if watch.wedge is None and (step := watch.setup.opd_step_nm) is not None:
+        slot: dict[str, Any] = dict.fromkeys(("opd", "row", "col", "value"), (0,))
+        dark = Acquisition(shape=watch.setup.shape, opd_step_nm=step, sigma=1.0, **slot)
+        replace(conversion, options=conversion.options | {"calibration": None}).solve_scan(dark, [])
+
+
 def _preview(watch: Watch, result: Reconstruction, stage: str) -> None:
     watch.tell(stage=stage, message="", result=result, warnings=result.warnings, problem=None)
 
@@ -197,7 +207,6 @@ def _preview(watch: Watch, result: Reconstruction, stage: str) -> None:
 def _scan(watch: Watch, content: io.BytesIO) -> tuple[Acquisition, list[str]]:
     """The readings so far, after those of the earlier passes."""
     raw, setup, notes = watch.read(content)
-    watch.status = replace(watch.status, rows=len(raw.opd))
     scan, more = scan_of(raw, setup, watch.plan, watch.wedge, watch.earlier)
     if watch.earlier is None:
         return scan, notes + more

@@ -101,7 +101,7 @@ class _Follower:
         raw, setup, notes = watch.read(watch.file.content())
         self._final, more = frames_of(raw, setup, watch.plan, self._key)
         self._known, self.notes = len(self._final), notes + more
-        watch.tell(stage="finishing", message="", rows=len(raw.opd), problem=None)
+        watch.tell(stage="finishing", message="", problem=None)
         self._idle += time.perf_counter() - start
         if digests != [*map(_digest, self._final[: len(digests)])]:
             self.notes.append("the whole table changes earlier frames, so all were solved again")

@@ -1,34 +1,18 @@
 """The page, in a real browser."""
 
 import base64
-import os
 import re
-import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import tifffile
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from processes import PATIENCE
 from services import encoded, serving
 
-from benchmarks.screenshot import BROWSER_FLAGS
 from spfti_torch import reconstruct
 from spfti_torch.methods.table import METHODS
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = shutil.which("chromium") or shutil.which("chromium-browser")
-    if path is None:
-        assert not os.environ.get("SPFTI_REQUIRE_PROGRAMS"), "chromium is not on the PATH"
-        pytest.skip("there is no chromium on the PATH")
-    expect.set_options(timeout=1000 * PATIENCE)
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(
-            executable_path=path, args=BROWSER_FLAGS, timeout=1000 * PATIENCE
-        )
 
 
 @pytest.fixture(scope="module")
