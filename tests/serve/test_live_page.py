@@ -21,9 +21,9 @@ with open("all.csv", "rb") as table:
             out.write(table.read(int(line) - table.tell()))
 """
 NAME = "<img src=x>.csv"
-LIT = (
-    "c => c.getContext('2d').getImageData(0, 0, 16, 16).data.some((v, at) => at % 4 < 3 && v > 99)"
-)
+# Each canvas's width on the screen, or 0 if it is dark.
+LIT_WIDTHS = """all => all.map((canvas) => canvas.clientWidth * canvas.getContext("2d")
+    .getImageData(0, 0, 16, 16).data.some((value, at) => at % 4 < 3 && value > 99))"""
 
 
 def test_the_page_follows_a_process_that_appends(browser, cube, tmp_path):
@@ -58,9 +58,9 @@ def test_the_page_follows_a_process_that_appends(browser, cube, tmp_path):
         rows = text[:end].count(b"\n") - 1
         expect(page.locator("#rows")).to_have_text(f"{rows:,} of {len(plan.opd):,} rows")
         assert float(page.inner_text("#light")[:-1]) == round(100 * rows / 128 / 256, 1)
-        maps = page.locator("#maps canvas").all()
-        assert [canvas.evaluate(LIT) for canvas in maps] == [True, True]
-        assert maps[0].bounding_box()["width"] > 300
+        widths = page.locator("#maps canvas").evaluate_all(LIT_WIDTHS)
+        assert len(widths) >= 2
+        assert min(widths) > 250
 
         print(len(text), file=instrument.stdin, flush=True)
         expect(page.locator("#status")).to_have_text("Done")

@@ -120,11 +120,11 @@ def test_a_pause_just_before_the_end_is_no_end_but_a_lost_trigger_is(watch):
 
 
 def test_what_can_give_no_files_ends_with_its_cause(watch):
-    spoilt = table(READINGS).replace(b"\n", b"\n1.5x\n", 1)
+    spoilt = table([*READINGS[:8, 0], "1.5x", *READINGS[9:, 0]])
     for steps, flags, cause in (
         ([], ("--dyes", "nonesuch"), "nonesuch"),
         ([table(READINGS[:50]), ctrl_c], (), "zero path difference"),
-        ([spoilt[:500], spoilt], (), "line 2"),
+        ([spoilt[:500], spoilt], (), "line 10"),
         ([], ("-o", "missing/a.npy"), "does not exist"),
     ):
         run, _ = watch(steps, "--plan", "p.csv", *flags)
