@@ -7,6 +7,8 @@ from .arrays import Array
 
 # All offending unknowns change sides in this many rounds. Then one does, which cannot cycle.
 _BOLD_ROUNDS, _MOST_ROUNDS = 4, 1000
+# Each column has a matrix of its own, so this many are solved at a time.
+_CHUNK = 4096
 
 
 def nonnegative_least_squares(matrix: Array, values: Array) -> Array:
@@ -14,6 +16,9 @@ def nonnegative_least_squares(matrix: Array, values: Array) -> Array:
 
     It is block principal pivoting (J. Kim and H. Park, SIAM J. Sci. Comput. 33, 2011).
     """
+    if values.shape[1] > _CHUNK:
+        parts = np.array_split(values, -(-values.shape[1] // _CHUNK), axis=1)
+        return np.hstack([nonnegative_least_squares(matrix, part) for part in parts])
     size = np.linalg.norm(matrix, axis=0)
     matrix, eye = matrix / np.where(size > 0, size, 1), np.eye(matrix.shape[1])
     gram, moment = matrix.T @ matrix + 1e-13 * eye, matrix.T @ values

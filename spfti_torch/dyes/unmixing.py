@@ -1,10 +1,10 @@
 """Abundance maps, given the dyes' spectra."""
 
 import numpy as np
-from scipy.optimize import nnls
 
 from ..core.arrays import Array
 from ..core.errors import InputError
+from ..core.nonnegative import nonnegative_least_squares
 
 # With no fit to count them, a cube's components count down to this share of its energy.
 _LEAST_SHARE = 0.003
@@ -24,9 +24,7 @@ def abundances(cube: Array, spectra: dict[str, Array]) -> dict[str, Array]:
     """Nonnegative least squares in each pixel. A map is the dye's intensity at its peak band."""
     span, mixing = np.linalg.qr(np.stack(list(spectra.values()), axis=1))
     seen = (span.T.astype(cube.dtype) @ cube.reshape(len(cube), -1)).astype(np.float64)
-    maps = np.linalg.lstsq(mixing, seen)[0]
-    for pixel in np.flatnonzero((maps < 0).any(axis=0)):
-        maps[:, pixel] = nnls(mixing, seen[:, pixel], maxiter=1000)[0]
+    maps = nonnegative_least_squares(mixing, seen)
     return dict(zip(spectra, maps.reshape(-1, *cube.shape[1:]).astype(cube.dtype), strict=True))
 
 

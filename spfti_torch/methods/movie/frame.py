@@ -95,6 +95,12 @@ def frame_result(
         fields["abundance_errors"] = dict(
             zip(first.spectra, errors(key.unmixing, maps), strict=True)
         )
+        # A spectrum that is off by an angle moves about half that share of the light between maps.
+        lengths = np.linalg.norm(key.dyes, axis=1)[:, None, None]
+        light = np.linalg.norm(lengths * maps, axis=0) * key.scale
+        for dye, length in zip(first.diagnostics["dyes"], lengths, strict=True):
+            own, angle = fields["abundance_errors"][dye["name"]], dye.get("uncertainty_deg") or 0
+            own[:] = np.hypot(own, math.radians(angle) / 2 * light / length)
         figures["amounts"] = dict(zip(first.spectra, amounts.tolist(), strict=True))
     notable = outside > max(key.lasting_error, error / energy / _LEAK / 4)
     return Reconstruction(

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.stats import theilslopes
+from scipy.stats import siegelslopes
 
 from ...core.errors import LimitError
 from ...core.result import Reconstruction
@@ -59,7 +59,7 @@ def _bleaching(name: str, frames: Sequence[dict[str, Any]]) -> dict[str, float |
     number, amount = np.array([(frame["frame"], frame["amounts"][name]) for frame in used]).T
     if np.mean(lit := amount > 0) < 0.75:  # The dye is lost in the noise.
         return {"bleaching_per_frame": None, "bleaching": None}
-    slope = theilslopes(np.log(amount[lit]), number[lit]).slope
+    slope = siegelslopes(np.log(amount[lit]), number[lit]).slope
     return {
         "bleaching_per_frame": float(-np.expm1(slope)),
         "bleaching": float(-np.expm1(min(slope * (len(frames) - 1), 700))),
