@@ -8,6 +8,7 @@ NAMES = (
     "sweep",
     "scaling",
     "quality",
+    "contest",
     "ablation",
     "dim_dye",
     "dyes",

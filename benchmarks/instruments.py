@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from spfti_torch import rsnr
-from spfti_torch.methods.table import METHODS, prepare
+from spfti_torch.methods.table import USUAL_METHODS, prepare
 from spfti_torch.readings.conversion import convert
 from spfti_torch.readings.raw import Setup
 from spfti_torch.sampling.plans import make_plan
@@ -37,9 +37,11 @@ def main() -> None:
                 " / ".join(
                     f"{rsnr(c, solve(a).cube):.1f}" for c, a in zip(cubes, scans, strict=True)
                 )
-                for solve in map(prepare, METHODS)
+                for solve in map(prepare, USUAL_METHODS)
             ]
             rows.append([noise, f"{patterns}, {detector}", f"{plan.exposure:.1%}", *cells])
     show(
-        "RSNR in dB of ht29 / five_dyes, one draw", ["Noise", "Instrument", "Light", *METHODS], rows
+        "RSNR in dB of ht29 / five_dyes, one draw",
+        ["Noise", "Instrument", "Light", *USUAL_METHODS],
+        rows,
     )

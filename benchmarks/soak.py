@@ -18,7 +18,7 @@ import psutil
 from spfti_torch import Acquisition, rsnr, simulate, synthetic_cube
 from spfti_torch.core.arrays import Array
 from spfti_torch.formats.acquisitions import encode_acquisition
-from spfti_torch.methods.table import METHODS, prepare
+from spfti_torch.methods.table import USUAL_METHODS, prepare
 
 from .measuring import show
 from .service import Service, running
@@ -83,7 +83,7 @@ def _cases() -> list[tuple[Request, Array]]:
     cases = []
     for seed, shape in enumerate([(16, 8), (16, 8), (32, 8), (32, 16), (32, 16), (64, 16)]):
         scan = simulate(synthetic_cube(*shape, seed=seed, dyes=2), ratio=0.3, seed=seed)
-        for method in METHODS:
+        for method in USUAL_METHODS:
             cube = prepare(method)(scan).cube
             cases += [(_encoded(scan, method, form), cube) for form in _FORMS]
     return cases

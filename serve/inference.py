@@ -18,7 +18,7 @@ from .worker import Check
 
 OUTPUT, VERSION = "cube", "1"
 _OF_THE_SCAN = ("sigma", "interferogram", "opd_step_nm")
-PARAMETERS = (*_OF_THE_SCAN, "calibrate", "max_seconds", *METHODS["bpdn"].options)
+PARAMETERS = (*_OF_THE_SCAN, "calibrate", "max_seconds", "weight", *METHODS["bpdn"].options)
 # Clients add these for servers that schedule or decode by them.
 _IGNORED = ("priority", "timeout", "content_type", "headers")
 # A reading has at most this many numbers, and a request this many more.

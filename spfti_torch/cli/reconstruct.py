@@ -44,9 +44,12 @@ def command(
     as_json: Annotated[bool, Option("--json", help="Print the diagnostics as JSON.")] = False,
     weighting: Annotated[str | None, Option(help="bpdn: noise (default) | density")] = None,
     epsilon: Annotated[float | None, Option(help="bpdn: bound on the residual.")] = None,
-    tolerance: Annotated[float | None, Option(help="bpdn: relative gap (default 1e-3).")] = None,
-    max_iterations: Annotated[int | None, Option(help="bpdn: stop after this many.")] = None,
-    max_seconds: Annotated[float | None, Option(help="Stop a BPDN solve after this.")] = None,
+    weight: Annotated[
+        float | None, Option(help="fista, tv, lowrank-tv: of the penalty (default: from the data).")
+    ] = None,
+    tolerance: Annotated[float | None, Option(help="Classical: where to stop (1e-3).")] = None,
+    max_iterations: Annotated[int | None, Option(help="Classical: stop after this many.")] = None,
+    max_seconds: Annotated[float | None, Option(help="Stop a classical solve after this.")] = None,
     nonnegative: Annotated[bool, Option("--nonnegative", help="bpdn: no voxel below 0.")] = False,
     wavelet: Annotated[str | None, Option(help="bpdn: haar (default), db2, sym4, ...")] = None,
     backend: Annotated[str | None, Option(help="Networks: onnx (default) | torch")] = None,

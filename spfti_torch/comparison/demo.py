@@ -10,7 +10,7 @@ from ..core.geometry import REFERENCE_OPD_STEP_NM
 from ..formats.acquisitions import save_acquisition
 from ..formats.atomic import atomic_path, check_output
 from ..formats.plotting import conditions, save_figure
-from ..methods.table import METHODS
+from ..methods.table import USUAL_METHODS
 from ..simulation.instrument import simulate
 from .contenders import parse_method
 from .figures import side_by_side_figure
@@ -36,7 +36,7 @@ def run_demo(
         f"ratio {ratio:g}, SNR {snr:g} dB"
     )
     view, samples, rsnrs, rows = choose_view(cube), {}, {}, []
-    for name in (name for method in METHODS for name in _VARIANTS.get(method, [method])):
+    for name in (name for method in USUAL_METHODS for name in _VARIANTS.get(method, [method])):
         say(f"reconstructing by {name}")
         result = parse_method(name).solver("paper")(acquisition)
         for message in result.warnings:

@@ -7,11 +7,12 @@ level `l` has three subbands with `m = 2**(l - 1)`.
 
 from functools import lru_cache
 from itertools import pairwise
+from math import isqrt
 
 import numpy as np
 
 from .arrays import Array, Indices
-from .bases import hadamard_matrix
+from .bases import hadamard_2d, hadamard_matrix
 
 
 @lru_cache(maxsize=4)
@@ -29,6 +30,18 @@ def level_patterns(side: int) -> tuple[Indices, ...]:
 def pattern_order(side: int) -> Indices:
     """Flat pattern indices level by level. The first `4**l` are those of the side `2**l`."""
     return np.concatenate([level.ravel() for level in level_patterns(side)])
+
+
+def as_pixels(images: Array) -> Array:
+    """From `(n, patterns)` Hadamard coefficients, coarse to fine, to `(n, side, side)`."""
+    side, grid = isqrt(images.shape[1]), np.empty_like(images)
+    grid[:, pattern_order(side)] = images
+    return hadamard_2d(grid.reshape(-1, side, side))
+
+
+def as_patterns(pixels: Array) -> Array:
+    """The inverse of `as_pixels`."""
+    return hadamard_2d(pixels).reshape(len(pixels), -1).take(pattern_order(pixels.shape[1]), 1)
 
 
 def level_slices(side: int) -> list[slice]:

@@ -29,6 +29,7 @@ class Options:
     wavelengths_nm: tuple[float, float] | None = None
     weighting: str = "noise"
     epsilon: float | None = None
+    weight: float | None = None
     tolerance: float = 1e-3
     max_iterations: int = 20_000
     max_seconds: float | None = None
@@ -62,5 +63,6 @@ class Options:
             kind = type(self.previous).__name__
             raise InputError(f"previous must be an earlier result of reconstruct, not a {kind}")
         check_integer("max_iterations", self.max_iterations, 1)
-        if self.max_seconds is not None:
-            check_positive("max_seconds", self.max_seconds)
+        for name in ("weight", "max_seconds"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))

@@ -39,12 +39,18 @@ class Method(NamedTuple):
 
 
 _BPDN = ("weighting", "epsilon", "tolerance", "max_iterations", "nonnegative", "wavelet")
+_PENALISED = ("weight", "tolerance", "max_iterations")
 METHODS = {
     "minimum-energy": Method("minimum_energy"),
     "bpdn": Method("bpdn.method", _BPDN, needs_torch=True),
+    "fista": Method("classical.fista", _PENALISED, needs_torch=True),
+    "tv": Method("classical.tv", _PENALISED, needs_torch=True),
+    "lowrank-tv": Method("lowrank.classical", (*_PENALISED, "dyes", "error_map")),
     "ista": Method("ista.method", ("backend", "checkpoint")),
     "lowrank": Method("lowrank.method", ("backend", "checkpoint", "dyes", "error_map", "previous")),
 }
+# What a comparison or the demo runs unless it is told.
+USUAL_METHODS = ("minimum-energy", "bpdn", "ista", "lowrank")
 # Corrected readings hold a little of each other, which flatters a held-out check by about 1 dB.
 _FLATTERY = 1.25
 DEFAULT_METHOD = "lowrank"
@@ -180,7 +186,8 @@ def reconstruct(
     `diagnostics["frames"]` then has each frame's own figures.
 
     Args:
-        method: `"lowrank"`, `"ista"`, `"bpdn"` or `"minimum-energy"`.
+        method: The networks `"lowrank"` and `"ista"`, or the classical `"lowrank-tv"`, `"tv"`,
+            `"fista"`, `"bpdn"` and `"minimum-energy"`.
 
     Keyword Args:
         sigma: The noise level, in place of the acquisition's own or an estimate.
@@ -190,13 +197,15 @@ def reconstruct(
             start from.
         wavelengths_nm: The range in which the sample emits. Where the OPD step undersamples the
             light, this or named `dyes` unfold the spectrum.
-        max_seconds: Stop a BPDN solve after this long, with the best feasible cube.
-        device: The torch device, for BPDN and the torch backend.
+        max_seconds: Stop a classical solve after this long, with the best cube so far.
+        device: The torch device, for BPDN, FISTA, TV and the torch backend.
         progress: Called as `progress(iteration, gap)` during a BPDN solve.
         weighting: BPDN: `"noise"` (default) or the paper's `"density"`.
         epsilon: BPDN: the bound on the residual. By default the noise's 95th percentile.
-        tolerance: BPDN: the relative duality gap to reach. By default 1e-3.
-        max_iterations: BPDN: stop after this many, with the best feasible cube.
+        weight: FISTA and both TV methods: the penalty's weight. By default the readings set it.
+        tolerance: BPDN: the relative duality gap to reach. FISTA and both TV methods: the relative
+            change in ten iterations at which to stop. By default 1e-3.
+        max_iterations: Classical methods: stop after this many, with the best cube so far.
         nonnegative: BPDN: keep every voxel at 0 or above.
         wavelet: BPDN: an orthogonal PyWavelets name, in place of `"haar"`.
         backend: Networks: `"onnx"` or `"torch"`. By default ONNX, unless `checkpoint` is a

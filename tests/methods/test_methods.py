@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from spfti_torch import Acquisition, InputError, reconstruct, rsnr, save_acquisition, simulate
-from spfti_torch.methods.table import METHODS
+from spfti_torch.methods.table import METHODS, USUAL_METHODS
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::spfti_torch.ReconstructionWarning"),
@@ -57,8 +57,9 @@ def test_a_reading_that_no_cube_explains_gives_zero(method):
 @pytest.mark.parametrize("interferogram", ["real", "complex"])
 def test_each_method_beats_the_one_before(cube, interferogram):
     acquisition = simulate(cube, ratio=0.2, interferogram=interferogram)
-    scores = [rsnr(cube, reconstruct(acquisition, method).cube) for method in METHODS]
-    assert np.diff(scores).min() > 1
+    scores = {method: rsnr(cube, reconstruct(acquisition, method).cube) for method in METHODS}
+    for methods in (USUAL_METHODS, ("minimum-energy", "fista", "tv", "lowrank-tv")):
+        assert np.diff([scores[method] for method in methods]).min() > 1
 
 
 def test_the_reference_case_meets_its_baselines(data):

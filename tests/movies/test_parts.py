@@ -12,6 +12,7 @@ from scipy.optimize import nnls
 
 from spfti_torch import load_frames, plan_frames, simulate_movie, synthetic_cube, synthetic_movie
 from spfti_torch.core.nonnegative import nonnegative_least_squares
+from spfti_torch.core.subbands import as_patterns, as_pixels
 from spfti_torch.methods.movie import filtering, flow
 from spfti_torch.methods.movie.change import CHANGES, learn_change
 from spfti_torch.methods.movie.method import Film
@@ -33,12 +34,12 @@ def test_nonnegative_least_squares_is_scipys(seed, count):
 def test_images_move_as_under_scipys_splines_and_the_columns_are_the_derivative():
     rng = np.random.default_rng(0)
     pixels, weights = rng.standard_normal((2, 16, 16)), rng.normal(0, 0.2, 128)
-    images, field = flow.as_patterns(pixels), flow.flow_of(weights, 16)
+    images, field = as_patterns(pixels), flow.flow_of(weights, 16)
     place = (np.indices((16, 16)) - field).clip(0, 15)
     expected = [map_coordinates(image, place, mode="reflect") for image in pixels]
-    np.testing.assert_allclose(flow.as_pixels(flow.moved(images, field)), expected, atol=1e-6)
+    np.testing.assert_allclose(as_pixels(flow.moved(images, field)), expected, atol=1e-6)
 
-    images = flow.as_patterns(np.pad(pixels[:, 6:10, 6:10], ((0, 0), (6, 6), (6, 6))))
+    images = as_patterns(np.pad(pixels[:, 6:10, 6:10], ((0, 0), (6, 6), (6, 6))))
     pattern, table = rng.integers(256, size=50), rng.standard_normal((2, 50))
     change = (flow.moved(images, 1e-6 * field) - images)[:, pattern] / 1e-6
     found = flow.flow_columns(images, pattern, table) @ weights
@@ -88,7 +89,7 @@ def test_the_smoother_gives_the_posterior_of_the_whole_movie(monkeypatch):
 def test_a_frames_equations_are_those_of_the_instrument(patterns):
     movie = simulate_movie(synthetic_movie(32, 8, 1, seed=1, dyes=2), 1, 0.05, patterns=patterns)
     key, plan = Film(movie.key).key, plan_frames(movie.key, 4, 0.05)
-    cube = key.scale * np.tensordot(key.spectra.T, flow.as_pixels(key.mean), 1)
+    cube = key.scale * np.tensordot(key.spectra.T, as_pixels(key.mean), 1)
     defects = "zpd=0.4,phase=0.5,position-nm=9,backlash-nm=30,lag=0.05,dark=9,compression=0.1,"
     defects += "field-tilt-nm=50" if patterns in ("hadamard", "split") else "leak=0.01"
     bench = Defects.of(defects).added_to(plan.instrument, cube, 1.0, 0)

@@ -18,12 +18,11 @@ from ...subspace.fit import Subspace, fit_subspace, refit_spectra
 from ...subspace.images import Images, Residuals, update_prior
 from ...subspace.slots import Slots
 from ...subspace.spectra import atoms
-from ..runtime import Runtime
 from . import held_out
 from .blind_spots import coarse_error, tail_error
 from .bpdn_forecast import sparse_error
 from .known_dyes import Known, unexplained_share, with_dyes, with_missing
-from .refining import USUAL_SHARE, Refined, refine
+from .refining import USUAL_SHARE, Prior, Refined, refine
 from .whitening import on_grid
 
 # The most that a slot's mean square may exceed that of the measured ones.
@@ -92,7 +91,7 @@ def unless_broken(fit: Callable[[], Estimate | None]) -> Estimate | None:
 
 
 def estimate(
-    slots: Slots, interferogram: str, network: Runtime | None, dyes: Known | None
+    slots: Slots, interferogram: str, network: Prior, dyes: Known | None
 ) -> Estimate | None:
     """None if there are too few slots to check a fit on, or if the fit breaks down.
 
@@ -102,7 +101,7 @@ def estimate(
 
 
 def _two_passes(
-    slots: Slots, interferogram: str, network: Runtime | None, dyes: Known | None
+    slots: Slots, interferogram: str, network: Prior, dyes: Known | None
 ) -> Estimate | None:
     fitted, held = held_out.split(slots)
     if len(held) < held_out.LEAST_HELD:
@@ -124,9 +123,9 @@ def _two_passes(
     subspace = replace(subspace, prior=prior, leftover=subspace.leftover + missed)
     expected = held_out.expected_at(held, subspace, images.mean, first.share * images.covariance)
     factor = held_out.error_factor(held, slots, predicted, expected)
-    if network is not None and network.version > 1:
+    if network is not None and getattr(network, "version", None) != 1:
         # Held-out slots belong to patterns that were measured, and flatter the others. So they may
-        # raise the network's own statement in full, but lower it by half as many dB only.
+        # raise the prior's own statement in full, but lower it by half as many dB only.
         factor = max(factor, factor**0.5)
 
     if blind:
@@ -144,7 +143,7 @@ def _two_passes(
 def last_pass(
     slots: Slots,
     interferogram: str,
-    network: Runtime | None,
+    network: Prior,
     subspace: Subspace,
     earlier: tuple[Array, Array],
     check: Check,

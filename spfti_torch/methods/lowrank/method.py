@@ -12,6 +12,7 @@ from ...core.result import Reconstruction, rescaled
 from ...core.threads import one_blas_thread
 from ...dyes.request import read_request
 from ...instrument.acquisition import Acquisition
+from ..classical.penalised import report
 from ..installed import LACKS_TORCH
 from ..options import Options
 from ..runtime import Runtime, load_runtime
@@ -22,6 +23,7 @@ from .dye_maps import DyeMaps, in_the_dark, map_dyes
 from .fallback import Mixture, is_featureless
 from .solution import Solution, slots_of, solve
 from .updating import State
+from .variation import Variation
 
 _POOR_RSNR, _LEAST_MISFIT, _READINGS_TO_JUDGE_SIGMA = 10.0, 0.5, 3000
 # A scan that reaches this share of the longest path difference resolves every band.
@@ -34,30 +36,31 @@ _UNCHECKED: dict[str, Any] = {"rank": 0, "misfit": None, "estimated_rsnr": None}
 
 
 def prepare(options: Options) -> Solver:
-    return partial(_reconstruct, load_runtime("lowrank", options), options)
+    return partial(low_rank, load_runtime("lowrank", options), options)
 
 
-def _reconstruct(runtime: Runtime, options: Options, acquisition: Acquisition) -> Reconstruction:
+def low_rank(runtime: Runtime | None, options: Options, acquisition: Acquisition) -> Reconstruction:
+    """With no network, total variation is the images' prior, and no other method is blended in."""
     request = None if options.dyes is None else read_request(options.dyes, acquisition)
     noise = find_noise(acquisition)
     slots, whole, scale = slots_of(acquisition, noise)
     mixture = Mixture(cube := np.zeros(acquisition.shape, np.float32))
     figures, errors, warnings = _UNCHECKED, None, list(noise.warnings)
     dyes = DyeMaps() if request is None else in_the_dark(request, acquisition)
-    state, updated = None, False
+    state, updated, prior = None, False, runtime or Variation.of(options, scale)
     if scale > 0:
         earlier = getattr(options.previous, "state", None)
         usable = isinstance(earlier, State) and not earlier.blended
         earlier = earlier.in_units_of(scale) if earlier and usable else None
-        solution = solve(slots, whole, runtime, request, options, earlier)
+        solution = solve(slots, whole, prior, request, options, earlier)
         updated = solution.updated
-        if (found := solution.estimate) is not None:
+        if (found := solution.estimate) is not None and runtime is not None:
             origin = (acquisition.interferogram, runtime, solution.known, scale)
             state = State.of(found, slots, *origin, earlier if updated else None)
             state = replace(state, blended=any(solution.mixture.shares.values()))
         cube, mixture, errors = solution.cube, solution.mixture, solution.errors
         figures = _figures(solution, acquisition)
-        warnings += _doubts(solution, figures, acquisition)
+        warnings += _doubts(solution, figures, acquisition, runtime is not None)
         if request is not None:
             with one_blas_thread():
                 dyes = map_dyes(solution, request, acquisition, scale)
@@ -66,21 +69,27 @@ def _reconstruct(runtime: Runtime, options: Options, acquisition: Acquisition) -
         error_map = rescaled(cube * np.nan if errors is None else errors.of_voxels(), scale)
         if errors is None:
             warnings.append("the error map is all NaN, as there is no checked fit to take it from.")
-        elif runtime.version == 1:
+        elif runtime is not None and runtime.version == 1:
             warnings.append(
                 "these weights are of version 1 and do not say where their error lies, so the "
                 "error map is too small in bright places and too large in dim ones."
             )
-    shares = {f"{method}_share": float(share) for method, share in mixture.shares.items()}
+    if isinstance(prior, Variation):
+        own = report(
+            "lowrank-tv", options.weight or prior.used / (scale or 1), prior.effort, options
+        )
+    else:
+        shares = {f"{method}_share": float(share) for method, share in mixture.shares.items()}
+        own = {"diagnostics": shares, "settings": prior.settings, "warnings": ()}
     if options.previous is not None:
         figures = figures | {"updated": updated}
     names = {"dyes": [*dyes.maps]} if dyes.maps else {}
     return Reconstruction(
         cube=rescaled(cube, scale, in_place=True),
         seconds=-mixture.loading,
-        diagnostics=figures | dyes.diagnostics | shares | noise.diagnostics,
-        warnings=(*warnings, *dyes.warnings),
-        settings=runtime.settings | mixture.settings | names,
+        diagnostics=figures | dyes.diagnostics | own["diagnostics"] | noise.diagnostics,
+        warnings=(*warnings, *own["warnings"], *dyes.warnings),
+        settings=own["settings"] | mixture.settings | names,
         abundances=dyes.maps,
         spectra=dyes.spectra,
         abundance_errors=dyes.errors,
@@ -110,7 +119,9 @@ def _coverage(acquisition: Acquisition) -> str:
     )
 
 
-def _doubts(solution: Solution, figures: dict[str, Any], acquisition: Acquisition) -> list[str]:
+def _doubts(
+    solution: Solution, figures: dict[str, Any], acquisition: Acquisition, blends: bool
+) -> list[str]:
     doubts = []
     if solution.mixture.lacks_bpdn:
         doubts.append(f"a full install may give a better cube here: BPDN {LACKS_TORCH}.")
@@ -119,6 +130,7 @@ def _doubts(solution: Solution, figures: dict[str, Any], acquisition: Acquisitio
         if is_featureless(solution.slots):
             cause = "the image has no features to check a low-rank fit on"
         method = "ISTA" if solution.mixture.lacks_bpdn else "BPDN"
+        method = method if blends else "minimum-energy"
         return [f"{cause}, so it falls back on {method} wholly.", *doubts]
     shares = solution.mixture.shares
     if sum(shares.values()) >= _NOTABLE_SHARE:
@@ -127,6 +139,8 @@ def _doubts(solution: Solution, figures: dict[str, Any], acquisition: Acquisitio
             f"a low-rank model does not suit this sample well, so it falls back on "
             f"{' and '.join(parts)} of the cube (a blend chosen on held-out readings)."
         )
+    if not blends and found.bpdn_error < found.error:
+        doubts.append("a low-rank model does not suit this sample well; method tv may do better.")
     if figures["estimated_rsnr"] < _POOR_RSNR:
         doubts.append(
             f"the fit is poor: its RSNR is about {figures['estimated_rsnr']:.0f} dB. "

@@ -11,12 +11,18 @@ from ...subspace.fit import Subspace
 from ...subspace.images import Images
 from ...subspace.slots import Slots
 from ..runtime import Runtime
+from .variation import Variation
 from .whitening import LEAST_SIDE, on_grid, whiten
 
 # A network of version 1 does not say what share of the Gaussian fit's error it leaves.
 USUAL_SHARE = 0.5
+# Nor does total variation, which leaves about this share.
+_VARIATION_SHARE = 0.7
 # With fewer slots than this for each pattern, two more rounds are worth their time: about 0.2 dB.
 _SCARCE = 4
+
+# What improves the images: the network, total variation, or nothing.
+Prior = Runtime | Variation | None
 
 
 class Refined(NamedTuple):
@@ -71,7 +77,7 @@ def refine(
     subspace: Subspace,
     slots: Slots,
     images: Images,
-    network: Runtime | None,
+    network: Prior,
     earlier: tuple[Array, Array] | None = None,
 ) -> Refined:
     """It goes on from the `mean` and `folded` of an `earlier` round, whose spectra may differ."""
@@ -83,12 +89,17 @@ def refine_images(
     images: Images,
     prior: Array,
     folded: Array,
-    network: Runtime | None,
+    network: Prior,
     earlier: tuple[Array, Array] | None = None,
     scarce: bool = False,
 ) -> Refined:
     """`refine`, for images under this `prior` of each level. `scarce` readings get more rounds."""
     side, guess = isqrt(images.mean.shape[1]), None
+    if isinstance(network, Variation):
+        root = np.linalg.cholesky(images.covariance.mean(axis=2))
+        even = np.full((len(folded), 1, 1, 1), _VARIATION_SHARE**0.5, np.float32)
+        mean = network(images, prior, folded)
+        return Refined(mean, folded, even, root.T @ folded, _VARIATION_SHARE, None)
     if network is None or side < LEAST_SIDE:
         root = np.linalg.cholesky(images.covariance.mean(axis=2))
         even = np.ones((len(folded), 1, 1, 1), np.float32)

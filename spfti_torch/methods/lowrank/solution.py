@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.bases import spectral_matrix
+from ...core.bases import from_grid, spectral_matrix
 from ...core.noise import Noise, fold_by_precision
 from ...core.threads import one_blas_thread
 from ...dyes.request import Request
@@ -19,6 +19,7 @@ from .estimate import Estimate, estimate
 from .fallback import Mixture, Whole, is_featureless, mix
 from .known_dyes import Known
 from .updating import State, update
+from .variation import Variation
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,7 @@ def slots_of(acquisition: Acquisition, noise: Noise) -> tuple[Slots, Whole, floa
 def solve(
     slots: Slots,
     whole: Whole,
-    network: Runtime,
+    network: Runtime | Variation,
     request: Request | None,
     options: Options,
     state: State | None = None,
@@ -70,13 +71,21 @@ def solve(
         spectra = np.array([*request.known.values()])
         known = Known(spectra @ spectral_matrix(slots.bands, interferogram).T, request.is_exact)
     with one_blas_thread():
-        found = None if state is None else update(state, slots, interferogram, network, known)
+        found = None
+        if state is not None and isinstance(network, Runtime):
+            found = update(state, slots, interferogram, network, known)
         if updated := found is not None:
             mixture = Mixture(found.cube(slots, interferogram))
         else:
             blind_to_checks = not (known and known.complete) and is_featureless(slots)
             found = None if blind_to_checks else estimate(slots, interferogram, network, known)
-            mixture = mix(found, slots, whole, options)
+            if isinstance(network, Runtime):
+                mixture = mix(found, slots, whole, options)
+            elif found is not None:
+                mixture = Mixture(found.cube(slots, interferogram))
+            else:
+                folded = slots.folded(interferogram)
+                mixture = Mixture(from_grid(folded.grid(folded.mean), interferogram))
     cube = mixture.cube
     errors = None if found is None else ErrorModel(found, cube, interferogram, mixture.remaining)
     return Solution(cube, slots, found, mixture, errors, known, updated)

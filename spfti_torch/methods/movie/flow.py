@@ -1,29 +1,17 @@
 """Smooth motion from one frame to the next: moving images, and the readings' derivative by it."""
 
 from functools import lru_cache
-from math import isqrt
 
 import numpy as np
 from scipy.ndimage import spline_filter1d
 from scipy.sparse import csr_array
 
 from ...core.arrays import Array, Indices
-from ...core.bases import hadamard_2d, hadamard_matrix, spectral_matrix
-from ...core.subbands import pattern_order
+from ...core.bases import hadamard_matrix, spectral_matrix
+from ...core.subbands import as_patterns, as_pixels, pattern_order
 
 # A flow is a sum of this many cosines along each axis. More would follow single cells, but slowly.
 _COSINES = 8
-
-
-def as_pixels(images: Array) -> Array:
-    """From `(n, patterns)` Hadamard coefficients, coarse to fine, to `(n, side, side)`."""
-    side, grid = isqrt(images.shape[1]), np.empty_like(images)
-    grid[:, pattern_order(side)] = images
-    return hadamard_2d(grid.reshape(-1, side, side))
-
-
-def as_patterns(pixels: Array) -> Array:
-    return hadamard_2d(pixels).reshape(len(pixels), -1).take(pattern_order(pixels.shape[1]), 1)
 
 
 @lru_cache(maxsize=2)

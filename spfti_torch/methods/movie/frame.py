@@ -8,12 +8,12 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.nonnegative import nonnegative_least_squares
 from ...core.result import Reconstruction, rescaled
+from ...core.subbands import as_pixels
 from ...subspace.images import Images
 from ..lowrank.error_map import stated_variance
 from ..lowrank.refining import Refined, refine_images
 from ..runtime import Runtime
 from .filtering import Belief, levels_of
-from .flow import as_pixels
 from .key import Key
 
 # The network has seen no pooled frames, and overstates its gain on them. This power of it is kept.

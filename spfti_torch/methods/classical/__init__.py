@@ -1,0 +1,1 @@
+"""Convex methods with nothing learned: `fista` and `tv`."""
