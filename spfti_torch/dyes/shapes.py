@@ -8,6 +8,8 @@ wavenumber, such as bands. So the first side is the red one, where fluorescence 
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.geometry import band_wavenumbers, reference_opd_step
+from ..sampling.designed import VISIBLE_NM
 
 # The top is a Gaussian's. This sets how soon the slope that reaches the tenth takes over.
 _BEND = 5.0
@@ -15,6 +17,7 @@ _BEND = 5.0
 _FADE = 0.8
 # An organic dye repeats its line this far to the red, in 1/nm, where a bond is left vibrating.
 _VIBRATION = 1.35e-4
+_GREEN_NM = 560.0
 
 
 def line(figures: Array, places: Array) -> Array:
@@ -37,8 +40,20 @@ def shouldered(figures: Array, places: Array, vibration: float) -> Array:
     return np.asarray(line(figures[..., :5], places) + bump)
 
 
-def vibration_in_bands(wavenumbers: Array) -> float:
-    """How far a dye's shoulder is from its peak, on bands with these centres in 1/nm."""
+def vibration_in_bands(cube: Array, interferogram: str, wavelengths_nm: Array | None) -> float:
+    """How far a dye's shoulder is from its peak.
+
+    Without wavelengths the reference step is assumed. If the light is not visible at that step, it
+    is taken to be green.
+    """
+    if wavelengths_nm is not None:
+        wavenumbers = 1 / wavelengths_nm
+    else:
+        wavenumbers = band_wavenumbers(len(cube), interferogram, reference_opd_step(interferogram))
+        light = np.square(cube.mean(axis=(1, 2), dtype=np.float64)) + 1e-100
+        centre = np.average(wavenumbers, weights=light)
+        if not VISIBLE_NM[0] * centre < 1 < VISIBLE_NM[1] * centre:
+            wavenumbers = wavenumbers / (centre * _GREEN_NM)
     return float(_VIBRATION / np.median(np.abs(np.diff(wavenumbers))))
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.dyes import small_scan
 from spfti_torch import InputError, save_acquisition, save_cube, simulate, synthetic_cube
 from spfti_torch.core.noise import find_noise
 from spfti_torch.dyes.separation import degrees
@@ -51,21 +52,26 @@ def test_a_dark_level_is_no_light_in_a_complex_interferogram():
     assert is_lit(scan)
 
 
+def test_nor_is_the_noise_of_an_all_on_reading_that_all_patterns_share():
+    scan, rng = simulate(CUBE, ratio=4, density="uniform"), np.random.default_rng(0)
+    shared, all_on = rng.normal(size=65)[np.abs(scan.opd)], scan.row + scan.col == 0
+    value = np.where(all_on, shared, 2 * rng.normal(size=len(scan)) - shared)
+    assert not is_lit(replace(scan, value=value, sigma=5**0.5))
+
+
 def test_one_faint_bead_is_light_though_the_all_on_pattern_misses_it():
     bead = GFP["GFP"][:, None, None] * (np.arange(256) == 90).reshape(16, 16)
-    scan = simulate(bead, ratio=0.3, snr=-14)
-    all_on = (scan.row == 0) & (scan.col == 0)
-    columns = ("opd", "row", "col", "value", "probability")
-    assert is_lit(scan)
-    assert not is_lit(replace(scan, **{name: getattr(scan, name)[all_on] for name in columns}))
+    scan = simulate(bead, ratio=0.5, snr=-15, density="per-opd")
+    noise = np.random.default_rng(0).normal(0, scan.sigma, len(scan))
+    assert is_lit(replace(scan, value=np.where(scan.row + scan.col == 0, noise, scan.value)))
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_a_dim_dye_is_found_once(seed):
-    scan = simulate(CUBE, ratio=0.1, snr=-5, seed=seed, patterns="binary", opd_step_nm=160)
+@pytest.mark.parametrize("seed", [27, 29])
+def test_a_dim_dye_is_found_once_though_the_fit_has_a_component_of_noise(seed):
+    scan, truth = small_scan(seed, -5)
     result = prepare("lowrank", dyes="auto")(scan)
     (spectrum,), (dye,) = result.spectra.values(), result.diagnostics["dyes"]
-    assert degrees(spectrum, GFP["GFP"]) < min(25, 2 * dye["uncertainty_deg"])
+    assert degrees(spectrum, truth) < min(20, 2 * dye["uncertainty_deg"])
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")

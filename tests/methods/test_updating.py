@@ -62,7 +62,9 @@ def test_new_readings_never_lower_the_error_that_was_checked(scan, earlier):
     assert updated.diagnostics["estimated_rsnr"] < usual.diagnostics["estimated_rsnr"] - 2
 
 
-def test_new_readings_are_judged_by_no_less_than_the_models_own_error(scan, earlier):
+def test_new_readings_are_judged_by_no_less_than_the_models_own_error(cube):
+    scan = simulate(cube, ratio=0.05, snr=30, seed=2)
+    earlier = solve(first(scan, 0.9))
     check = earlier.state.check
     flattered = replace(earlier.state, check=check._replace(factor=1e-3))
     assert solve(scan, previous=replace(earlier, state=flattered)).diagnostics["updated"]

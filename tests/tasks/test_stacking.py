@@ -71,6 +71,10 @@ def test_each_dye_comes_from_its_best_scan_and_a_mixture_is_no_dye():
         return Sighting(scan, spectrum, entry)
 
     blue, green, _ = SPECTRA
-    scans = [[seen(0, blue + green, 9)], [seen(1, green, 4)], [seen(2, blue, 2), seen(2, green, 1)]]
+    scans = [
+        [seen(0, blue + 2 * green, 5)],
+        [seen(1, green, 4)],
+        [seen(2, blue, 2), seen(2, green, 1)],
+    ]
     kept = dyes_of_series([*scans, [seen(3, blue, 3)]], None).values()
     assert [(dye.scan, dye.error) for dye in kept] == [(2, 2), (2, 1)]

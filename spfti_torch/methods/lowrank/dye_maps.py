@@ -8,7 +8,6 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.bases import spectral_matrix
-from ...core.geometry import band_wavenumbers, reference_opd_step
 from ...core.result import rescaled
 from ...dyes.discovery import Component, as_given, discover
 from ...dyes.doubts import NO_DYE, Finding, dye_doubts, spectrum_doubts, unexplained_doubt
@@ -54,9 +53,7 @@ def in_the_dark(request: Request, scan: Acquisition) -> DyeMaps:
 def map_dyes(solution: Solution, request: Request, scan: Acquisition, scale: float) -> DyeMaps:
     """`scale` takes the solution to the units of the readings."""
     nm, cube = scan.wavelengths_nm, solution.cube
-    step = scan.opd_step_nm or reference_opd_step(scan.interferogram)
-    centres = band_wavenumbers(len(cube), scan.interferogram, step) if nm is None else 1 / nm
-    vibration = vibration_in_bands(centres)
+    vibration = vibration_in_bands(cube, scan.interferogram, nm)
     lit = holds_light(solution.slots, scan.interferogram, np.empty((0, len(cube))))
     dyes, rank = _components(solution, request, lit, vibration)
     if not request.unknown:
