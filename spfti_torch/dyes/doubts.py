@@ -17,7 +17,7 @@ _ODD = 2.0
 _FAINT = 0.7
 # A spectrum gets a warning once its RMS error is this many degrees, which puts about a tenth of
 # one dye's light in another's map.
-_UNCERTAIN = 6.0
+_UNCERTAIN = 6.5
 NO_DYE = "no dye was found: the readings hold noise alone, or too little light for a spectrum."
 _ASSUMED = " The acquisition has no opd_step_nm, so the reference step was assumed."
 

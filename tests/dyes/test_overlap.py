@@ -62,7 +62,7 @@ def test_dyes_that_lie_apart_are_sure():
 
 
 def test_the_stated_noise_follows_the_true_error():
-    for snr in (25, -14):
+    for snr in (25, -17):
         result, (error,), _ = solved([vibronic(560, 0.3)], snr=snr, ratio=0.02)
         assert error / 2 < result.diagnostics["dyes"][0]["noise_deg"] < 2 * error
     assert any("for lack of light" in warning for warning in result.warnings)

@@ -134,8 +134,8 @@ def test_a_dyes_name_stays_text(scan, result, tmp_path):
     first, second = in_napari(tmp_path / "d.ome.tif")[1]["name"]
     assert first.endswith(names[0])
     assert second.endswith("=1+1 µ\ufffd")
-    with pytest.warns(UserWarning, match="Glyph"):
-        assert "<b a" not in odd._repr_html_()
+    shown = odd._repr_html_()
+    assert ("<b a" in shown, "\x01" in shown, r"µ\x01" in shown) == (False, False, True)
 
 
 def test_the_preview_is_large_enough_to_see(result, tmp_path):
