@@ -16,6 +16,7 @@ from ..instrument.model import Instrument, from_origin, raw_unit, references_of,
 from ..instrument.raw_values import with_references
 from ..instrument.references import SlotGroups
 from .findings import Findings
+from .motion.driver import Steadied, mend_motion
 from .noise import Noise, noise_of_repeats
 from .readout.driver import Mended, mend_readout
 from .report import NOTABLE, merged, misfit_warning, plain_report, report_of, warnings_of
@@ -27,6 +28,8 @@ from .search import fits
 # many times the noise.
 _LEAST_SAMPLES, _LEAST_BURST = 16, 10.0
 _TOO_FEW = "there are too few readings, bands or photons"
+_READOUT_BROKE = "the fit of the masks and the detector broke down, so they are taken as ideal."
+_MOTION_BROKE = "the search for motion broke down, so the sample is taken as still."
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,17 +84,39 @@ def calibrate(
         return Calibrated(acquisition, plain_report("skipped", "the readings are all zero"))
     with one_blas_thread():
         run = _Run(acquisition, automatic, known, saved is not None)
-        if not (automatic and run.may_need_mending()):
-            return run.result(always_fit)
-        try:
-            mended = mend_readout(acquisition)
-        except np.linalg.LinAlgError:
-            rest = run.result(always_fit)
-            broke = "the fit of the masks and the detector broke down, so they are taken as ideal."
-            return replace(rest, warnings=[broke, *rest.warnings])
+        mended, steadied, broken = Mended(acquisition), Steadied(acquisition), []
+        if automatic and run.may_need_mending():
+            try:
+                mended = mend_readout(acquisition)
+            except np.linalg.LinAlgError:
+                broken.append(_READOUT_BROKE)
         if mended.names:
             run = _Run(mended.acquisition, automatic, known, saved is not None, mended.gaps)
-        return _with_readout(run.result(always_fit), mended)
+        if automatic and run.may_have_moved():
+            try:
+                with np.errstate(over="raise", invalid="raise", divide="raise"):
+                    steadied = mend_motion(mended.acquisition)
+            except (FloatingPointError, np.linalg.LinAlgError):
+                broken.append(_MOTION_BROKE)
+        if steadied.names:
+            run = _Run(steadied.acquisition, automatic, known, saved is not None, mended.gaps)
+        result = _with_readout(_with_motion(run.result(always_fit), steadied), mended)
+        return replace(result, warnings=[*broken, *result.warnings])
+
+
+def _with_motion(rest: Calibrated, steadied: Steadied) -> Calibrated:
+    """`rest` is the calibration of the readings of the sample at rest."""
+    if not steadied.names:
+        return rest
+    report = merged(rest.report, steadied.names, steadied.figures)
+    if steadied.warnings and report["status"] == "calibrated":
+        report["status"] = "partial"
+    return replace(
+        rest,
+        report=report,
+        warnings=[*steadied.warnings, *rest.warnings],
+        unexplained=rest.unexplained + steadied.error,
+    )
 
 
 def _with_readout(rest: Calibrated, mended: Mended) -> Calibrated:
@@ -153,6 +178,10 @@ class _Run:
         seen, size = self.suspicion.symmetry, np.abs(self.raw)
         summed = MASKS[self.known.patterns].sums_pixels or DETECTOR_KINDS[self.known.detector].level
         return bool(summed or seen.excess or not seen.tested or np.sum(size == size.max()) > 1)
+
+    def may_have_moved(self) -> bool:
+        """Motion makes the readings of one slot disagree, if there are enough to compare."""
+        return bool(self.suspicion.symmetry.excess or not self.suspicion.symmetry.tested)
 
     def result(self, always_fit: bool) -> Calibrated:
         if not (self.automatic or self.applied):

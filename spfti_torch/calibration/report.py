@@ -8,6 +8,7 @@ from ..instrument.defects import kinds
 from ..instrument.defects.level import Level
 from ..instrument.detectors import DETECTOR_KINDS
 from .findings import Findings
+from .motion.verdict import MOTION, motion_words
 
 Report = dict[str, Any]
 # From this share of the cube's energy an error is worth a warning. Below it the cube's other errors
@@ -132,6 +133,8 @@ def _sentence(name: str, report: Report) -> str:
             parts = [f"one photon reads {report['photon_size']:.3g}"] * bool(report["photon_size"])
             parts += [f"it flickers by {report['flicker']:.2%}"] * bool(report["flicker"])
             return f"the noise grows with the light: {' and '.join(parts)}"
+        if name == MOTION:
+            return motion_words(report)
         if name in _SENTENCES:
             return _SENTENCES[name].format(**report)
         words = dict.fromkeys(kind.words(report) for kind in kinds() if kind.name == name)

@@ -142,7 +142,7 @@ class Response:
         all_on, own = mix or (self.all_on, 1)
         if self.mirrors.are_ideal:
             return np.asarray(own * images + all_on * images[..., :1])
-        pixels, terms = _as_pixels(images), self.mirrors.terms((all_on, own))
+        pixels, terms = as_pixels(images), self.mirrors.terms((all_on, own))
         return _in_order(sum(weights * (rows @ pixels @ rows.T) for rows, weights in terms))
 
     def detected(self, light: Array, noise: Array | float = 0.0) -> Array:
@@ -178,10 +178,16 @@ class Response:
 
 def weighted(images: Array, pixels: Array | None) -> Array:
     """The Hadamard coefficients of the images after each was multiplied by `pixels`."""
-    return images if pixels is None else _in_order(hadamard_2d(_as_pixels(images) * pixels))
+    return images if pixels is None else coefficients_of(as_pixels(images) * pixels)
 
 
-def _as_pixels(images: Array) -> Array:
+def coefficients_of(pixels: Array) -> Array:
+    """The inverse of `as_pixels`."""
+    return _in_order(hadamard_2d(pixels))
+
+
+def as_pixels(images: Array) -> Array:
+    """`(n, side, side)` from Hadamard coefficients along `pattern_order`."""
     side = isqrt(images.shape[-1])
     return hadamard_2d(images.take(np.argsort(pattern_order(side)), -1).reshape(-1, side, side))
 

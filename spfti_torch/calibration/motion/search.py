@@ -1,0 +1,128 @@
+"""The search for the sample's motion, with ever more images.
+
+Spare images would take the motion up as further dyes. So it starts with one, and each further image
+is added only once the path has settled.
+"""
+
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...core.variances import EVIDENCE, cost_of
+from ..scan import Scan
+from .deformation import Deformation, deformed
+from .leap import leap
+from .scene import STEPS, Scene
+from .steps import retimed, stepped
+
+# The search takes the patterns of this side, and this many of their readings. Time grows with both.
+_SIDE, _READINGS = 64, 2**16
+_MOST_RANK = 8
+# Blur lessens any misfit, so it is fitted only once that is below this, and at the end.
+_NEARLY_RIGHT = 2.0
+# One in this many readings is held out to judge the edge and the blur.
+_HELD_OUT = 5
+# The path has settled once a round changes it by less than this share of a pixel, or of its reach.
+_SETTLED, _MOST_ROUNDS = 0.01, 10
+import os
+DEBUG = os.environ.get("DBG")
+
+
+def find_motion(scan: Scan) -> tuple[Scene, Deformation] | None:
+    """The scene of the whole scan, or None if the sample is still."""
+    part = _part(scan)
+    scene, deformation = _first(part, scan.side // part.side), Deformation()
+    tuned = False
+    while True:
+        if not tuned:
+            tuned = scene.path.moves and scene.misfit < _NEARLY_RIGHT
+            scene = _with_best_optics(scene, tuned)
+        deformation, scene.deformed = deformed(_fitted(scene), deformation)
+        if DEBUG: print("deform", deformation.pixels)
+        if scene.rank == _MOST_RANK:
+            break
+        (richer := copy(scene)).grow()
+        richer = _settled(_fitted(richer, 2))
+        # An image must at least pay for its amount at each stop.
+        if richer.cost > scene.cost - EVIDENCE - len(scene.table):
+            break
+        scene = richer
+    if not (scene.path.moves or deformation.pixels):
+        return None
+    scene = _with_best_optics(scene, True)
+    if len(part) < len(scan):
+        scene.move_to(scan)
+        scene.deformed = deformed(_fitted(scene, 2), Deformation())[1] * bool(deformation.pixels)
+        scene = _settled(_fitted(scene))
+    return (_fitted(scene, 1), deformation) if scene.path.moves or deformation.pixels else None
+
+
+def _part(scan: Scan) -> Scan:
+    """Those readings that the search takes, with all the stops of the scan."""
+    side = min(scan.side, _SIDE)
+    count = int(np.searchsorted(scan.pattern, side**2))
+    at = np.linspace(0, count - 1, min(count, _READINGS)).round().astype(np.int64)
+    return replace(scan.select(at), side=side, stops=scan.stops, stop=scan.stop[at])
+
+
+def _first(scan: Scan, binning: int) -> Scene:
+    """One image, which starts at rest or with a far jump."""
+    starts = [scene := Scene(scan, binning)]
+    if (far := leap(scene)) is not None:
+        starts.append(other := copy(scene))
+        other.path = far
+        other.path = retimed(_fitted(other))
+    return min((_settled(_fitted(x, 2)) for x in starts), key=lambda x: x.cost)
+
+
+def _fitted(scene: Scene, rounds: int = 0) -> Scene:
+    """After these rounds on all but the path, and one more on the images."""
+    for _ in range(rounds):
+        scene.fit_images()
+        scene.fit_rest()
+    scene.fit_images()
+    return scene
+
+
+def _settled(scene: Scene) -> Scene:
+    """It takes a scene whose images were just fitted."""
+    time = np.linspace(-0.5, 0.5, 200)
+    for number in range(_MOST_ROUNDS):
+        if number:
+            scene.fit_images()
+        before, path = scene.path, stepped(scene)
+        scene.fit_rest()
+        scene.path = path
+        if DEBUG: print(scene.rank, round(scene.cost), round(scene.misfit,1), path.weights[0].round(3), np.abs(path.weights[1:9]).max().round(3), path.jump_times.round(4), path.jumps.round(2).tolist(), round(path.softness,2), path.hard_edge)
+        change = np.std(path.at(time) - before.at(time), axis=0).max() / max(1, path.reach)
+        if change < _SETTLED:
+            break
+    return scene
+
+
+def _with_best_optics(scene: Scene, softness: bool) -> Scene:
+    """With the edge, and perhaps the softness, that best predict readings which are held out."""
+    if not scene.path.moves:
+        return scene
+    held = np.arange(len(scene.scan)) % _HELD_OUT == 0
+    training, variance = copy(scene), (scene.variance + scene.uncertainty)[held]
+    training.trust = scene.trust * ~held
+
+    def cost(**changes: Any) -> float:
+        trial = copy(training)
+        trial.path, trial.beyond = replace(scene.path, **changes), 0 * scene.beyond
+        trial.fit_images(2 * STEPS)
+        return cost_of(trial.residual[held] ** 2, variance)
+
+    before = scene.path
+    if cost(hard_edge=not before.hard_edge) < cost() - EVIDENCE * scene.misfit:
+        scene.path = replace(before, hard_edge=not before.hard_edge)
+    if softness:
+        trials, finer = [0, 0.35, 0.7, 1], np.linspace(0, 1, 21)
+        costs=[cost(softness=x) for x in trials]
+        if DEBUG: print("soft", np.array(costs).round())
+        parabola = np.polyfit(trials, costs, 2)
+        scene.path = replace(scene.path, softness=finer[np.polyval(parabola, finer).argmin()])
+    return scene if scene.path is before else _settled(_fitted(scene, 2))

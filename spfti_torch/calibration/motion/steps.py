@@ -1,0 +1,114 @@
+"""Gauss–Newton steps on the path, in which each of its parts must pass the test of evidence."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import cho_solve
+
+from ...core.arrays import Array, Indices
+from ..evidence import Equations, weigh
+from .path import CURVES, Path
+from .scene import Scene
+
+# Derivatives are differences over this part of a pixel.
+_NUDGE = 0.05
+_MOST_JUMPS = 6
+
+
+def equations_of(scene: Scene, slopes: Array) -> Equations:
+    """For `(readings, n)` derivatives of the readings, with the images projected out.
+
+    What a few images leave of one pattern is alike in all its readings, and so says less than as
+    much noise would. The scatter of the patterns' own scores shows how much less (P. Huber's
+    sandwich), and the equations are weakened by that. What they leave can also imitate a shift of
+    the whole image, so they are weakened by the misfit too.
+    """
+    weight, amounts = scene.weight, scene.amounts * scene.contrast[:, None]
+    weighted = slopes * weight[:, None]
+    shared = np.stack([scene.by_pattern.of(weighted * each[:, None]) for each in amounts.T], 1)
+    taken = scene.covariance.transpose(2, 0, 1) @ shared
+    normal = weighted.T @ slopes - np.tensordot(shared, taken, ((0, 1), (0, 1)))
+    scores = scene.by_pattern.of(weighted * scene.residual[:, None])
+    own = scene.by_pattern.of(amounts * (weight * scene.residual)[:, None])
+    scatter = np.sum((scores - (own[:, None] @ taken)[:, 0]) ** 2, axis=0)
+    excess = max(float(np.mean(scatter / (normal.diagonal() + 1e-30))), 1.0) * scene.misfit
+    moment = scores.sum(axis=0) - np.tensordot(scene.unsolved.T, taken)
+    return Equations(normal / excess, moment / excess)
+
+
+def _between(time: Array, count: int) -> float:
+    """The time after this many of the sorted readings."""
+    return float(time[count - 1 : count + 1].mean())
+
+
+def _likeliest_jump(scene: Scene, slopes: Array) -> float:
+    """The time at which the residual's pull on the path changes most (a cumulative sum test)."""
+    order = np.argsort(scene.scan.time)
+    weighted = (slopes * scene.weight[:, None])[order]
+    pull = np.cumsum(weighted * scene.residual[order, None], axis=0)
+    known = np.cumsum(weighted * slopes[order], axis=0) + 1e-30
+    share = known / known[-1]
+    odds = (pull - share * pull[-1]) ** 2 / (known[-1] * (share * (1 - share) + 1e-3))
+    return _between(scene.scan.time[order], int(odds.sum(axis=1)[:-1].argmax()) + 1)
+
+
+def retimed(scene: Scene) -> Path:
+    """The path with each jump at the time that fits the present images best."""
+    path, time, order = scene.path, scene.scan.time, np.argsort(scene.scan.time)
+    if not len(path.jumps):
+        return path
+    shifting, pixels, times = scene.shifting(), scene.pixels, path.jump_times.copy()
+    now = shifting.read(pixels)
+    for n, size in enumerate(path.jumps):
+        sides = np.where(path.knots > times[n], -1, 1)[:, None]
+        shifts = shifting.shifts + sides * size
+        other = shifting.varied(shifts=shifts, outside=path.lines_outside(shifts)).read(pixels)
+        other = scene.residual + now - other
+        # Spikes and readings on the wrong side both stand out, so neither may count for too much.
+        costs = [np.log1p(x**2 / scene.variance / 8) for x in (scene.residual, other)]
+        early = ((costs[1] - costs[0]) * np.where(time > times[n], 1, -1))[order]
+        times[n] = _between(time[order], int(np.cumsum(early)[:-1].argmin()) + 1)
+    return replace(path, jump_times=times)
+
+
+def with_evidence(equations: Equations, now: Array, groups: list[Indices], free: Indices) -> Array:
+    """New values for unknowns that are `now` these. Each of the `groups` needs evidence.
+
+    The `free` unknowns need none, and all others become 0.
+    """
+    equations = Equations(equations.normal, equations.moment + equations.normal @ now)
+    tested, sizes = np.concatenate(groups), [len(group) for group in groups]
+    rest = equations.marginal(tested, free, equations.root(free, 1.0))
+    variances = [float(np.mean(now[group] ** 2)) for group in groups]
+    for _ in range(2):
+        variances = weigh(rest, sizes, sizes, variances)
+    each, found = np.zeros((2, len(now)))
+    each[tested], each[free] = np.repeat(variances, sizes), 1
+    used = np.flatnonzero(each)
+    found[used] = cho_solve((equations.root(used, each[used]), True), equations.moment[used])
+    return found
+
+
+def stepped(scene: Scene) -> Path:
+    """A better path for the scene's images. It may gain a jump, or lose any of its parts."""
+    path, shifting, pixels = scene.path, scene.shifting(), scene.pixels
+    slopes = np.zeros((len(scene.scan), 2))
+    for axis, nudge in enumerate(_NUDGE * scene.binning * np.eye(2)):
+        more, less = (shifting.varied(shifts=shifting.shifts + x) for x in (nudge, -nudge))
+        slopes[:, axis] = (more.read(pixels) - less.read(pixels)) / (2 * nudge[axis])
+    if len(path.jumps) < _MOST_JUMPS:
+        path = path.with_jump(_likeliest_jump(scene, slopes), np.zeros(2))
+    # The test of evidence wants shapes that are as large as they may be.
+    largest = scene.scan.side * scene.binning / 2
+    columns = largest * path.shapes(scene.scan.time)[:, :, None] * slopes[:, None]
+    equations, now = equations_of(scene, columns.reshape(len(slopes), -1)), path.weights / largest
+
+    edges = np.cumsum([2, 2 * CURVES, *[2] * len(path.jumps)])
+    drift, curve, *jumps, nothing = np.split(np.arange(now.size), edges)
+    # A curve could stand in for the drift, so it must show more than any drift does.
+    found = with_evidence(equations, now.ravel(), [*jumps, curve], drift)
+    if not found[curve].any():
+        found = with_evidence(equations, now.ravel(), [*jumps, drift], nothing)
+    times = np.append(retimed(scene).jump_times, path.jump_times[len(scene.path.jumps) :])
+    better = replace(path, weights=largest * found.reshape(-1, 2), jump_times=times)
+    return better.without_idle_jumps()

@@ -1,0 +1,94 @@
+"""The motion that was found: its figures, its words, and the error that it leaves."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...core.arrays import Array
+from .deformation import Deformation
+from .path import Path
+from .scene import Scene
+
+MOTION = "motion"
+# From this share of the cube's energy an error is worth a warning, as in the report.
+_NOTABLE = 3e-4
+# A sample that moves by more than this share of the side takes much of the field out of view.
+_FAR = 1 / 8
+# A jump below this share of the whole motion is reported as a part of the drift.
+_SLIGHT = 0.05
+
+
+def _figures(path: Path, deformation: Deformation) -> dict[str, Any]:
+    places = path.at(path.knots)
+    extent = float(np.linalg.norm(places - places[:, None], axis=2).max())
+    order = np.argsort(path.jump_times)
+    clear = order[np.linalg.norm(path.jumps[order], axis=1) > _SLIGHT * extent]
+    drift = places[-1] - places[0] - path.jumps[clear].sum(axis=0)
+    return {
+        "motion_px": extent,
+        "motion_drift_px": (drift.round(3) + 0).tolist(),
+        "motion_jumps_px": path.jumps[clear].round(3).tolist(),
+        "motion_jump_times": (path.jump_times[clear] + 0.5).round(4).tolist(),
+        "deformation_px": deformation.pixels,
+    }
+
+
+def _errors(scene: Scene) -> tuple[float, float]:
+    """What the shifts and what the deformation leave, as shares of the cube's energy.
+
+    The correction is only as good as the images, so a level inherits their error by the share of
+    its readings that it changes.
+    """
+    table, mean = scene.table[:, :-1], scene.mean
+    fringes = table - np.median(table, axis=0)
+    gram, still = fringes.T @ fringes, scene.still(mean)
+
+    def changed(change: Array) -> Array:
+        sums = (np.bincount(scene.level, x**2, len(scene.slots.levels)) for x in (change, still))
+        return np.repeat((next(sums) / (next(sums) + 1e-30)).clip(max=1), scene.slots.counts)
+
+    energy, doubt = np.sum(mean * (gram @ mean), axis=0), np.tensordot(gram, scene.covariance)
+    total = energy.sum() + 1e-30
+    shifted = changed(np.vecdot(scene.amounts, scene.seen) - still)
+    return float(doubt @ shifted / total), float(energy @ changed(scene.deformed) / total)
+
+
+def judged(scene: Scene, deformation: Deformation) -> tuple[list[str], dict[str, Any], list[str], float]:
+    """The names and the figures for the report, the warnings, and the share of error."""
+    figures, warnings = _figures(scene.path, deformation), []
+    (shifted, deformed), side = _errors(scene), scene.scan.side
+    if scene.path.reach > _FAR * side:
+        outside = 1 - np.prod((1 - np.abs(scene.path.at(scene.scan.time)) / side).clip(0), axis=1)
+        shifted += float(np.mean(outside)) ** 2
+        warnings.append(
+            f"the sample's motion of {figures['motion_px']:.1f} pixels is too large to mend in full: "
+            f"up to {outside.max():.0%} of the field was out of view for a part of the scan. Hold "
+            "the sample still, or take a shorter scan."
+        )
+    if deformed > _NOTABLE:
+        warnings.append(
+            "the sample changed its shape during the scan: its parts moved against each other by "
+            f"about {deformation.pixels:.1f} pixels or more. Such motion cannot be mended in full, "
+            "and may look like a further dye or a defect of the instrument. Take a shorter scan."
+        )
+    return [MOTION], figures, warnings, shifted + deformed
+
+
+def motion_words(figures: Mapping[str, Any]) -> str:
+    """What `spfti check` says of it."""
+
+    def shift(pixels: list[float]) -> str:
+        down, right = pixels
+        ways = "up" if down < 0 else "down", "left" if right < 0 else "right"
+        return f"{np.hypot(*pixels):.2f} pixels ({abs(down):.2f} {ways[0]}, {abs(right):.2f} {ways[1]})"
+
+    drift, extent = figures["motion_drift_px"], figures["motion_px"]
+    jumps = zip(figures["motion_jumps_px"], figures["motion_jump_times"], strict=True)
+    parts = [f"drifts by {shift(drift)}"] * bool(np.hypot(*drift) > _SLIGHT * extent)
+    parts += [f"jumps by {shift(size)} at {time:.0%} of the scan" for size, time in jumps]
+    if extent > (1 + _SLIGHT) * np.linalg.norm([drift, *figures["motion_jumps_px"]], axis=1).sum():
+        parts.append(f"wanders over {extent:.2f} pixels")
+    if figures["deformation_px"]:
+        parts.append(f"deforms by {figures['deformation_px']:.2f} pixels")
+    return f"motion: the sample {', and '.join(parts)}"
