@@ -16,6 +16,7 @@ NAMES = (
     "instruments",
     "defects",
     "readout",
+    "motion",
     "recordings",
     "projector",
     "random_benches",

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..instrument.defects import kinds
+from ..instrument.defects.dark import Dark
 from ..instrument.defects.level import Level
+from ..instrument.defects.readout import ReadoutDefect
 from ..instrument.detectors import DETECTOR_KINDS
 from .findings import Findings
 from .motion.verdict import MOTION, motion_words
@@ -63,10 +65,10 @@ def report_of(findings: Findings, given: list[str]) -> Report:
 
 
 def merged(report: Report, names: list[str], figures: Report) -> Report:
-    """With what the first stage mended. Both stages may have found a part of the dark level."""
+    """With what an earlier stage mended. Both may have found a part of the dark level."""
     if "dark" in figures:
         figures = figures | {"dark": figures["dark"] + report.get("dark", 0)}
-    if report["status"] in ("ideal", "skipped"):
+    if report["status"] == "ideal":
         report = plain_report("calibrated")
     return report | {"mended": [*dict.fromkeys(names + report["mended"])]} | _plain(figures)
 
@@ -79,7 +81,8 @@ def misfit_warning(share: float, calibrated: bool) -> list[str]:
     return [
         f"the interferogram is asymmetric or unsteady: readings that should agree differ by {size}"
         ", beyond the noise. The cause may be the zero path difference or the phase, here or "
-        f"across the field, drift, or readings out of step with their plan. {remedy}."
+        f"across the field, drift, motion of the sample, or readings out of step with their plan. "
+        f"{remedy}."
     ]
 
 
@@ -128,16 +131,16 @@ def sentences(report: Report) -> list[str]:
 
 def _sentence(name: str, report: Report) -> str:
     """Empty if the report withholds the figures."""
-    try:
-        if name == "noise":
-            parts = [f"one photon reads {report['photon_size']:.3g}"] * bool(report["photon_size"])
-            parts += [f"it flickers by {report['flicker']:.2%}"] * bool(report["flicker"])
-            return f"the noise grows with the light: {' and '.join(parts)}"
-        if name == MOTION:
-            return motion_words(report)
-        if name in _SENTENCES:
-            return _SENTENCES[name].format(**report)
-        words = dict.fromkeys(kind.words(report) for kind in kinds() if kind.name == name)
-        return ", and ".join(filter(None, words))
-    except KeyError:
-        return ""
+    if name == MOTION:
+        return motion_words(report)
+    if name in _SENTENCES:
+        return _SENTENCES[name].format(**report) if name != "spikes" or name in report else ""
+    if name == "noise" and "photon_size" in report:
+        parts = [f"one photon reads {report['photon_size']:.3g}"] * bool(report["photon_size"])
+        parts += [f"it flickers by {report['flicker']:.2%}"] * bool(report["flicker"])
+        return f"the noise grows with the light: {' and '.join(parts)}"
+    # A fit that cannot be believed gives no figures. The first stage always gives its own.
+    first_stage = {kind.name for kind in kinds() if issubclass(kind, ReadoutDefect)} - {Dark.name}
+    known = "misfit" in report or name in report or name in first_stage
+    told = (kind for kind in kinds() if kind.name == name and known)
+    return ", and ".join(filter(None, dict.fromkeys(kind.words(report) for kind in told)))

@@ -47,8 +47,8 @@ Defects = Annotated[
         help="typical, or any of zpd, phase, phase-ripple, inverted, position-nm, warp-nm, "
         "backlash-nm, field-tilt-nm, field-curve-nm, field-phase, drift, bleaching, "
         "colour-bleaching, dark, contrast, leak, blur, throughput, wander, wander-masks, lag, "
-        "compression, clipping, flicker, spikes, lost-trigger, doubled-trigger, before-zpd, as in "
-        "typical,zpd=0.5."
+        "compression, clipping, flicker, spikes, lost-trigger, doubled-trigger, before-zpd, "
+        "motion-px, jump-px, jump-time, motion-angle, deformation-px, as in typical,zpd=0.5."
     ),
 ]
 RawPatterns = Annotated[str | None, Option(help="Raw: hadamard | binary | alternate | split")]

@@ -90,7 +90,8 @@ def simulate_raw(
         per_photon = cube.sum(dtype=np.float64) / np.sqrt(len(cube)) / photons
         shot = per_photon * np.sqrt(photons) * masks.scale(plan.side) / plan.side
         usual_noise = np.hypot(sigma, shot)
-    bench = (defects or Defects()).added_to(instrument or plan.instrument, cube, usual_noise, seed)
+    defects = defects or Defects()
+    bench = defects.added_to(instrument or plan.instrument, cube, usual_noise, seed)
 
     # The first is not the stream that drew the plan from the same seed.
     later = round(1000 * span[0]) or plan.after
@@ -103,9 +104,10 @@ def simulate_raw(
         if isinstance(defect, Wander):
             lamp = lamp * defect.drawn(lamp.size, rng).reshape(-1, masks.count).T
     if photons is None:
-        readings = lamp * light_of(bench, cube, visits, sign).T
+        readings = lamp * defects.moving(lambda x: light_of(bench, x, visits, sign).T, cube, visits, seed)
     else:
-        readings = _counted(bench, cube, visits, sign, lamp / per_photon, rng) * per_photon
+        light = defects.moving(lambda x: _at_ports(bench, x, visits), cube, visits, seed)
+        readings = _counted(bench, light * (lamp / per_photon), sign, rng) * per_photon
     noise = dark + sigma * rng.standard_normal(readings.shape)
     if bench.spikes:
         struck = own_rng.random(readings.shape) < bench.spikes
@@ -115,25 +117,21 @@ def simulate_raw(
         opd=plan.opd + zpd,
         row=plan.row,
         col=plan.col,
-        readings=(defects or Defects()).triggered(readings),
+        readings=defects.triggered(readings),
         sign=plan.sign,
         probability=plan.probability,
     )
 
 
-def _counted(
-    bench: Instrument,
-    cube: Array,
-    visits: Visits,
-    sign: Indices | int,
-    photons: Array,
-    rng: np.random.Generator,
-) -> Array:
-    """`(masks, rows)` readings in photons, given how many of them make one unit in each row."""
-    # The light at each port of the interferometer, through the positive and the negative mask.
+def _at_ports(bench: Instrument, cube: Array, visits: Visits) -> Array:
+    """The light at each port of the interferometer, through the positive and the negative mask."""
     first = replace(bench, patterns="split", detector="single-port")
     ports = (first, with_defects(first, [Polarity(np.ones(1))]))
-    light = np.stack([light_of(port, cube, visits).T * photons for port in ports])
+    return np.stack([light_of(port, cube, visits).T for port in ports])
+
+
+def _counted(bench: Instrument, light: Array, sign: Indices | int, rng: np.random.Generator) -> Array:
+    """`(masks, rows)` readings in photons, given the `light` at the ports in photons."""
     counts = np.tensordot(DETECTOR_KINDS[bench.detector].signs, rng.poisson(light.clip(0)), 1)
     masks = MASKS[bench.patterns]
     mix = np.array(masks.shown) @ [[1, 1], [1, -1]] * masks.scale(bench.side) / bench.side

@@ -1,7 +1,7 @@
 """`--defects`: an imperfect instrument from a few numbers."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Self
@@ -16,6 +16,8 @@ from ..instrument.defects.base import Scene, Setting
 from ..instrument.detectors import DETECTOR_KINDS
 from ..instrument.masks import MASKS
 from ..instrument.model import Instrument, with_defects
+from ..instrument.visits import Visits
+from . import motion
 
 PRESETS: dict[str, dict[str, float]] = {
     "typical": {
@@ -28,8 +30,9 @@ DefectsLike = str | Mapping[str, float]
 
 @cache
 def settings() -> dict[str, Setting]:
-    """Those of each kind of defect, of the noise, of the triggers, and a scan that starts late."""
+    """Those of each kind of defect, of motion, noise and triggers, and a scan that starts late."""
     return {name: setting for kind in kinds() for name, setting in kind.settings.items()} | {
+        **motion.SETTINGS,
         "flicker": Setting(0, 0.2),
         "spikes": Setting(0, 0.5),
         "lost_trigger": Setting(0, 1),
@@ -83,6 +86,11 @@ class Defects:
 
     def __getitem__(self, name: str) -> float:
         return self.given().get(name, settings()[name].ideal)
+
+    def moving(self, read: Callable[[Array], Array], cube: Array, visits: Visits, seed: int) -> Array:
+        """What `read` gives of a cube that moves. Passes of one seed share their motion."""
+        sizes = {name: self[name] for name in motion.SETTINGS}
+        return motion.moving(read, cube, visits, sizes, defects_rng(seed))
 
     def triggered(self, readings: Array) -> Array:
         """The same number of readings, with one lost or doubled at these shares of the scan."""

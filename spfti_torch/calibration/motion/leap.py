@@ -10,6 +10,8 @@ from .scene import Scene
 
 # The scan is cut in two at this many times, which are closer where it holds more light.
 _CUTS = 15
+# Steps find a jump of fewer pixels by themselves.
+_NEAR = 4
 
 
 def leap(scene: Scene) -> Path | None:
@@ -38,8 +40,7 @@ def leap(scene: Scene) -> Path | None:
     lag = (np.array(np.divmod(match[cut].argmax(), 2 * side)) + side) % (2 * side) - side
     import os
     if os.environ.get("DBG"): print("leap", cut, lag, match.max(1).round(), match[:,0].round())
-    # Dyes can look like shifted copies of each other, so the match at rest must be gone.
-    sure = match[cut].max() ** 2 / 2 > EVIDENCE + np.log(match.size)
-    if not sure or match[cut, 0] ** 2 / 2 > EVIDENCE:
+    best, at_rest = match[cut].max(), max(match[cut, 0], 0)
+    if np.abs(lag).max() < _NEAR or (best**2 - at_rest**2) / 2 < EVIDENCE + np.log(match.size):
         return None
     return Path().with_jump(scan.time[stretch <= cut].max() + 1e-9, 1.0 * lag * scene.binning)

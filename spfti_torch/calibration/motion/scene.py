@@ -27,6 +27,9 @@ STEPS = 8
 _SPARE = 2
 # The noise is fitted to about this many readings.
 _NOISE_SAMPLES = 2**13
+# However large the misfit, the readings count for as much as this many. Fewer would miss a jump
+# that itself causes the misfit, and more would take one dye for a shifted copy of another.
+_FEWEST = 1000
 # Stops within this many steps of ZPD share one prior, and beyond it each octave has its own.
 _BURST = 8
 
@@ -132,6 +135,11 @@ class Scene:
     def misfit(self) -> float:
         """The usual factor by which the readings scatter more than their noise."""
         return max(float(np.exp(np.mean(np.log(self.variance / self.scan.variance)))), 1.0)
+
+    @property
+    def discount(self) -> float:
+        """The factor by which evidence is weakened, since the misfit can imitate a shift."""
+        return min(self.misfit, 1 + len(self.scan) / _FEWEST)
 
     def shifting(self) -> Shifting:
         return Shifting.of(self.scan, self.path, self.amounts, self.margin, self.binning)

@@ -117,7 +117,7 @@ def _with_best_optics(scene: Scene, softness: bool) -> Scene:
         return cost_of(trial.residual[held] ** 2, variance)
 
     before = scene.path
-    if cost(hard_edge=not before.hard_edge) < cost() - EVIDENCE * scene.misfit:
+    if cost(hard_edge=not before.hard_edge) < cost() - EVIDENCE * scene.discount:
         scene.path = replace(before, hard_edge=not before.hard_edge)
     if softness:
         trials, finer = [0, 0.35, 0.7, 1], np.linspace(0, 1, 21)

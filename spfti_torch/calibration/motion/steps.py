@@ -21,18 +21,20 @@ def equations_of(scene: Scene, slopes: Array) -> Equations:
     What a few images leave of one pattern is alike in all its readings, and so says less than as
     much noise would. The scatter of the patterns' own scores shows how much less (P. Huber's
     sandwich), and the equations are weakened by that. What they leave can also imitate a shift of
-    the whole image, so they are weakened by the misfit too.
+    the whole image, so they are weakened by the scene's `discount` at least.
     """
     weight, amounts = scene.weight, scene.amounts * scene.contrast[:, None]
     weighted = slopes * weight[:, None]
     shared = np.stack([scene.by_pattern.of(weighted * each[:, None]) for each in amounts.T], 1)
     taken = scene.covariance.transpose(2, 0, 1) @ shared
     normal = weighted.T @ slopes - np.tensordot(shared, taken, ((0, 1), (0, 1)))
-    scores = scene.by_pattern.of(weighted * scene.residual[:, None])
-    own = scene.by_pattern.of(amounts * (weight * scene.residual)[:, None])
-    scatter = np.sum((scores - (own[:, None] @ taken)[:, 0]) ** 2, axis=0)
-    excess = max(float(np.mean(scatter / (normal.diagonal() + 1e-30))), 1.0) * scene.misfit
-    moment = scores.sum(axis=0) - np.tensordot(scene.unsolved.T, taken)
+    moment = scene.residual @ weighted - np.tensordot(scene.unsolved.T, taken)
+    step = np.linalg.solve(normal + np.diag(1 + 0.01 * normal.diagonal()), moment)
+    left = (scene.residual - slopes @ step)[:, None]
+    own = scene.by_pattern.of(amounts * weight[:, None] * left)
+    scores = scene.by_pattern.of(weighted * left) - (own[:, None] @ taken)[:, 0]
+    scatter = np.sum(scores**2, axis=0) / (normal.diagonal() + 1e-30)
+    excess = max(float(scatter.mean()), scene.discount)
     return Equations(normal / excess, moment / excess)
 
 
