@@ -15,11 +15,12 @@ from ..instrument.masks import MASKS
 from ..instrument.model import Instrument, from_origin, raw_unit, references_of, with_defects
 from ..instrument.raw_values import with_references
 from ..instrument.references import SlotGroups
+from .evidence import NOTABLE
 from .findings import Findings
 from .motion.driver import Steadied, mend_motion
 from .noise import Noise, noise_of_repeats
 from .readout.driver import Mended, mend_readout
-from .report import NOTABLE, merged, misfit_warning, plain_report, report_of, warnings_of
+from .report import merged, misfit_warning, plain_report, report_of, warnings_of
 from .scan import COARSE_SIDE, STRETCHES, averaged, brightest, coarse_part, rounding, scan_of
 from .screen import Suspicion, screen
 from .search import fits

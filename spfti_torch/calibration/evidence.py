@@ -14,6 +14,9 @@ from scipy.linalg import cholesky, solve_triangular
 from ..core.arrays import Array, Indices
 from ..core.variances import EVIDENCE
 
+# From this share of the cube's energy an error is worth a warning. Below it the cube's other errors
+# are larger, at any light that a sample survives.
+NOTABLE = 3e-4
 # The shapes are as large as a defect may be, so a variance is at most 1.
 _VARIANCES = np.geomspace(1e-16, 1, 200)
 

@@ -9,13 +9,11 @@ from ..instrument.defects.dark import Dark
 from ..instrument.defects.level import Level
 from ..instrument.defects.readout import ReadoutDefect
 from ..instrument.detectors import DETECTOR_KINDS
+from .evidence import NOTABLE
 from .findings import Findings
 from .motion.verdict import MOTION, motion_words
 
 Report = dict[str, Any]
-# From this share of the cube's energy an error is worth a warning. Below it the cube's other errors
-# are larger, at any light that a sample survives.
-NOTABLE = 3e-4
 # With a misfit of this share the model is wrong, and its figures mean nothing.
 _HOPELESS = 0.01
 # More spikes or flicker than this share is no ordinary noise.

@@ -104,7 +104,9 @@ def simulate_raw(
         if isinstance(defect, Wander):
             lamp = lamp * defect.drawn(lamp.size, rng).reshape(-1, masks.count).T
     if photons is None:
-        readings = lamp * defects.moving(lambda x: light_of(bench, x, visits, sign).T, cube, visits, seed)
+        readings = lamp * defects.moving(
+            lambda x: light_of(bench, x, visits, sign).T, cube, visits, seed
+        )
     else:
         light = defects.moving(lambda x: _at_ports(bench, x, visits), cube, visits, seed)
         readings = _counted(bench, light * (lamp / per_photon), sign, rng) * per_photon
@@ -130,7 +132,9 @@ def _at_ports(bench: Instrument, cube: Array, visits: Visits) -> Array:
     return np.stack([light_of(port, cube, visits).T for port in ports])
 
 
-def _counted(bench: Instrument, light: Array, sign: Indices | int, rng: np.random.Generator) -> Array:
+def _counted(
+    bench: Instrument, light: Array, sign: Indices | int, rng: np.random.Generator
+) -> Array:
     """`(masks, rows)` readings in photons, given the `light` at the ports in photons."""
     counts = np.tensordot(DETECTOR_KINDS[bench.detector].signs, rng.poisson(light.clip(0)), 1)
     masks = MASKS[bench.patterns]

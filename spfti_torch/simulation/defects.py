@@ -87,7 +87,9 @@ class Defects:
     def __getitem__(self, name: str) -> float:
         return self.given().get(name, settings()[name].ideal)
 
-    def moving(self, read: Callable[[Array], Array], cube: Array, visits: Visits, seed: int) -> Array:
+    def moving(
+        self, read: Callable[[Array], Array], cube: Array, visits: Visits, seed: int
+    ) -> Array:
         """What `read` gives of a cube that moves. Passes of one seed share their motion."""
         sizes = {name: self[name] for name in motion.SETTINGS}
         return motion.moving(read, cube, visits, sizes, defects_rng(seed))

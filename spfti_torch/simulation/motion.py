@@ -38,7 +38,9 @@ def moving(
         return read(cube)
     side, angle, when = cube.shape[1], np.radians(sizes["motion_angle"]), sizes["jump_time"] - 0.5
     way = np.array([np.sin(angle), np.cos(angle)])[:, None, None]
-    flow = ndimage.gaussian_filter(rng.standard_normal((2, side, side)), _SMOOTH * side, axes=(1, 2))
+    flow = ndimage.gaussian_filter(
+        rng.standard_normal((2, side, side)), _SMOOTH * side, axes=(1, 2)
+    )
     flow -= flow.mean(axis=(1, 2), keepdims=True)
     flow *= sizes["deformation_px"] / (np.sqrt(2 * np.mean(flow**2)) or 1)
     speed, total = sizes["motion_px"] * way + flow, np.zeros(1)

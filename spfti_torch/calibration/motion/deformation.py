@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.algebra import outer
 from ...core.arrays import Array
 from ...instrument.response import coefficients_of
+from ..evidence import NOTABLE
 from .scene import Scene
 from .steps import equations_of, with_evidence
 
@@ -14,10 +16,16 @@ _WAVES = 5
 
 
 class Deformation(NamedTuple):
-    """`weights` are those of its shapes, and `pixels` is how far the light moves in the scan (RMS)."""
+    """The `weights` of its shapes.
+
+    Attributes:
+        pixels: How far the light moves in the whole scan (RMS).
+        error: Its effect, as a share of the cube's energy.
+    """
 
     weights: Array = np.zeros(2 * (_WAVES**2 - 1))
     pixels: float = 0.0
+    error: float = 0.0
 
 
 def _maps(side: int) -> Array:
@@ -29,7 +37,7 @@ def _maps(side: int) -> Array:
 
 
 def deformed(scene: Scene, before: Deformation) -> tuple[Deformation, Array]:
-    """A better deformation, or none without evidence, and what it adds to each reading."""
+    """A better deformation, if it has evidence and matters, and what it adds to each reading."""
     scan, pixels, margin, time = scene.scan, scene.pixels, scene.margin, scene.scan.time[:, None]
     maps, field = _maps(scan.side) * scan.side / 2, slice(margin, margin + scan.side)
     gradients = np.gradient(pixels[:, field, field], axis=(1, 2))
@@ -46,7 +54,10 @@ def deformed(scene: Scene, before: Deformation) -> tuple[Deformation, Array]:
     now = np.pad(before.weights, (0, slopes.shape[1] - count))
     own, free = np.split(np.arange(len(now)), [count])
     weights = with_evidence(equations_of(scene, slopes), now, [own], free)[own]
+    change = slopes[:, :count] @ weights
+    if (error := scene.share_of(change, outer(scene.mean))) < NOTABLE:
+        return Deformation(), 0 * change
     speeds = np.tensordot(weights.reshape(-1, 2).T, maps, 1) * scene.binning
     light = np.tensordot(scene.table[:, :-1], pixels[:, field, field], 1)
     spread = np.average(np.sum(speeds**2, axis=0), weights=np.var(light, axis=0) + 1e-30)
-    return Deformation(weights, float(np.sqrt(spread))), slopes[:, :count] @ weights
+    return Deformation(weights, float(np.sqrt(spread)), error), change

@@ -43,7 +43,8 @@ def mend_motion(acquisition: Acquisition) -> Steadied:
         return Steadied(acquisition)
     raw, variance = with_references(acquisition)
     slots, own = SlotGroups(acquisition.opd, acquisition.row, acquisition.col, side), raw
-    if MASKS[acquisition.patterns].reference is not None:
+    holds_all_on = MASKS[acquisition.patterns].reference is not None
+    if holds_all_on:
         own = raw - slots.means(raw)[slots.places(ALL_ON)] / 2
     # Recorded positions would make each reading a stop of its own.
     scan = scan_of(replace(acquisition, position=None), own, variance)
@@ -52,11 +53,15 @@ def mend_motion(acquisition: Acquisition) -> Steadied:
     if found is None:
         return Steadied(acquisition)
     scene, order = found[0], np.argsort(scan.source)
-    value = raw + unit * _change(scene)[order]
+    change = unit * _change(scene)[order]
+    if holds_all_on:
+        change += slots.means(change)[slots.places(ALL_ON)]
     if variance is None:
         variance = scene.noise * scan.variance[order]
     references = references_of(acquisition.instrument, acquisition.level_removed)
-    value, variance = slots.subtract(references, value, variance / scene.contrast[order] ** 2)
+    value, variance = slots.subtract(
+        references, raw + change, variance / scene.contrast[order] ** 2
+    )
     return Steadied(replace(acquisition, value=value, sigma=np.sqrt(variance)), *judged(*found))
 
 

@@ -20,7 +20,9 @@ def leap(scene: Scene) -> Path | None:
     order, weighted = np.argsort(scan.time), scene.weight * amounts
     known = np.cumsum((weighted * amounts)[order])
     stretch = np.empty(len(scan), np.int64)
-    stretch[order] = np.minimum((known / known[-1] + scan.time[order] + 0.5) / 2 * (_CUTS + 1), _CUTS)
+    stretch[order] = np.minimum(
+        (known / known[-1] + scan.time[order] + 0.5) / 2 * (_CUTS + 1), _CUTS
+    )
     moment, normal = (
         np.bincount(stretch * side**2 + scan.pattern, weighted * x, (_CUTS + 1) * side**2)
         .reshape(-1, side**2)
@@ -32,14 +34,14 @@ def leap(scene: Scene) -> Path | None:
     weights = np.stack([normal[:-1], normal[-1] - normal[:-1]])
     # The part with more light gives the image, and the other one's readings are matched to it.
     brighter = weights.sum(axis=2, keepdims=True) > normal[-1].sum() / 2
-    images = sums / np.where(brighter, weights + least, 1 + weights / least) * (np.arange(side**2) > 0)
+    images = (
+        sums / np.where(brighter, weights + least, 1 + weights / least) * (np.arange(side**2) > 0)
+    )
     earlier, later = (rfft2(as_pixels(each), size) for each in images)
     match = irfft2(earlier.conj() * later, size).reshape(_CUTS, -1)
     match /= match.std(axis=1, keepdims=True) + 1e-300
     cut = np.argmax(match.max(axis=1) - match[:, 0])
     lag = (np.array(np.divmod(match[cut].argmax(), 2 * side)) + side) % (2 * side) - side
-    import os
-    if os.environ.get("DBG"): print("leap", cut, lag, match.max(1).round(), match[:,0].round())
     best, at_rest = match[cut].max(), max(match[cut, 0], 0)
     if np.abs(lag).max() < _NEAR or (best**2 - at_rest**2) / 2 < EVIDENCE + np.log(match.size):
         return None

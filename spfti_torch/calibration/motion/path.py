@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -19,6 +19,20 @@ _INSTANT = 1e-10
 _FINE, _PRECISION = 4000, 0.01
 
 
+class Edge(NamedTuple):
+    """What comes into view as the sample moves.
+
+    Attributes:
+        dark: The outside is expected to be dark, and not to look like the field's last pixels.
+        freedom: How far it may differ from that, as a share of a pixel's power.
+        hard: A line of pixels shows the outside alone as soon as its centre has left the field.
+    """
+
+    dark: bool = False
+    freedom: float = 1.0
+    hard: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Path:
     """Shifts are in pixels, down and to the right, from the sample's place in mid-scan.
@@ -27,13 +41,12 @@ class Path:
         weights: `(shapes, 2)`: of the drift, of each curve, and of each jump.
         jump_times: From −½ to ½, as the times of `Visits`.
         softness: How a shift by a part of a pixel mixes neighbours, from 0 (a sinc) to 1 (linear).
-        hard_edge: A line of pixels shows the outside alone as soon as its centre has left the field.
     """
 
     weights: Array = field(default_factory=lambda: np.zeros((1 + CURVES, 2)))
     jump_times: Array = field(default_factory=lambda: np.zeros(0))
     softness: float = 0.3
-    hard_edge: bool = False
+    edge: Edge = field(default_factory=Edge)
 
     @property
     def moves(self) -> bool:
@@ -47,7 +60,7 @@ class Path:
     def knots(self) -> Array:
         around = np.add.outer(self.jump_times, [-_INSTANT, _INSTANT])
         knots = np.append(np.linspace(-0.5, 0.5, _KNOTS), around)
-        if self.hard_edge:
+        if self.edge.hard:
             time = np.linspace(-0.5, 0.5, _FINE)
             at = np.flatnonzero(np.diff(self.lines_outside(self.at(time)), axis=0).any(axis=1))
             knots = np.concatenate([knots, time[at[:_KNOTS]], time[at[:_KNOTS] + 1]])
@@ -61,7 +74,7 @@ class Path:
     def lines_outside(self, shifts: Array) -> Array:
         """How many lines a hard edge has cut off, with the sign of each shift."""
         lines = np.ceil(np.abs(shifts) - _PRECISION * np.abs(self.jumps).max(initial=0)).clip(0)
-        return np.asarray(self.hard_edge * np.sign(shifts) * lines)
+        return np.asarray(self.edge.hard * np.sign(shifts) * lines)
 
     def shapes(self, time: Array) -> Array:
         """`(times, shapes)`, which are all 0 in mid-scan."""
@@ -77,8 +90,8 @@ class Path:
         weights, times = np.vstack([self.weights, size]), np.append(self.jump_times, time)
         return replace(self, weights=weights, jump_times=times)
 
-    def without_idle_jumps(self) -> Self:
-        kept = np.append(np.ones(1 + CURVES, bool), self.jumps.any(axis=1))
+    def without_jumps_up_to(self, pixels: float) -> Self:
+        kept = np.append(np.ones(1 + CURVES, bool), (np.abs(self.jumps) > pixels).any(axis=1))
         return replace(
             self, weights=self.weights[kept], jump_times=self.jump_times[kept[1 + CURVES :]]
         )

@@ -58,7 +58,7 @@ class Scene:
         table: `(stops, components + 1)`: each stop's amounts, and last its offset.
         mean, covariance: Of the images' Hadamard coefficients in mid-scan. The covariance leaves
             out that a shift mixes patterns.
-        beyond: How the margin differs from the field's edge, with zeros over the field.
+        beyond: How the margin differs from what is expected, with zeros over the field.
         deformed: What a change of the sample's shape adds to each reading, to first order.
         unsolved: The likelihood's gradient by `mean`, where conjugate gradients stopped.
         contrast: That of `Shifting`.
@@ -148,6 +148,21 @@ class Scene:
         """The readings of images at rest."""
         return np.asarray(np.vecdot(self.amounts, coefficients.T.take(self.scan.pattern, 0)))
 
+    def share_of(self, change: Array, moments: Array) -> float:
+        """The share of the cube's energy that a `change` of the readings stands for.
+
+        Each level loses as large a part of its patterns' second `moments` as of its readings.
+        """
+        fringes = self.table[:, :-1] - np.median(self.table[:, :-1], axis=0)
+        gram, levels = fringes.T @ fringes, len(self.slots.levels)
+        changed, whole = (
+            np.bincount(self.level, x**2, levels) for x in (change, self.still(self.mean))
+        )
+        lost = np.repeat((changed / (whole + 1e-30)).clip(max=1), self.slots.counts)
+        return float(
+            np.tensordot(gram, moments) @ lost / (np.vdot(self.mean, gram @ self.mean) + 1e-30)
+        )
+
     def grow(self) -> None:
         """Add the component that explains most of the residual, by the power method."""
         scan, root = self.scan, np.sqrt(self.weight)
@@ -180,7 +195,9 @@ class Scene:
         self.contrast = np.ones(len(scan)) if shifting is None else shifting.contrast
         second = self.table[:, :-1, None] * self.table[:, None, :-1]
         second += self.table_covariance[:, :-1, :-1]
-        normal = self.slots.table(weight * (self.gain * self.contrast) ** 2) @ second.reshape(len(second), -1)
+        normal = self.slots.table(weight * (self.gain * self.contrast) ** 2) @ second.reshape(
+            len(second), -1
+        )
         normal = np.ascontiguousarray(normal.T).reshape(self.rank, self.rank, -1)
         self.covariance = inverse(normal + self.prior.precision)
         if shifting is not None:
@@ -188,14 +205,24 @@ class Scene:
             self.seen = shifting.coefficients(self.pixels)
         else:
             moment = self.by_pattern.of(amounts * (weight * target)[:, None])
-            self.mean, self.beyond = np.einsum("rsp,ps->rp", self.covariance, moment), 0 * self.beyond
+            self.mean, self.beyond = (
+                np.einsum("rsp,ps->rp", self.covariance, moment),
+                0 * self.beyond,
+            )
             self.unsolved = 0 * self.mean
             self.seen = self.mean.T.take(scan.pattern, 0)
         self.residual = target - np.vecdot(amounts, self.seen)
 
+    @property
+    def _extension(self) -> Array:
+        """From a line of the field to the same with the margins that are expected."""
+        place = np.arange(-self.margin, self.scan.side + self.margin)
+        nearest = place if self.path.edge.dark else place.clip(0, self.scan.side - 1)
+        return np.asarray(1.0 * np.equal.outer(nearest, np.arange(self.scan.side)))
+
     def _widened(self, coefficients: Array, beyond: Array) -> Array:
-        edges = ((0, 0), *[(self.margin, self.margin)] * 2)
-        return np.asarray(np.pad(as_pixels(coefficients), edges, "edge") + beyond)
+        edge = self._extension
+        return np.asarray(edge @ as_pixels(coefficients) @ edge.T + beyond)
 
     def _solve(self, shifting: Shifting, usual: Array, target: Array, steps: int) -> None:
         """Conjugate gradients, with the covariance of a still sample as the preconditioner.
@@ -204,9 +231,7 @@ class Scene:
         """
         side, rank, weight, margin = self.scan.side, self.rank, self.weight, self.margin
         outside = np.pad(np.zeros((side, side), bool), margin, constant_values=True)
-        edge = np.eye(side)[np.arange(-margin, side + margin).clip(0, side - 1)]
-        # The margin may differ from the edge as much as the field's pixels do from 0.
-        spread = power(self.prior.of_pixel, -1)
+        edge, spread = self._extension, power(self.path.edge.freedom * self.prior.of_pixel, -1)
         doubt = self.slots.table(weight) @ self.table_covariance[:, :-1, :-1].reshape(-1, rank**2)
         precision = self.prior.precision + doubt.T.reshape(rank, rank, -1)
         rough = np.linalg.inv(spread + usual / 4)
@@ -284,11 +309,15 @@ class Scene:
         doubt = self.uncertainty + spread * self.gain**2 + self.table_covariance[scan.stop, -1, -1]
         free = (1 - self.weight * doubt).clip(0.02)
         squares, light = self.residual**2 / free, np.vecdot(amounts, self.seen)
-        brightness = np.vecdot(self.table[:, :-1] @ self.prior.covariance[1:].sum(axis=0), self.table[:, :-1])
+        brightness = np.vecdot(
+            self.table[:, :-1] @ self.prior.covariance[1:].sum(axis=0), self.table[:, :-1]
+        )
         brightness = (brightness + 1e-3 * brightness.max())[scan.stop]
         all_on = (self.table[:, :-1] @ self.mean[:, 0])[scan.stop]
         shapes = np.vstack([scan.variance, light**2, all_on**2])
-        shapes = np.vstack([shapes, [brightness * (self.level == n) for n in np.unique(self.level)]])
+        shapes = np.vstack(
+            [shapes, [brightness * (self.level == n) for n in np.unique(self.level)]]
+        )
         # Coarse levels have few readings, and all of those are wanted.
         every = np.bincount(self.level) * len(self.slots.levels) // _NOISE_SAMPLES + 1
         some = np.flatnonzero(np.arange(len(scan)) % every[self.level] == 0)

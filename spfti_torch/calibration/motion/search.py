@@ -14,6 +14,7 @@ from ...core.variances import EVIDENCE, cost_of
 from ..scan import Scan
 from .deformation import Deformation, deformed
 from .leap import leap
+from .path import Edge
 from .scene import STEPS, Scene
 from .steps import retimed, stepped
 
@@ -24,10 +25,13 @@ _MOST_RANK = 8
 _NEARLY_RIGHT = 2.0
 # One in this many readings is held out to judge the edge and the blur.
 _HELD_OUT = 5
+_EDGES = (
+    *(Edge(hard=hard) for hard in (False, True)),
+    *(Edge(dark=True, freedom=0.01, hard=hard) for hard in (False, True)),
+    Edge(freedom=0.01),
+)
 # The path has settled once a round changes it by less than this share of a pixel, or of its reach.
 _SETTLED, _MOST_ROUNDS = 0.01, 10
-import os
-DEBUG = os.environ.get("DBG")
 
 
 def find_motion(scan: Scan) -> tuple[Scene, Deformation] | None:
@@ -40,7 +44,6 @@ def find_motion(scan: Scan) -> tuple[Scene, Deformation] | None:
             tuned = scene.path.moves and scene.misfit < _NEARLY_RIGHT
             scene = _with_best_optics(scene, tuned)
         deformation, scene.deformed = deformed(_fitted(scene), deformation)
-        if DEBUG: print("deform", deformation.pixels)
         if scene.rank == _MOST_RANK:
             break
         (richer := copy(scene)).grow()
@@ -88,22 +91,27 @@ def _fitted(scene: Scene, rounds: int = 0) -> Scene:
 
 def _settled(scene: Scene) -> Scene:
     """It takes a scene whose images were just fitted."""
-    time = np.linspace(-0.5, 0.5, 200)
+    time, best = np.linspace(-0.5, 0.5, 200), None
     for number in range(_MOST_ROUNDS):
         if number:
             scene.fit_images()
         before, path = scene.path, stepped(scene)
         scene.fit_rest()
-        scene.path = path
-        if DEBUG: print(scene.rank, round(scene.cost), round(scene.misfit,1), path.weights[0].round(3), np.abs(path.weights[1:9]).max().round(3), path.jump_times.round(4), path.jumps.round(2).tolist(), round(path.softness,2), path.hard_edge)
-        change = np.std(path.at(time) - before.at(time), axis=0).max() / max(1, path.reach)
-        if change < _SETTLED:
+        if best is not None and scene.cost > best.cost + EVIDENCE * scene.discount + len(
+            scene.table
+        ):
+            return best  # The steps have begun to overshoot.
+        best, scene.path = copy(scene) if best is None or scene.cost < best.cost else best, path
+        if np.std(path.at(time) - before.at(time), axis=0).max() < _SETTLED * max(1, path.reach):
             break
     return scene
 
 
-def _with_best_optics(scene: Scene, softness: bool) -> Scene:
-    """With the edge, and perhaps the softness, that best predict readings which are held out."""
+def _with_best_optics(scene: Scene, fully: bool) -> Scene:
+    """With the edge and the softness that best predict held-out readings.
+
+    Unless `fully`, only the edge's hardness is tried.
+    """
     if not scene.path.moves:
         return scene
     held = np.arange(len(scene.scan)) % _HELD_OUT == 0
@@ -116,13 +124,15 @@ def _with_best_optics(scene: Scene, softness: bool) -> Scene:
         trial.fit_images(2 * STEPS)
         return cost_of(trial.residual[held] ** 2, variance)
 
-    before = scene.path
-    if cost(hard_edge=not before.hard_edge) < cost() - EVIDENCE * scene.discount:
-        scene.path = replace(before, hard_edge=not before.hard_edge)
-    if softness:
+    before, others = scene.path, [x for x in _EDGES if x != scene.path.edge]
+    others = others if fully else [edge for edge in others if edge.freedom == 1]
+    costs = [cost(edge=edge) for edge in others]
+    if min(costs) < cost() - EVIDENCE * scene.discount:
+        scene.path = replace(before, edge=others[np.argmin(costs)])
+        if scene.path.edge.hard > before.edge.hard:  # Small jumps may have imitated it.
+            scene.path = scene.path.without_jumps_up_to(0.5)
+    if fully:
         trials, finer = [0, 0.35, 0.7, 1], np.linspace(0, 1, 21)
-        costs=[cost(softness=x) for x in trials]
-        if DEBUG: print("soft", np.array(costs).round())
-        parabola = np.polyfit(trials, costs, 2)
+        parabola = np.polyfit(trials, [cost(softness=x) for x in trials], 2)
         scene.path = replace(scene.path, softness=finer[np.polyval(parabola, finer).argmin()])
     return scene if scene.path is before else _settled(_fitted(scene, 2))

@@ -48,11 +48,13 @@ def shift_matrices(shifts: Array, outside: Array, softness: float, side: int, ma
     taps = _kernels(np.arange(-reach, reach + 1) + shifts[:, None], softness)
     wide, pixel = np.zeros((len(shifts), side, side + 2 * reach)), np.arange(side)[:, None]
     wide[:, pixel, pixel + np.arange(2 * reach + 1)] = taps[:, None]
-    cut = reach - margin  # Beyond the margin its last pixel goes on.
+    # Beyond the margin its last pixel goes on. At a hard edge the field's own last pixel does.
+    cut = reach - margin * (not outside.any())
     matrices = wide[..., cut:-cut]
     matrices[..., 0] += wide[..., :cut].sum(axis=2)
     matrices[..., -1] += wide[..., -cut:].sum(axis=2)
     if outside.any():
+        matrices = np.pad(matrices, ((0, 0), (0, 0), (margin, margin)))
         lines, width = outside[:, None, None], side + 2 * margin
         share = (np.abs(lines) - np.where(lines > 0, pixel, side - 1 - pixel)).clip(0, 1)
         source = (margin + pixel - np.sign(lines) * np.ceil(np.abs(lines))).clip(0, width - 1)

@@ -113,4 +113,4 @@ def stepped(scene: Scene) -> Path:
         found = with_evidence(equations, now.ravel(), [*jumps, drift], nothing)
     times = np.append(retimed(scene).jump_times, path.jump_times[len(scene.path.jumps) :])
     better = replace(path, weights=largest * found.reshape(-1, 2), jump_times=times)
-    return better.without_idle_jumps()
+    return better.without_jumps_up_to(0)

@@ -5,14 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Array
 from .deformation import Deformation
 from .path import Path
 from .scene import Scene
 
 MOTION = "motion"
-# From this share of the cube's energy an error is worth a warning, as in the report.
-_NOTABLE = 3e-4
 # A sample that moves by more than this share of the side takes much of the field out of view.
 _FAR = 1 / 8
 # A jump below this share of the whole motion is reported as a part of the drift.
@@ -34,45 +31,29 @@ def _figures(path: Path, deformation: Deformation) -> dict[str, Any]:
     }
 
 
-def _errors(scene: Scene) -> tuple[float, float]:
-    """What the shifts and what the deformation leave, as shares of the cube's energy.
-
-    The correction is only as good as the images, so a level inherits their error by the share of
-    its readings that it changes.
-    """
-    table, mean = scene.table[:, :-1], scene.mean
-    fringes = table - np.median(table, axis=0)
-    gram, still = fringes.T @ fringes, scene.still(mean)
-
-    def changed(change: Array) -> Array:
-        sums = (np.bincount(scene.level, x**2, len(scene.slots.levels)) for x in (change, still))
-        return np.repeat((next(sums) / (next(sums) + 1e-30)).clip(max=1), scene.slots.counts)
-
-    energy, doubt = np.sum(mean * (gram @ mean), axis=0), np.tensordot(gram, scene.covariance)
-    total = energy.sum() + 1e-30
-    shifted = changed(np.vecdot(scene.amounts, scene.seen) - still)
-    return float(doubt @ shifted / total), float(energy @ changed(scene.deformed) / total)
-
-
-def judged(scene: Scene, deformation: Deformation) -> tuple[list[str], dict[str, Any], list[str], float]:
+def judged(
+    scene: Scene, deformation: Deformation
+) -> tuple[list[str], dict[str, Any], list[str], float]:
     """The names and the figures for the report, the warnings, and the share of error."""
     figures, warnings = _figures(scene.path, deformation), []
-    (shifted, deformed), side = _errors(scene), scene.scan.side
+    # The correction is only as good as the images are.
+    change, side = np.vecdot(scene.amounts, scene.seen) - scene.still(scene.mean), scene.scan.side
+    error = scene.share_of(change, scene.covariance) + deformation.error
     if scene.path.reach > _FAR * side:
         outside = 1 - np.prod((1 - np.abs(scene.path.at(scene.scan.time)) / side).clip(0), axis=1)
-        shifted += float(np.mean(outside)) ** 2
+        error += float(np.mean(outside)) ** 2
         warnings.append(
             f"the sample's motion of {figures['motion_px']:.1f} pixels is too large to mend in full: "
             f"up to {outside.max():.0%} of the field was out of view for a part of the scan. Hold "
             "the sample still, or take a shorter scan."
         )
-    if deformed > _NOTABLE:
+    if deformation.pixels:
         warnings.append(
             "the sample changed its shape during the scan: its parts moved against each other by "
             f"about {deformation.pixels:.1f} pixels or more. Such motion cannot be mended in full, "
             "and may look like a further dye or a defect of the instrument. Take a shorter scan."
         )
-    return [MOTION], figures, warnings, shifted + deformed
+    return [MOTION], figures, warnings, error
 
 
 def motion_words(figures: Mapping[str, Any]) -> str:
