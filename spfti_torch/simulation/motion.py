@@ -52,7 +52,7 @@ def moving(
 
 
 def _moments(time: Array, jump: float, count: int) -> Iterator[tuple[float, int, Array]]:
-    """Each time at which the sample is drawn, 1 if it has jumped, and each reading's share of it."""
+    """Each time at which the sample is drawn, 1 if it has jumped, and each reading's share."""
     knots = np.linspace(-0.5, 0.5, count)
     for knot, peak in zip(knots, np.eye(count), strict=True):
         for after in (0, 1):

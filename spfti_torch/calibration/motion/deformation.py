@@ -1,4 +1,4 @@
-"""A sample that changes its shape: each place drifts at its own speed, smoothly across the field."""
+"""A sample that changes its shape: its speed varies smoothly across the field."""
 
 from typing import NamedTuple
 

@@ -42,7 +42,7 @@ def _kernels(distance: Array, softness: float) -> Array:
 def shift_matrices(shifts: Array, outside: Array, softness: float, side: int, margin: int) -> Array:
     """`(shifts, side, side + 2 margin)`: from a line of pixels to its shifted Hadamard transform.
 
-    For each shift, this many pixels at its start show the `outside` alone, or at its end if negative.
+    For each shift, `outside` pixels at its start show the margin alone, or at its end if negative.
     """
     reach = _SHARP + int(np.abs(shifts).max()) + margin + 1
     taps = _kernels(np.arange(-reach, reach + 1) + shifts[:, None], softness)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from ...core.arrays import Array, Indices
+from ...core.variances import EVIDENCE
 from ..evidence import Equations, weigh
 from .path import CURVES, Path
 from .scene import Scene
@@ -69,7 +70,11 @@ def retimed(scene: Scene) -> Path:
         # Spikes and readings on the wrong side both stand out, so neither may count for too much.
         costs = [np.log1p(x**2 / scene.variance / 8) for x in (scene.residual, other)]
         early = ((costs[1] - costs[0]) * np.where(time > times[n], 1, -1))[order]
-        times[n] = _between(time[order], int(np.cumsum(early)[:-1].argmin()) + 1)
+        total, middle = np.cumsum(early)[:-1], min(int(np.sum(time <= 0)), len(time) - 1)
+        # A jump that may be in mid-scan, as between two passes, leaves the cube where it started.
+        is_middle = total[middle - 1] < total.min() + EVIDENCE / 4
+        times[n] = _between(time[order], middle if is_middle else int(total.argmin()) + 1)
+        times[n] = max(times[n], 1e-9) if is_middle else times[n]
     return replace(path, jump_times=times)
 
 

@@ -43,9 +43,9 @@ def judged(
         outside = 1 - np.prod((1 - np.abs(scene.path.at(scene.scan.time)) / side).clip(0), axis=1)
         error += float(np.mean(outside)) ** 2
         warnings.append(
-            f"the sample's motion of {figures['motion_px']:.1f} pixels is too large to mend in full: "
-            f"up to {outside.max():.0%} of the field was out of view for a part of the scan. Hold "
-            "the sample still, or take a shorter scan."
+            f"the sample's motion of {figures['motion_px']:.1f} pixels is too large to mend in "
+            f"full: up to {outside.max():.0%} of the field was out of view for a part of the scan. "
+            "Hold the sample still, or take a shorter scan."
         )
     if deformation.pixels:
         warnings.append(
@@ -62,7 +62,8 @@ def motion_words(figures: Mapping[str, Any]) -> str:
     def shift(pixels: list[float]) -> str:
         down, right = pixels
         ways = "up" if down < 0 else "down", "left" if right < 0 else "right"
-        return f"{np.hypot(*pixels):.2f} pixels ({abs(down):.2f} {ways[0]}, {abs(right):.2f} {ways[1]})"
+        parts = f"{abs(down):.2f} {ways[0]}, {abs(right):.2f} {ways[1]}"
+        return f"{np.hypot(*pixels):.2f} pixels ({parts})"
 
     drift, extent = figures["motion_drift_px"], figures["motion_px"]
     jumps = zip(figures["motion_jumps_px"], figures["motion_jump_times"], strict=True)
