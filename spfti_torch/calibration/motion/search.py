@@ -14,7 +14,7 @@ from ...core.variances import EVIDENCE, cost_of
 from ..scan import Scan
 from .deformation import Deformation, deformed
 from .leap import leap
-from .path import Edge
+from .path import CURVES, Edge
 from .scene import STEPS, Scene
 from .steps import retimed, stepped
 
@@ -54,7 +54,7 @@ def find_motion(scan: Scan) -> tuple[Scene, Deformation] | None:
         scene = richer
     if not (scene.path.moves or deformation.pixels):
         return None
-    scene = _with_best_optics(scene, True)
+    scene = _with_best_optics(_plainest(scene), True)
     if len(part) < len(scan):
         scene.move_to(scan)
         scene.deformed = deformed(_fitted(scene, 2), Deformation())[1] * bool(deformation.pixels)
@@ -105,6 +105,23 @@ def _settled(scene: Scene) -> Scene:
         if np.std(path.at(time) - before.at(time), axis=0).max() < _SETTLED * max(1, path.reach):
             break
     return scene
+
+
+def _plainest(scene: Scene) -> Scene:
+    """With a steady drift in place of its path, unless that predicts clearly worse.
+
+    Where little light was measured, steps can get stuck on a jump and a curve that add up to one.
+    """
+    path, time = scene.path, scene.scan.time
+    if not path.weights[1:].any():
+        return scene
+    places, light = path.at(time), np.linalg.norm(scene.amounts, axis=1)
+    weights = np.zeros((1 + CURVES, 2))
+    weights[0] = np.polyfit(time, places, 1, w=light)[0]
+    plain, other = copy(scene), copy(scene)
+    plain.path = replace(path, weights=weights, jump_times=np.zeros(0))
+    plain, other = _fitted(plain, 3), _fitted(other, 1)
+    return _settled(plain) if plain.cost < other.cost + EVIDENCE * scene.discount else scene
 
 
 def _with_best_optics(scene: Scene, fully: bool) -> Scene:
