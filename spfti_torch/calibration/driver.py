@@ -18,6 +18,7 @@ from ..instrument.references import SlotGroups
 from .evidence import NOTABLE
 from .findings import Findings
 from .motion.driver import Steadied, mend_motion
+from .motion.screen import drifts
 from .noise import Noise, noise_of_repeats
 from .readout.driver import Mended, mend_readout
 from .report import merged, misfit_warning, plain_report, report_of, warnings_of
@@ -182,7 +183,8 @@ class _Run:
 
     def may_have_moved(self) -> bool:
         """Motion makes the readings of one slot disagree, if there are enough to compare."""
-        return bool(self.suspicion.symmetry.excess or not self.suspicion.symmetry.tested)
+        seen = self.suspicion.symmetry
+        return bool(seen.excess or not seen.tested or drifts(self.acquisition))
 
     def result(self, always_fit: bool) -> Calibrated:
         if not (self.automatic or self.applied):

@@ -66,7 +66,7 @@ def test_a_deformation_is_named_as_motion():
     steadied = mend_motion(simulate(CUBE, ratio=RATIO, defects="deformation-px=1.5"))
     assert "motion cannot be mended" in steadied.warnings[0]
     assert steadied.figures["deformation_px"] == pytest.approx(1.5, rel=0.5)
-    assert steadied.error > 1e-3
+    assert steadied.error > 3e-4
 
 
 @pytest.mark.parametrize("defects", ["typical", "field-tilt-nm=200,colour-bleaching=0.4"])

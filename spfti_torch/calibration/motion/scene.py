@@ -105,7 +105,7 @@ class Scene:
 
     @property
     def weight(self) -> Array:
-        return self.trust / self.variance
+        return np.asarray(self.trust / self.variance)
 
     @property
     def gain(self) -> Array:
@@ -273,7 +273,10 @@ class Scene:
         value = scan.value - self.deformed
         seen = np.column_stack([self.seen * gain[:, None], np.ones(len(scan))])
         rows, cols, place = triangle(self.rank + 1)
-        products = [self.by_stop.of(weight * seen[:, r] * seen[:, c]) for r, c in zip(rows, cols, strict=True)]
+        products = [
+            self.by_stop.of(weight * seen[:, r] * seen[:, c])
+            for r, c in zip(rows, cols, strict=True)
+        ]
         normal = np.array(products)[place]
         shown = self.slots.table(weight * (gain * self.contrast) ** 2)
         doubt = self.covariance.reshape(self.rank**2, -1) @ shown

@@ -63,7 +63,7 @@ def motion_words(figures: Mapping[str, Any]) -> str:
         down, right = pixels
         ways = "up" if down < 0 else "down", "left" if right < 0 else "right"
         parts = f"{abs(down):.2f} {ways[0]}, {abs(right):.2f} {ways[1]}"
-        return f"{np.hypot(*pixels):.2f} pixels ({parts})"
+        return f"{np.hypot(down, right):.2f} pixels ({parts})"
 
     drift, extent = figures["motion_drift_px"], figures["motion_px"]
     jumps = zip(figures["motion_jumps_px"], figures["motion_jump_times"], strict=True)
