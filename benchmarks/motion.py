@@ -44,16 +44,15 @@ def deformation(pixels: float, images: Array, time: float, way: Array) -> Array:
     return np.stack([ndimage.map_coordinates(image, source, mode="nearest") for image in images])
 
 
+# The first rows are drawn `DRAWS` times, and the others once.
+REPEATED = 3
 ROWS: dict[str, Motion] = {
     "none": partial(drift, 0, 1),
-    "drift of 0.25 px": partial(drift, 0.25, 3),
     "drift of 1 px": partial(drift, 1, 3),
-    "the same by Fourier shifts": partial(drift, 1, 0),
     "the same by linear interpolation": partial(drift, 1, 1),
-    "drift of 4 px": partial(drift, 4, 3),
-    "jump of 1 px at 45% of the scan": partial(jump, 1, 0.45),
-    "jump of 3 px at 75%": partial(jump, 3, 0.75),
+    "jump of 3 px at 75% of the scan": partial(jump, 3, 0.75),
     "deformation of 1 px": partial(deformation, 1),
+    "drift of 4 px by Fourier shifts": partial(drift, 4, 0),
 }
 
 
@@ -72,22 +71,26 @@ def scan(cube: Array, motion: Motion, seed: int) -> Acquisition:
     return replace(still, opd=opd, row=row, col=col, value=value, probability=None)
 
 
+def row_of(name: str) -> list[str]:
+    mended, unmended = prepare("lowrank"), prepare("lowrank", calibrate="off")
+    draws = DRAWS if name in [*ROWS][:REPEATED] else 1
+    cells, excess, found, warned = [], [], [], 0
+    for cube in map(benchmark_cube, CUBES):
+        scans = [scan(cube, ROWS[name], seed) for seed in range(draws)]
+        results = [*map(mended, scans)]
+        scores = [rsnr(cube, result.cube) for result in results]
+        cells += [f"{np.mean(scores):.1f}", f"{rsnr(cube, unmended(scans[0]).cube):.1f}"]
+        for result, score in zip(results, scores, strict=True):
+            report = result.diagnostics["calibration"]
+            excess.append(result.diagnostics["estimated_rsnr"] - score)
+            found.append(max(report.get(key, 0) for key in ("motion_px", "deformation_px")))
+            warned += any("motion" in warning for warning in result.warnings)
+    sizes = f"{min(found):.2f} to {max(found):.2f}"
+    return [name, *cells, sizes, f"{max(excess):+.1f}", f"{warned} of {len(found)}"]
+
+
 def main() -> None:
-    mended, unmended, rows = prepare("lowrank"), prepare("lowrank", calibrate="off"), []
-    for name, motion in ROWS.items():
-        cells, excess, found, warned = [], [], [], 0
-        for cube in map(benchmark_cube, CUBES):
-            scans = [scan(cube, motion, seed) for seed in range(DRAWS)]
-            results = [*map(mended, scans)]
-            scores = [rsnr(cube, result.cube) for result in results]
-            cells += [f"{np.mean(scores):.1f}", f"{rsnr(cube, unmended(scans[0]).cube):.1f}"]
-            for result, score in zip(results, scores, strict=True):
-                report = result.diagnostics["calibration"]
-                excess.append(result.diagnostics["estimated_rsnr"] - score)
-                found.append(max(report.get(key, 0) for key in ("motion_px", "deformation_px")))
-                warned += any("motion" in warning for warning in result.warnings)
-        sizes = f"{min(found):.2f} to {max(found):.2f}"
-        rows.append([name, *cells, sizes, f"{max(excess):+.1f}", f"{warned} of {len(found)}"])
+    rows = [*map(row_of, ROWS)]
     header = [title for name in CUBES for title in (name, "uncalibrated")]
     header = ["Motion", *header, "Pixels found", "Estimate's largest excess", "Warned of motion"]
     show(f"RSNR in dB under designed at ratio {RATIO}", header, rows)

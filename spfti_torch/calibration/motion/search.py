@@ -31,7 +31,9 @@ _EDGES = (
     Edge(freedom=0.01),
 )
 # The path has settled once a round changes it by less than this share of a pixel, or of its reach.
-_SETTLED, _MOST_ROUNDS = 0.01, 10
+_SETTLED, _MOST_ROUNDS = 0.004, 10
+# The images take up a part of each step. So one that mostly repeats the last goes this much further.
+_HASTE = 2.0
 
 
 def find_motion(scan: Scan) -> tuple[Scene, Deformation] | None:
@@ -91,11 +93,16 @@ def _fitted(scene: Scene, rounds: int = 0) -> Scene:
 
 def _settled(scene: Scene) -> Scene:
     """It takes a scene whose images were just fitted."""
-    time, best = np.linspace(-0.5, 0.5, 200), None
+    time, best, last = np.linspace(-0.5, 0.5, 200), None, np.zeros(0)
     for number in range(_MOST_ROUNDS):
         if number:
             scene.fit_images()
         before, path = scene.path, stepped(scene)
+        alike = np.array_equal(path.weights != 0, before.weights != 0)
+        step = path.weights - before.weights if alike else np.zeros(0)
+        if alike and step.shape == last.shape and np.vdot(step, last) > np.vdot(last, last) / 2:
+            path, step = replace(path, weights=path.weights + _HASTE * step), np.zeros(0)
+        last = step
         scene.fit_rest()
         if best is not None and scene.cost > best.cost + EVIDENCE * scene.discount + len(
             scene.table
