@@ -32,7 +32,7 @@ _EDGES = (
 )
 # The path has settled once a round changes it by less than this share of a pixel, or of its reach.
 _SETTLED, _MOST_ROUNDS = 0.004, 10
-# The images take up a part of each step. So one that mostly repeats the last goes this much further.
+# The images take up a part of each step. One that mostly repeats the last goes this much further.
 _HASTE = 2.0
 
 
