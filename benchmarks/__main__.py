@@ -17,6 +17,7 @@ NAMES = (
     "instruments",
     "defects",
     "readout",
+    "motion",
     "recordings",
     "projector",
     "random_benches",
