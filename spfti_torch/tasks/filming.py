@@ -20,7 +20,7 @@ from ..simulation.instrument import Bench, simulate
 from .frames import check_frames, plan_frames
 
 # These are spread over the time of one scan. A movie's cubes hold their own changes.
-_OF_ONE_SCAN = ("drift", "bleach", "trigger", "sample")
+_OF_ONE_SCAN = ("drift", "bleach", "trigger", "_px")
 
 
 class Series(Sized, Protocol):

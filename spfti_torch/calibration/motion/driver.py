@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Array
+from ...core.variances import EVIDENCE
 from ...instrument.acquisition import Acquisition
 from ...instrument.masks import MASKS
 from ...instrument.model import references_of
 from ...instrument.raw_values import with_references
 from ...instrument.references import ALL_ON, SlotGroups
-from ..scan import scan_of
+from ..readout.halves import mean_in
+from ..scan import Scan, scan_of
 from .scene import Scene
 from .search import find_motion
 from .verdict import judged
@@ -48,6 +50,7 @@ def mend_motion(acquisition: Acquisition) -> Steadied:
         own = raw - slots.means(raw)[slots.places(ALL_ON)] / 2
     # Recorded positions would make each reading a stop of its own.
     scan = scan_of(replace(acquisition, position=None), own, variance)
+    scan = _with_steady_level(scan) if holds_all_on else scan
     unit = float(np.sqrt(np.median(scan.variance)))
     found = find_motion(replace(scan, value=scan.value / unit, variance=scan.variance / unit**2))
     if found is None:
@@ -65,6 +68,26 @@ def mend_motion(acquisition: Acquisition) -> Steadied:
     return Steadied(replace(acquisition, value=value, sigma=np.sqrt(variance)), *judged(*found))
 
 
+def _with_steady_level(scan: Scan) -> Scan:
+    """Take off the trend of each stop's half-light level, which fine patterns show best.
+
+    A 0/1 mask holds half of all-on, and that fades while the mirror stands. In the order of the
+    patterns, such a trend would look like motion.
+    """
+    stop, cell = scan.stop, scan.stop * (scan.level.max() + 1) + scan.level
+    start = mean_in(stop, scan.time, 1.0 * (scan.pattern == 0))[stop]
+    weight = (scan.pattern > 0) * 4.0**scan.level
+    for _ in range(3):
+        time, rest = (x - mean_in(stop, x, weight)[stop] for x in (scan.time, scan.value))
+        known = np.bincount(stop, weight * time**2) + 1e-100
+        slope = np.bincount(stop, weight * time * rest) / known
+        spread = mean_in(cell, (rest - slope[stop] * time) ** 2, 1.0 * (scan.pattern > 0))[cell]
+        weight = (scan.pattern > 0) / np.maximum(spread, scan.variance)
+    chance = EVIDENCE / known
+    slope *= 1 - chance / np.maximum(slope**2, chance)
+    return replace(scan, value=scan.value - slope[stop] * (scan.time - start))
+
+
 def _change(scene: Scene) -> Array:
     """Each reading becomes what the images give at rest, plus its own residual.
 
@@ -74,6 +97,10 @@ def _change(scene: Scene) -> Array:
     mean, contrast, amounts = scene.mean, scene.contrast, scene.amounts
     pull = scene.by_pattern.of(amounts * (scene.weight * contrast * scene.residual)[:, None])
     pull -= np.einsum("rsp,sp->pr", scene.prior.precision, mean)
-    at_rest = scene.still(mean - np.einsum("rsp,ps->rp", scene.covariance, pull))
+    step = np.einsum("rsp,ps->rp", scene.covariance, pull)
+    step[:, 0] = (
+        0  # All-on is read many times, and its pull comes from what the edges do to others.
+    )
+    at_rest = scene.still(mean - step)
     moving = np.vecdot(amounts, scene.seen) + scene.deformed
     return np.asarray(at_rest - moving + scene.residual * (1 / contrast - 1))

@@ -11,7 +11,7 @@ from .scene import Scene
 # The scan is cut in two at this many times, which are closer where it holds more light.
 _CUTS = 15
 # Steps find a jump of fewer pixels by themselves.
-_NEAR = 4
+_NEAR = 2
 
 
 def leap(scene: Scene) -> Path | None:

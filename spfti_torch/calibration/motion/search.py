@@ -148,7 +148,8 @@ def _with_best_optics(scene: Scene, fully: bool) -> Scene:
         trial.fit_images(2 * STEPS)
         return cost_of(trial.residual[held] ** 2, variance)
 
-    before, others = scene.path, [x for x in _EDGES if x != scene.path.edge]
+    first, before = copy(scene), scene.path
+    others = [edge for edge in _EDGES if edge != before.edge]
     others = others if fully else [edge for edge in others if edge.freedom == 1]
     costs = [cost(edge=edge) for edge in others]
     if min(costs) < cost() - EVIDENCE * scene.discount:
@@ -159,4 +160,8 @@ def _with_best_optics(scene: Scene, fully: bool) -> Scene:
         trials, finer = [0, 0.35, 0.7, 1], np.linspace(0, 1, 21)
         parabola = np.polyfit(trials, [cost(softness=x) for x in trials], 2)
         scene.path = replace(scene.path, softness=finer[np.polyval(parabola, finer).argmin()])
-    return scene if scene.path is before else _settled(_fitted(scene, 2))
+    if scene.path is before:
+        return scene
+    # The trials take few steps, and can mislead.
+    scene = _settled(_fitted(scene, 2))
+    return first if scene.cost > first.cost + EVIDENCE + len(scene.table) else scene

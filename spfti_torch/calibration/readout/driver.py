@@ -17,7 +17,14 @@ from ...instrument.visits import visits_of
 from .halves import Halves, Repeats
 from .lamp import Lamp, find_wander, may_wander
 from .regression import Readout, fit_readout
-from .rewriting import averaged_runs, ideal_readings, noise_of_rows, noise_of_sums, rebuilt
+from .rewriting import (
+    averaged_runs,
+    ideal_readings,
+    lost_since_all_on,
+    noise_of_rows,
+    noise_of_sums,
+    rebuilt,
+)
 from .verdict import Verdict, verdict
 
 
@@ -85,10 +92,13 @@ def mend_readout(acquisition: Acquisition) -> Mended:
     if acquisition.shape[0] == 1 and np.ptp(drift):  # No fit of spectra will follow to mend it.
         found_here.append(Drift.name)
         figures["drift"], drift = drift[-1] / drift[0] - 1, gain
+    if flips := stream.masks.alternates and halves is not None and bool(np.ptp(drift)):
+        found_here.append(Drift.name)
     judged = Verdict()
     if found_here:
         value, known = ideal_readings(readout, repeats, halves)
-        variance = noise_of_rows(stream, value := value * drift, known, acquisition)
+        variance = noise_of_rows(stream, value * drift, known, acquisition)
+        value = value * drift + (lost_since_all_on(stream, value, drift) if flips else 0)
         if variance is None and halves is not None and stream.masks.count == 2:
             variance = noise_of_sums(halves, acquisition)
         if not (lamp is None or halves is None or variance is None):

@@ -48,6 +48,16 @@ def _own_shares(stream: Stream, value: Array, level: Array, weight: Array) -> Ar
     return np.asarray((totals / (power + (_DIM * stream.peak) ** 2))[stream.pattern])
 
 
+def lost_since_all_on(stream: Stream, steady: Array, drift: Array) -> Array:
+    """What each negative mask's reading lacks, because the light has drifted since all-on's.
+
+    A negative is turned into its mask by taking it from all-on, which was read at another time.
+    """
+    stop, all_on = numbered(stream.opd), 1.0 * (stream.pattern == 0)
+    light, then = (mean_in(stop, x, all_on)[stop] for x in (steady, drift))
+    return np.asarray((stream.sign < 0) * light * (then - drift))
+
+
 def noise_of_rows(stream: Stream, value: Array, known: Array, scan: Acquisition) -> Array | None:
     """The variance of each row's signed sum, if repeats show it. Flicker is left for later."""
     readings, kept = value.reshape(len(known), -1), np.flatnonzero(known)
