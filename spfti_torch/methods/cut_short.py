@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..calibration.driver import Calibrated
-from ..calibration.report import NOTABLE
+from ..calibration.evidence import NOTABLE
 from ..core.arrays import Array
 from ..core.bases import hadamard_2d, spectral_matrix
 from ..instrument.acquisition import Acquisition
