@@ -87,3 +87,14 @@ def test_a_report_keeps_why_the_interferometer_was_not_fitted():
     report = merged(plain_report("skipped", "it is too dim"), ["lag"], {"lag": 0.1})
     assert (report["status"], report["mended"]) == ("skipped", ["lag"])
     assert sentences(report)[1:] == ["not calibrated: it is too dim"]
+
+
+@pytest.mark.parametrize("patterns", ["binary", "alternate"])
+def test_a_fading_half_light_level_is_neither_motion_nor_noise(patterns):
+    bench = {"patterns": patterns, "detector": "single-port", "snr": 30, "opd_step_nm": STEP}
+    steady, fading = (
+        reconstruct(simulate(CUBE, ratio=RATIO, density="designed", defects=defects, **bench))
+        for defects in (None, "bleaching=0.2")
+    )
+    assert "motion" not in fading.diagnostics["calibration"]["mended"]
+    assert rsnr(CUBE, fading.cube) > rsnr(CUBE, steady.cube) - 3
