@@ -64,6 +64,11 @@ def example_cube(bands: int, side: int, index: int = 0) -> Array:
     return synthetic_cube(bands, side, seed=_EXAMPLE_SEED + index, dyes=PAPER_DYES)
 
 
+def example_layers(bands: int, side: int, index: int = 0) -> Array:
+    """`example_cube`, shared out among its dyes."""
+    return dye_layers(bands, side, _EXAMPLE_SEED + index, PAPER_DYES)
+
+
 def stain_images(rng: np.random.Generator, count: int, side: int) -> Array:
     """`(count, side, side)` abundances of dyes that label different parts of the same cells."""
     cells = random_cells(rng, max(side, _LEAST_FIELD))

@@ -79,14 +79,19 @@ def film_movie(
     return movie_of(raw, setup_for_frames(Setup(), plan, key), plan, key)[0]
 
 
+def lasting_defects(bench: Bench) -> Defects:
+    """The defects that a movie's frames have."""
+    sizes = bench.defects.given().items()
+    return Defects(tuple((k, v) for k, v in sizes if not any(w in k for w in _OF_ONE_SCAN)))
+
+
 def film(
     cubes: Iterator[Array], plan: Plan, bench: Bench, snr: float, seed: int, dark: float = 0.0
 ) -> Raw:
     """The raw readings of a plan's frames. The first cube is the key scan's, and is not read."""
     assert plan.frame is not None
     key = check_cube(next(cubes))
-    sizes = bench.defects.given().items()
-    lasting = Defects(tuple((k, v) for k, v in sizes if not any(w in k for w in _OF_ONE_SCAN)))
+    lasting = lasting_defects(bench)
     ends, parts = np.searchsorted(plan.frame, np.arange(plan.frame[-1] + 1), "right"), []
     for number, (rows, cube) in enumerate(zip(map(slice, ends, ends[1:]), cubes, strict=True)):
         # The row before the frame says which way the mirror comes.
