@@ -20,6 +20,7 @@ NAMES = (
     "projector",
     "random_benches",
     "plans",
+    "dose",
     "movies",
     "tune_design",
     "table_import",

@@ -33,12 +33,15 @@ def command(
     network: Annotated[
         str | None, Option(help="FILE.py:Class, for checkpoints of your own module.")
     ] = None,
-    ratio: Annotated[list[str] | None, Option(help="Default 0.02,0.05,0.1,0.2.")] = None,
+    ratio: Annotated[
+        list[str] | None, Option(help="Default 0.02,0.05,0.1,0.2, or 0.001,0.005 for each frame.")
+    ] = None,
     snr: Annotated[
-        list[str] | None, Option(help="In dB (default 20, or inf with --photons).")
+        list[str] | None, Option(help="In dB (default 20, or inf with --photons or --dose).")
     ] = None,
     density: Annotated[
-        list[str] | None, Option(help="Default paper. Try designed,two-pass.")
+        list[str] | None,
+        Option(help="Default paper, or designed for frames. Try designed,two-pass,full."),
     ] = None,
     trials: Annotated[int | None, Option(help="Acquisitions at each point (default 3).")] = None,
     seed: Annotated[int, Option(help="Trial t has this seed plus t.")] = 0,
@@ -49,6 +52,17 @@ def command(
     fixed_exposure: Annotated[
         str | None, Option(help="The same light for every scan, with detector | shot noise.")
     ] = None,
+    dose: Annotated[
+        float | None, Option(help="The photons on the sample in every scan. Adds a full scan.")
+    ] = None,
+    frames: Annotated[
+        int | None, Option(help="Movie: this many frames, pooled after a key scan and alone.")
+    ] = None,
+    key_ratio: Annotated[float | None, Option(help="Movie: the key scan's light (0.02).")] = None,
+    stops: options.Stops = None,
+    crawl: Annotated[float | None, Option(help="Movie: pixels a frame (default 0.1).")] = None,
+    flashes: Annotated[float | None, Option(help="Movie: the chance in a frame (0.05).")] = None,
+    bleaching: Annotated[float | None, Option(help="Movie: the loss in a frame (0.005).")] = None,
     patterns: options.RawPatterns = None,
     detector: options.RawDetector = None,
     photons: options.Photons = None,
@@ -73,24 +87,32 @@ def command(
     from ..comparison import paper as published
     from ..comparison.contenders import name_contenders
     from ..comparison.experiment import Experiment
+    from ..comparison.footage import Filming
     from ..comparison.summary import summarise
     from ..comparison.sweep import TARGETS, run_experiment
     from ..comparison.tables import measures_table
     from ..dyes.spectra import dye_spectra, entries_of
-    from ..formats.cube_input import load_cube
+    from ..formats.cube_input import Loaded, load_cube
     from ..simulation.bench import as_light
-    from ..simulation.cubes import example_cube
+    from ..simulation.cubes import example_cube, example_layers
     from ..simulation.instrument import Bench
+    from ..tasks.simulating import movie_file
 
     if quick and not paper:
         raise InputError("--quick applies to --paper only")
+    life = {"crawl": crawl, "flashes": flashes, "bleaching": bleaching}
+    filming = Filming.of(frames, key_ratio=key_ratio, stops=stops, **life)
+    counted = photons is not None or dose is not None
     grid = published.paper_grid(quick) if paper else {}
+    grid |= {"ratios": (0.001, 0.005), "densities": ["designed"]} if filming else {}
     grid |= {"ratios": _listed("ratio", ratio)} if ratio else {}
     grid |= {"snrs": _listed("snr", snr)} if snr else {}
-    grid |= {"snrs": [math.inf]} if photons is not None and not snr else {}
+    grid |= {"snrs": [math.inf]} if counted and not snr else {}
     grid |= {"densities": _listed("density", density, str)} if density else {}
     grid |= {} if trials is None else {"trials": trials}
-    warn(ratio_warnings(grid.get("ratios", ())))
+    if paper and (filming or dose is not None or "full" in grid.get("densities", ())):
+        raise InputError("--paper does not go with --frames, --dose or the density full")
+    warn(ratio_warnings([*grid.get("ratios", ()), key_ratio]))
     targets = _listed("target", target) if target else TARGETS
     names = [n for text in method or () for n in ([text] if ":" in text else text.split(","))]
     methods: Any = names or list(METHODS)
@@ -101,43 +123,55 @@ def command(
     views: dict[str, Any] = {}
     known: dict[str, Any] = {}
     steps: dict[str, float | None] = {}
+    layers: dict[str, Any] = {}
     for path in cubes or ():
-        loaded = load_cube(
-            path,
-            bands=bands,
-            side=side,
-            interferogram=interferogram,
-            opd_step_nm=opd_step_nm,
-            axes=axes,
-            variable=variable,
-            wavelengths_nm=wavelengths,
-            fit=fit,
+        if (movie := movie_file(path) if filming else None) is not None:
+            resized = bands not in (None, movie.shape[1]) or side not in (None, movie.shape[2])
+            if resized or axes or variable or wavelengths:
+                raise InputError(
+                    f"{path} is a movie, which is taken as it is: (1 + frames, bands, side, side) "
+                    f"= {movie.shape}. Drop --bands, --side, --axes, --variable and --wavelengths"
+                )
+        loaded = (
+            Loaded(movie, opd_step_nm, [])
+            if movie is not None
+            else load_cube(
+                path,
+                bands=bands,
+                side=side,
+                interferogram=interferogram,
+                opd_step_nm=opd_step_nm,
+                axes=axes,
+                variable=variable,
+                wavelengths_nm=wavelengths,
+                fit=fit,
+            )
         )
-        if photons is not None:
+        if counted:
             lit, notes = as_light(loaded.cube)
             loaded = loaded._replace(cube=lit, notes=loaded.notes + notes)
         say(*(f"{path}: {note}" for note in loaded.notes))
         truths[name := str(path) if path.stem in truths else path.stem] = loaded.cube
         steps[name] = loaded.opd_step_nm
-        if {"designed", "two-pass"} & {*grid.get("densities", ())}:
+        if filming or {"designed", "two-pass"} & {*grid.get("densities", ())}:
             known[name] = {"opd_step_nm": loaded.opd_step_nm, "wavelengths_nm": wavelengths}
     for index in range(generated or (0 if cubes else 1)):
         name = f"generated cells {index + 1}"
-        truths[name] = example_cube(
-            256 if bands is None else bands, 64 if side is None else side, index
-        )
+        size = (256 if bands is None else bands, 64 if side is None else side)
+        truths[name] = example_cube(*size, index)
+        layers |= {name: example_layers(*size, index)} if filming else {}
         steps[name] = reference_opd_step(interferogram)
         views |= {name: published.paper_view(truths[name])} if paper else {}
 
     if dyes:
-        if "designed" not in grid.get("densities", ()):
+        if not filming and "designed" not in grid.get("densities", ()):
             raise InputError("--dyes applies to --density designed")
         # A worker runs in a folder of its own.
         listed = tuple(
             str(Path(d).absolute()) if Path(d).is_file() else d for d in entries_of(dyes)
         )
         for name, cube in truths.items():
-            dye_spectra(listed, len(cube), interferogram, steps[name])
+            dye_spectra(listed, cube.shape[-3], interferogram, steps[name])
             known[name] = known.get(name, {}) | {"dyes": listed}
 
     experiment = Experiment(
@@ -147,6 +181,10 @@ def command(
         seed=seed,
         interferogram=interferogram,
         fixed_exposure=fixed_exposure,
+        dose=dose,
+        filming=filming,
+        calibrate=calibrate or "auto",
+        layers=layers,
         views=views,
         known=known,
         steps_nm=steps,

@@ -1,5 +1,6 @@
 """`spfti plan`."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,7 +14,7 @@ from .console import say, warn
 # With --after, these come from the acquisition or do not apply.
 _FIRST_PASS_ONLY = (
     *("side", "opd_step_nm", "opd_count", "bands", "wavelengths", "resolution_nm"),
-    *("density", "dyes", "patterns", "detector", "snr"),
+    *("density", "dyes", "patterns", "detector", "snr", "dose"),
 )
 
 
@@ -54,7 +55,12 @@ def command(
     target_rsnr: Annotated[
         float | None, Option(help="Say how much light this takes, in place of --ratio.")
     ] = None,
-    snr: Annotated[float | None, Option(help="With --target-rsnr, in dB (default 20).")] = None,
+    dose: Annotated[
+        float | None, Option(help="Say which ratio best spends this many photons on the sample.")
+    ] = None,
+    snr: Annotated[
+        float | None, Option(help="For that advice, in dB (default 20, or inf with --dose).")
+    ] = None,
     patterns: Annotated[
         str | None, Option(help="hadamard (default) | binary | alternate | split")
     ] = None,
@@ -97,12 +103,14 @@ def command(
     from ..formats.plans import check_plan_path, save_plan
     from ..sampling.densities import ratio_warnings
     from ..sampling.plans import aliasing_warnings, bands_for, grid_for, make_plan, usual_draw
-    from ..tasks.advice import first_light, more_light
+    from ..tasks.advice import best_use, first_light, more_light
+    from ..tasks.dose import all_on_exposures
     from ..tasks.frames import plan_frames
     from ..tasks.next_pass import plan_after
 
-    if output is None and target_rsnr is None:
-        raise InputError("give --output, or --target-rsnr for advice alone")
+    advises = target_rsnr is not None or dose is not None
+    if output is None and not advises:
+        raise InputError("give --output, or --target-rsnr or --dose for advice alone")
     for table in filter(None, (output, moves)):
         check_plan_path(check_output(table, after))
     if moves and output and moves.resolve() == output.resolve():
@@ -111,8 +119,8 @@ def command(
         raise InputError(f"cannot write {packed}: packed masks end in .npy")
     if row_bytes is not None and not packed:
         raise InputError("--row-bytes applies to --packed only")
-    if snr is not None and target_rsnr is None:
-        raise InputError("--snr applies to --target-rsnr only")
+    if snr is not None and not advises:
+        raise InputError("--snr applies to --target-rsnr and --dose only")
     if frames is not None and (after is None or ratio is None or target_rsnr is not None):
         raise InputError("--frames needs --after KEY and --ratio, and takes no --target-rsnr")
     if stops is not None and frames is None:
@@ -138,7 +146,10 @@ def command(
         first |= {"patterns": patterns or "hadamard", "detector": detector or "balanced"}
         first |= {"wavelengths_nm": span} if density == "designed" else {}
         first["spectra"] = spectra_of(dyes or None, bands, "real", opd_step_nm)
-        if target_rsnr is not None:
+        if dose is not None:
+            snr = math.inf if snr is None else snr
+            advice = best_use(opd_count, side, dose, target_rsnr, snr, dyes, span, **first)
+        elif target_rsnr is not None:
             snr = 20.0 if snr is None else snr
             advice = first_light(opd_count, side, target_rsnr, snr, dyes, span, **first)
     if advice is not None:
@@ -195,6 +206,9 @@ def command(
     print(grid if plan.bands > 1 else f"a plain image of {plan.side} x {plan.side} pixels")
     print(f"{len(plan.opd) - references:,} drawn readings and {references:,} references")
     print(f"light exposure: {plan.exposure:.2%} of a full scan")
+    if dose is not None:
+        photons = dose / all_on_exposures(plan)
+        print(f"for the dose, set the light so that all-on counts {photons:.3g} photons at ZPD")
     if frames:
         visited = len(set(plan.opd[plan.frame == 1]))
         each = f"{len(plan.opd) / frames:,.0f} readings at {visited} stops"

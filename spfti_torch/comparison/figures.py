@@ -1,11 +1,13 @@
-"""Curves against the ratio, and reconstructions side by side."""
+"""Curves against the ratio and the frame, and reconstructions side by side."""
 
 import textwrap
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ..core.arrays import Array
 from ..formats.plotting import (
@@ -20,23 +22,31 @@ from ..formats.plotting import (
 )
 from .metrics import MEASURES
 from .samples import Sample, View, take_sample
-from .summary import Curves
+from .scans import FULL
+from .summary import Curve, Curves
 
 RATIO_LABEL = "Measurement ratio M / N"
 
 
+def _style(curves: Curves, curve: Curve) -> dict[str, Any]:
+    """A colour for each method and a line for each density, and the name for the legend."""
+    methods = list(dict.fromkeys(each.method for each in curves))
+    densities = list(dict.fromkeys(each.density for each in curves))
+    name = curve.method if len(densities) == 1 else f"{curve.method} ({curve.density})"
+    line = LINE_STYLES[densities.index(curve.density) % len(LINE_STYLES)]
+    return pen(methods.index(curve.method)) | {"ls": line, "gid": name}
+
+
 def draw_curves(ax: Axes, curves: Curves, snr: float, measure: str) -> None:
     """The means at one SNR, each in a band of one standard deviation. A cross marks trouble."""
-    methods = list(dict.fromkeys(curve.method for curve in curves))
-    densities = list(dict.fromkeys(curve.density for curve in curves))
     for curve, points in curves.items():
         if curve.snr_db != snr:
             continue
         ratio, mean, sd = np.array([(p.ratio, p.mean[measure], p.sd[measure]) for p in points]).T
         mean[np.isinf(mean)] = np.nan
-        style = pen(methods.index(curve.method))
-        name = curve.method if len(densities) == 1 else f"{curve.method} ({curve.density})"
-        ax.plot(ratio, mean, ls=LINE_STYLES[densities.index(curve.density)], gid=name, **style)
+        ax.plot(ratio, mean, **(style := _style(curves, curve)))
+        if curve.density == FULL and np.isfinite(mean[0]):  # The level for the others to reach.
+            ax.axhline(mean[0], color=style["color"], ls=style["ls"])
         ax.fill_between(ratio, mean - sd, mean + sd, color=style["color"], alpha=0.2, lw=0)
         marked = np.array([point.failed + point.unconverged > 0 for point in points])
         if np.isfinite(mean[marked]).any():
@@ -58,6 +68,31 @@ def curves_figure(curves: Curves) -> Figure:
             draw_curves(ax, curves, snr, measure)
             ax.set(ylabel=label, xlabel=RATIO_LABEL, title=f"SNR {snr:g} dB")
         row[-1].set_ylim(bottom=0)
+    legend_below(figure, axes.ravel().tolist())
+    return figure
+
+
+@styled
+def frames_figure(curves: Curves) -> Figure:
+    """One movie's RSNR against the frame, with a row for each SNR and a column for each ratio."""
+    snrs = sorted({curve.snr_db for curve in curves})
+    ratios = sorted({point.ratio for points in curves.values() for point in points})
+    height = 3 * len(snrs) + 0.5 + 0.07 * len(curves) / len(snrs)
+    figure = Figure((min(max(4.5 * len(ratios), 8), 13), height))
+    axes = figure.subplots(len(snrs), len(ratios), sharex=True, sharey="row", squeeze=False)
+    for curve, points in curves.items():
+        for point in points:
+            ax, rsnrs = (
+                axes[snrs.index(curve.snr_db), ratios.index(point.ratio)],
+                point.frame_rsnr_db,
+            )
+            style = _style(curves, curve) | {"markevery": max(len(rsnrs) // 30, 1)}
+            ax.plot(range(1, 1 + len(rsnrs)), rsnrs, **style)
+            ax.set(xlabel="Frame", title=f"Ratio {point.ratio:g}, SNR {curve.snr_db:g} dB")
+            ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+            ax.grid(True)
+    for ax in axes[:, 0]:
+        ax.set_ylabel("RSNR (dB)")
     legend_below(figure, axes.ravel().tolist())
     return figure
 

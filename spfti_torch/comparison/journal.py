@@ -24,7 +24,7 @@ from .samples import Sample
 from .trial import Outcome
 
 FORMAT_VERSION = 1
-_OUTPUTS = ("results.csv", "summary.csv", "report.html", "state/outcomes.jsonl")
+_OUTPUTS = ("results.csv", "summary.csv", "frames.csv", "report.html", "state/outcomes.jsonl")
 _MAX_SAMPLE_BYTES = 2**26
 
 

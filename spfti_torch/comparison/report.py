@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..formats.plotting import conditions
-from .experiment import Experiment
+from .experiment import Case, Experiment
 from .exposure import NOISE_LIMITS
-from .figures import curves_figure, side_by_side_figure
+from .figures import curves_figure, frames_figure, side_by_side_figure
+from .footage import POOLED
 from .journal import Journal
 from .page import Page
 from .paper import paper_figure, paper_table, truth_figure
@@ -32,6 +33,25 @@ _LIGHT = (
 _FIXED = (
     "Every scan had the light of a full one, and the SNRs named are the full scan's. Readings are "
     "limited by {limit} noise, so a tenth as many each gain {gain} dB."
+)
+_DOSE = (
+    "Every scan put {dose:.3g} photons on the sample, references included, so fewer readings each "
+    "got more. Density full reads every slot once. The SNRs named are those that the detector's "
+    "own noise gives that full scan, and inf means photon noise alone. The detector adds the same "
+    "counts to every reading, so a tenth as many readings each gain 20 dB against it, and 10 dB "
+    "against photon noise."
+)
+_MOVIE = (
+    "Each case is a movie of {frames} frames, and the ratio is the light of one frame. Density "
+    "pooled is a designed key scan of ratio {key_ratio:g} and then planned frames, reconstructed "
+    "as one movie. Under any other density each frame is scanned and solved alone. All have the "
+    "detector noise that gives the first cube its SNR. The measures are means over the frames. The "
+    "key scan is not scored, but its light and time are shared out among the pooled frames."
+)
+_MOVIE_LIGHT = (
+    "The light of a frame at which the mean RSNR first reaches a target, as a share of a full "
+    "scan's, with the key scan counted. It is interpolated between the ratios run, and is a bound "
+    "outside them."
 )
 _PMF = (
     "The paper's pmf has three readings, with m = max(row, col) + 1. Density printed is the "
@@ -57,7 +77,7 @@ def write_report(
     page.text(
         f"{len(outcomes)} reconstructions of simulated acquisitions: {counts['ok']} ok, "
         f"{counts['unconverged']} unconverged, {counts['failed']} failed. Trials at each point: "
-        f"{experiment.trials}. In each trial every method had the identical acquisition."
+        f"{experiment.trials}. In each trial the methods of a density had the identical readings."
     )
     if bench := experiment.bench.given():
         settings = bench.pop("defects", {}) | bench
@@ -66,24 +86,31 @@ def write_report(
     page.text(_DEFINITIONS)
     if limit := experiment.fixed_exposure:
         page.text(_FIXED.format(limit=limit, gain=NOISE_LIMITS[limit]))
+    if experiment.dose is not None:
+        page.text(_DOSE.format(dose=experiment.dose))
+    if experiment.filming is not None:
+        page.text(_MOVIE.format(**experiment.filming.given()))
     for number, cube in enumerate(experiment.cubes, 1):
         own = {curve: points for curve, points in curves.items() if curve.cube == cube}
         stem = f"{number}-{re.sub(r'[^A-Za-z0-9]+', '-', cube).strip('-')[-40:]}".rstrip("-")
         page.text(f"{cube} ({' × '.join(map(str, experiment.cubes[cube].shape))})", "h2")
         if published:
             _add_paper(page, experiment, own, cube, stem)
+        if experiment.filming is not None:
+            page.text("Against the frame", "h3")
+            page.figure(frames_figure(own), f"{stem}-frames", "Means over trials.")
         page.text("Against the measurement ratio", "h3")
         page.figure(
             curves_figure(own), f"{stem}-curves", "Means over trials, ± one standard deviation."
         )
         table = measures_table(own)
         page.table(table, f"All {len(table.rows)} points" if len(table.rows) > 24 else None)
-        if experiment.fixed_exposure is None:
+        if experiment.fixed_exposure is None and experiment.dose is None:
             page.text("Light needed", "h3")
-            page.text(_LIGHT)
+            page.text(_LIGHT if experiment.filming is None else _MOVIE_LIGHT)
             page.table(light_table(own, targets))
         else:
-            page.text("Best use of a fixed exposure", "h3")
+            page.text(f"Best use of a fixed {'dose' if experiment.dose else 'exposure'}", "h3")
             page.table(best_ratio_table(own))
         _add_images(page, experiment, journal, cube, stem)
     _add_messages(page, outcomes)
@@ -110,16 +137,22 @@ def _add_paper(page: Page, experiment: Experiment, curves: Curves, cube: str, st
 
 
 def _add_images(page: Page, experiment: Experiment, journal: Journal, cube: str, stem: str) -> None:
-    cases = [experiment.shown(cube, method) for method in experiment.methods]
-    samples = {case.method: sample for case in cases if (sample := journal.sample(case))}
+    cases = {_column(case): case for case in experiment.shown(cube)}
+    samples = {name: sample for name, case in cases.items() if (sample := journal.sample(case))}
     if not samples:
         return
-    rsnrs = {case.method: journal.outcomes[case].rsnr_db for case in cases}
-    title = f"Density {cases[0].density}, {conditions(cases[0].ratio, cases[0].snr_db)}"
+    last, truth = [*cases.values()][-1], experiment.cubes[cube]
+    rows = {name: journal.outcomes[cases[name]] for name in samples}
+    rsnrs = {name: row.rsnr_db for name, row in rows.items()}
+    title = f"Density {last.density}, {conditions(last.ratio, last.snr_db)}"
+    if experiment.filming is not None:
+        frame, truth = experiment.filming.shown_frame, experiment.footage[cube].shown()
+        rsnrs = {name: row.frame_rsnr_db[frame - 1] for name, row in rows.items()}
+        title = f"Frame {frame}, pooled and alone. {title}"
     page.text("Side by side", "h3")
     page.figure(
         side_by_side_figure(
-            experiment.cubes[cube],
+            truth,
             experiment.views[cube],
             samples,
             rsnrs,
@@ -127,9 +160,13 @@ def _add_images(page: Page, experiment: Experiment, journal: Journal, cube: str,
             experiment.wavelengths_nm(cube),
         ),
         f"{stem}-images",
-        f"The first trial at ratio {cases[0].ratio:g}, SNR {cases[0].snr_db:g} dB and density "
-        f"{cases[0].density}. Each row has one scale, and the true spectrum is grey.",
+        f"The first trial at ratio {last.ratio:g}, SNR {last.snr_db:g} dB and density "
+        f"{last.density}. Each row has one scale, and the true spectrum is grey.",
     )
+
+
+def _column(case: Case) -> str:
+    return f"{case.method} ({POOLED})" if case.density == POOLED else case.method
 
 
 def _add_messages(page: Page, outcomes: list[Outcome]) -> None:

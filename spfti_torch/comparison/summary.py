@@ -23,7 +23,11 @@ class Curve(NamedTuple):
 
 @dataclass(frozen=True)
 class Point:
-    """The trials at one ratio. `mean` and `sd` are by measure, and leave out failed trials."""
+    """The trials at one ratio. `mean` and `sd` are by measure, and leave out failed trials.
+
+    Attributes:
+        frame_rsnr_db: In a movie, the mean RSNR of each frame.
+    """
 
     ratio: float
     light: float
@@ -32,6 +36,7 @@ class Point:
     unconverged: int
     mean: dict[str, float]
     sd: dict[str, float]
+    frame_rsnr_db: tuple[float, ...] = ()
 
 
 Curves = dict[Curve, list[Point]]
@@ -58,7 +63,10 @@ def _point(trials: list[Outcome]) -> Point:
             mean[measure] = float(values.mean())
             sd[measure] = float(values.std(ddof=1)) if len(scored) > 1 else math.nan
     counts = len(trials), statuses.count("failed"), statuses.count("unconverged")
-    return Point(trials[0].ratio, trials[0].light, *counts, mean, sd)
+    frames = np.mean([row.frame_rsnr_db for row in scored], axis=0).tolist() if scored else ()
+    # A movie that failed midway has spent only some of its light.
+    light = (scored or trials)[0].light
+    return Point(trials[0].ratio, light, *counts, mean, sd, tuple(frames))
 
 
 class Light(NamedTuple):

@@ -17,10 +17,12 @@ from ..tasks.counting import Count, is_watched
 from ..tasks.parallel import run_tasks
 from .contenders import Methods, name_contenders
 from .experiment import Experiment
+from .footage import Filming
 from .journal import Journal, open_journal
+from .movie_trial import run_movie_job
 from .report import write_report
 from .summary import summarise
-from .tables import write_results, write_summary
+from .tables import write_frames, write_results, write_summary
 from .trial import Outcome, job_for, run_job
 
 Progress = Callable[[int, int], None]
@@ -39,6 +41,13 @@ def compare(
     seed: int = 0,
     interferogram: str = "real",
     fixed_exposure: str | None = None,
+    dose: float | None = None,
+    frames: int | None = None,
+    key_ratio: float | None = None,
+    stops: int | None = None,
+    crawl: float | None = None,
+    flashes: float | None = None,
+    bleaching: float | None = None,
     patterns: str = "hadamard",
     detector: str = "balanced",
     photons: float | None = None,
@@ -54,7 +63,8 @@ def compare(
     functions and networks are run again, since they may have changed.
 
     Args:
-        cubes: The true `(bands, side, side)` cubes, by name.
+        cubes: The true `(bands, side, side)` cubes, by name. With `frames`, an array of
+            `(1 + frames, bands, side, side)` is a movie.
         methods: A list, or a mapping from names. Each is `"bpdn"`, a method with options such as
             `"bpdn:weighting=density,tolerance=1e-4"`, a function from an `Acquisition` to a cube
             or a `Reconstruction`, or a module to call as `network(sensing, readings, sigma)`.
@@ -62,6 +72,13 @@ def compare(
         seed: Trial `t` is `simulate(cube, ..., seed=seed + t)`.
         fixed_exposure: Give every scan the light of a full one, so that fewer readings each get
             more. It names the noise that limits a reading: `"detector"` or `"shot"`.
+        dose: Put this many photons on the sample in every scan, and add the density `"full"`,
+            which reads every slot once. `snrs` are then the detector's in that full scan; give
+            `inf` for photon noise alone.
+        frames: Compare movies of this many frames, each with the light of a ratio. Frames that
+            are pooled after a key scan stand beside frames that are scanned and solved alone.
+        key_ratio, stops: The key scan's light (by default 0.02), and as in `plan_frames`.
+        crawl, flashes, bleaching: How a cube is brought to life, as in `synthetic_movie`.
         patterns, detector, photons, defects: The instrument, as in `simulate`.
         calibrate: `"auto"` or `"off"`, in front of every method, your functions included.
         targets: The RSNRs in dB for which the report gives the light needed.
@@ -79,6 +96,7 @@ def compare(
     """
     if not isinstance(cubes, Mapping):
         raise InputError('cubes must map names to cubes, as in {"cells": cube}')
+    life = {"crawl": crawl, "flashes": flashes, "bleaching": bleaching}
     experiment = Experiment(
         cubes=cubes,
         methods=name_contenders(methods, (), calibrate),
@@ -89,6 +107,9 @@ def compare(
         seed=seed,
         interferogram=interferogram,
         fixed_exposure=fixed_exposure,
+        dose=dose,
+        filming=Filming.of(frames, key_ratio=key_ratio, stops=stops, **life),
+        calibrate=calibrate,
         bench=Bench.of(patterns, detector, photons, defects),
     )
     if progress is None and is_watched():
@@ -118,6 +139,8 @@ def run_experiment(
         outcomes = _complete(experiment, journal, folder, scheduler, progress or (lambda *_: None))
         curves = summarise(outcomes)
         write_summary(folder / "summary.csv", curves)
+        if experiment.filming is not None:
+            write_frames(folder / "frames.csv", outcomes)
         write_report(folder, experiment, journal, curves, targets, published)
     return outcomes
 
@@ -138,9 +161,9 @@ def _complete(
 
     jobs = (job_for(experiment, case) for case in cases if case not in done)
     progress(len(done), len(cases))
-    due = 0.0
+    due, run = 0.0, run_job if experiment.filming is None else run_movie_job
     try:
-        for _, (outcome, sample) in run_tasks(run_job, jobs, scheduler):
+        for _, (outcome, sample) in run_tasks(run, jobs, scheduler):
             journal.record(outcome, sample)
             if (now := time.monotonic()) >= due:
                 publish()

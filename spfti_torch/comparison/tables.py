@@ -4,11 +4,13 @@ import csv
 import io
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import astuple, fields
+from dataclasses import fields
 from pathlib import Path
 from typing import NamedTuple
 
 from ..formats.atomic import write_bytes
+from .experiment import Case
+from .footage import POOLED
 from .metrics import MEASURES
 from .summary import Curve, Curves, Point, light_needed
 from .trial import Outcome
@@ -57,12 +59,17 @@ def _label(value: str | float) -> str:
 
 
 def measures_table(curves: Curves) -> Table:
-    rows = [
-        (curve, [f"{point.ratio:g}", *(spread(point, name) for name in MEASURES), troubles(point)])
-        for curve, points in curves.items()
-        for point in points
-    ]
-    table = _labelled(["Ratio", *(label for label, _ in MEASURES.values()), "Trials"], rows)
+    """For movies it gives the light beside the ratio, since a key scan comes on top of that."""
+    filmed = any(curve.density == POOLED for curve in curves)
+
+    def cells(point: Point) -> list[str]:
+        light = ["–" if point.failed == point.trials else f"{point.light:.3%}"] * filmed
+        measures = (spread(point, name) for name in MEASURES)
+        return [f"{point.ratio:g}", *light, *measures, troubles(point)]
+
+    rows = [(curve, cells(point)) for curve, points in curves.items() for point in points]
+    labels = (label for label, _ in MEASURES.values())
+    table = _labelled(["Ratio", *["Light a frame"] * filmed, *labels, "Trials"], rows)
     if any(row[-1] for row in table.rows):
         return table
     return Table(table.header[:-1], [row[:-1] for row in table.rows])
@@ -79,11 +86,11 @@ def _light(points: list[Point], target: float) -> str:
     light = light_needed(points, target)
     if light is None:
         return "failed"
-    return f"{light.relation} {light.share:.1%}".removeprefix("= ")
+    return f"{light.relation} {light.share:.{1 if light.share >= 0.01 else 3}%}".removeprefix("= ")
 
 
 def best_ratio_table(curves: Curves) -> Table:
-    """For a fixed exposure, where every ratio takes the same light."""
+    """For a fixed exposure or dose, where every ratio takes the same light."""
     rows = []
     for curve, points in curves.items():
         scored = [point for point in points if point.failed < point.trials]
@@ -94,7 +101,17 @@ def best_ratio_table(curves: Curves) -> Table:
 
 
 def write_results(path: Path, outcomes: Iterable[Outcome]) -> None:
-    write_csv(path, [field.name for field in fields(Outcome)], map(astuple, outcomes))
+    names = [field.name for field in fields(Outcome) if field.name != "frame_rsnr_db"]
+    write_csv(path, names, ([getattr(row, name) for name in names] for row in outcomes))
+
+
+def write_frames(path: Path, outcomes: Iterable[Outcome]) -> None:
+    rows = (
+        [*row.case, frame, rsnr]
+        for row in outcomes
+        for frame, rsnr in enumerate(row.frame_rsnr_db, 1)
+    )
+    write_csv(path, [*Case._fields, "frame", "rsnr_db"], rows)
 
 
 def write_summary(path: Path, curves: Curves) -> None:

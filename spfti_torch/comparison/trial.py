@@ -3,24 +3,22 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import InputError
-from ..core.geometry import opd_count
 from ..core.result import Reconstruction
-from ..dyes.spectra import spectra_of
 from ..instrument.acquisition import Acquisition
-from ..sampling.densities import TWO_PASSES, reading_count
-from ..simulation.instrument import Bench, simulate
-from ..tasks.acquiring import simulate_two_passes
+from ..sampling.densities import TWO_PASSES
+from ..tasks.dose import all_on_exposures
 from .contenders import Contender
 from .experiment import Case, Experiment
-from .exposure import gain_db, light_share
+from .exposure import gain_db
+from .footage import POOLED, Footage
 from .metrics import score
 from .samples import Sample, View, take_sample
+from .scans import Scan
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,12 +26,15 @@ class Outcome:
     """One row of `results.csv`.
 
     Attributes:
-        seed, reading_snr_db: With these `simulate` draws this case's acquisition again. The SNR
-            differs from `snr_db` only at a fixed exposure.
+        seed, reading_snr_db, photons: With these `simulate` draws this case's acquisition again.
+            The SNR differs from `snr_db` only at a fixed exposure or dose.
         light: The exposure as a share of a full scan's, `(M + n_opd) / (N + n_opd)`, or 1 at a
-            fixed exposure. On a real bench it is the plan's, with its references.
+            fixed exposure or dose. On a real bench it is the plan's, with its references. In a
+            movie, it, `readings` and `seconds` are a frame's, with its share of the key scan.
         status: `"ok"`, `"unconverged"`, or `"failed"`, whose measures are NaN.
         message: The method's warnings, or why it failed.
+        dose: The photons that a scan with photon noise put on the sample.
+        frame_rsnr_db: In a movie, the RSNR of each frame. It goes into `frames.csv`.
     """
 
     cube: str
@@ -53,6 +54,12 @@ class Outcome:
     spectral_angle_deg: float = math.nan
     seconds: float = math.nan
     message: str = ""
+    photons: float | None = None
+    dose: float | None = None
+    frame_rsnr_db: tuple[float, ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "frame_rsnr_db", tuple(self.frame_rsnr_db))  # JSON gives a list.
 
     @property
     def case(self) -> Case:
@@ -60,110 +67,99 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Scan:
-    """The arguments of `simulate`. Equal scans give the identical acquisition."""
-
-    cube: Array = field(compare=False)
-    digest: str
-    density: str
-    snr: float
-    ratio: float
-    seed: int
-    interferogram: str
-    bench: Bench
-    known: tuple[tuple[str, Any], ...]
-
-
-@dataclass(frozen=True)
 class Job:
     """All that a worker needs for one case. It returns a sample if there is a `view`."""
 
     case: Case
-    light: float = field(repr=False)
     scan: Scan = field(repr=False)
+    fixed_exposure: str | None = field(repr=False)
+    dose: float | None = field(repr=False)
+    footage: Footage | None = field(repr=False)
     contender: Contender = field(repr=False)
     weights_sha256: str | None = field(repr=False)
     view: View | None = field(repr=False)
 
 
 def job_for(experiment: Experiment, case: Case) -> Job:
-    cube, snr = experiment.cubes[case.cube], case.snr_db
-    n_opd, side = opd_count(len(cube), experiment.interferogram), cube.shape[1]
-    light = light_share(reading_count(case.ratio, n_opd, side), n_opd, side)
-    seed = int(experiment.seed) + case.trial
-    known = experiment.known.get(case.cube, {}) if case.density in ("designed", TWO_PASSES) else {}
-    if experiment.bench.given():
-        draw: dict[str, Any] = {"ratio": case.ratio, "seed": seed, "density": case.density}
-        draw |= {"density": "designed"} if case.density == TWO_PASSES else {}  # The same light.
-        draw |= known
-        spectra = spectra_of(draw.pop("dyes", None), len(cube), "real", known.get("opd_step_nm"))
-        light = experiment.bench.plan(cube, spectra=spectra, **draw).exposure
-    if experiment.fixed_exposure is not None:
-        light, snr = 1.0, snr + gain_db(light, experiment.fixed_exposure)
+    designed = case.density in ("designed", TWO_PASSES, POOLED)
     scan = Scan(
-        cube,
+        experiment.cubes[case.cube],
         experiment.digests[case.cube],
         case.density,
-        snr,
+        case.snr_db,
         case.ratio,
-        seed,
+        int(experiment.seed) + case.trial,
         experiment.interferogram,
         experiment.bench,
-        tuple(known.items()),
+        tuple(experiment.known.get(case.cube, {}).items()) if designed else (),
     )
-    weights = experiment.settings["methods"][case.method].get("weights_sha256")
-    view = experiment.views[case.cube] if case == experiment.shown(case.cube, case.method) else None
-    return Job(case, light, scan, experiment.methods[case.method], weights, view)
+    methods = "pooled" if case.density == POOLED else "methods"
+    return Job(
+        case,
+        scan,
+        experiment.fixed_exposure,
+        experiment.dose,
+        experiment.footage.get(case.cube),
+        getattr(experiment, methods)[case.method],
+        experiment.settings[methods][case.method].get("weights_sha256"),
+        experiment.views[case.cube] if case in experiment.shown(case.cube) else None,
+    )
 
 
 # The methods of one acquisition follow each other.
 @lru_cache(maxsize=1)
-def _acquire(scan: Scan) -> Acquisition:
-    if scan.density == TWO_PASSES:
-        step = dict(scan.known).get("opd_step_nm")
-        return simulate_two_passes(scan.cube, scan.bench, scan.ratio, scan.snr, scan.seed, step)
-    return simulate(
-        scan.cube,
-        ratio=scan.ratio,
-        snr=scan.snr,
-        seed=scan.seed,
-        density=scan.density,
-        interferogram=scan.interferogram,
-        **scan.bench.given(),
-        **dict(scan.known),
-    )
+def _acquire(scan: Scan, limit: str | None, dose: float | None) -> tuple[Scan, float, Acquisition]:
+    """The scan as it is run at a fixed exposure or dose, its light and its readings."""
+    if dose is not None:
+        scan, light = scan.at_dose(dose), 1.0
+    elif limit is not None:
+        scan, light = replace(scan, snr=scan.snr + gain_db(scan.light(), limit)), 1.0
+    else:
+        light = scan.light()
+    return scan, light, scan.measure()
 
 
 def run_job(job: Job) -> tuple[Outcome, Sample | None]:
     """A method that fails gives a failed outcome; one that cannot be loaded ends the run."""
-    truth, acquisition = job.scan.cube, _acquire(job.scan)
+    scan, light, acquisition = _acquire(job.scan, job.fixed_exposure, job.dose)
+    truth, photons = scan.cube, scan.bench.photons
     solver = job.contender.solver(job.case.density)
     outcome = Outcome(
         **job.case._asdict(),
-        seed=job.scan.seed,
+        seed=scan.seed,
         readings=len(acquisition),
-        light=job.light,
-        reading_snr_db=job.scan.snr,
+        light=light,
+        reading_snr_db=scan.snr,
+        photons=photons,
+        dose=photons and photons * all_on_exposures(acquisition),
     )
     try:
         result = solver(acquisition)
-        _check_result(result, truth)
+        check_result(result, truth)
     except Exception as error:  # noqa: BLE001 - whatever a method raises is its result
-        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        return replace(outcome, status="failed", message=_one_line(cause)), None
-    if job.weights_sha256 not in (None, result.settings.get("weights_sha256")):
-        raise InputError(f"method {job.case.method} ran with other weights than the run began with")
+        return replace(outcome, status="failed", message=cause_of(error)), None
+    check_weights(job, result.settings.get("weights_sha256"))
     outcome = replace(
         outcome,
         status="ok" if result.diagnostics.get("converged", True) else "unconverged",
         seconds=result.seconds,
-        message=_one_line(" ".join(result.warnings)),
+        message=one_line(" ".join(result.warnings)),
         **score(truth, result.cube),  # type: ignore[arg-type]
     )
     return outcome, job.view and take_sample(truth, result.cube, job.view)
 
 
-def _check_result(result: Reconstruction, truth: Array) -> None:
+def check_weights(job: Job, used: str | None) -> None:
+    if job.weights_sha256 not in (None, used):
+        raise InputError(f"method {job.case.method} ran with other weights than the run began with")
+
+
+def cause_of(error: Exception) -> str:
+    named = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    return one_line(named)
+
+
+def check_result(result: Reconstruction, truth: Array) -> None:
     cube = result.cube
     if not isinstance(cube, np.ndarray) or cube.dtype.kind not in "iuf":
         raise InputError("the method did not return an array of real numbers")
@@ -173,5 +169,5 @@ def _check_result(result: Reconstruction, truth: Array) -> None:
         raise InputError("the method returned NaN or infinite values")
 
 
-def _one_line(text: str) -> str:
+def one_line(text: str) -> str:
     return " ".join(text.split())[:1000]

@@ -1,4 +1,4 @@
-"""How much light a wanted quality takes."""
+"""How much light a wanted quality takes, and how best to spend a given dose."""
 
 import math
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from ..sampling.plans import bands_for, make_plan
 from ..simulation.cubes import synthetic_cube
 from ..simulation.ideal import noise_sigma
 from ..simulation.instrument import Bench
+from .dose import at_dose
 from .next_pass import scan_length
 
 # The RSNR in dB that ten times the light adds. It is less for a sample that a few spectra do not
@@ -22,6 +23,8 @@ from .next_pass import scan_length
 _SLOPE = 10.0
 # Advice for a new sample comes from scenes no larger than this, and this range of ratios.
 _MOST_SIDE, _LEAST_READINGS, _MOST_RATIO, _HALVINGS = 64, 200, 1.0, 6
+# The ratios among which a dose is tried. A shorter scan is preferred if it loses under this in dB.
+_DOSE_RATIOS, _NEARLY = (0.0025, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5), 0.5
 
 
 class Advice(NamedTuple):
@@ -64,11 +67,8 @@ def first_light(
         settings: Further arguments of `make_plan`.
     """
     check_positive("target_rsnr", target)
-    side, bands, step = min(side, _MOST_SIDE), bands_for(opd_count), settings["opd_step_nm"]
-    if bands == 1:
-        raise InputError("--target-rsnr is for scans with an interferometer, not a plain image")
-    spectra = dye_spectra(dyes, bands, "real", step) if dyes else _stand_ins(bands, step, span_nm)
-    cube = synthetic_cube(bands, side, seed=1, dyes=spectra)
+    cube, scene = _cells(opd_count, side, dyes, span_nm, settings["opd_step_nm"])
+    side = cube.shape[1]
     bench, solve = Bench.of(settings["patterns"], settings["detector"]), prepare(DEFAULT_METHOD)
 
     def reached(ratio: float) -> float:
@@ -81,7 +81,7 @@ def first_light(
     for _ in range(_HALVINGS if low < high else 0):
         middle = math.sqrt(low * high)
         low, high = (low, middle) if reached(middle) >= target else (middle, high)
-    scene = f"generated cells with {len(spectra)} dye(s) at SNR {snr:g} dB"
+    scene += f" at SNR {snr:g} dB"
     if high == _MOST_RATIO and (most := reached(high)) < target:
         return Advice(
             None,
@@ -90,6 +90,64 @@ def first_light(
         )
     text = f"{scene} reach {target:g} dB at about ratio {high:.2g}. Real samples often need more"
     return Advice(float(f"{high:.2g}"), f"{text}: check yours with --after")
+
+
+def best_use(
+    opd_count: int,
+    side: int,
+    dose: float,
+    target: float | None,
+    snr: float,
+    dyes: Dyes | None,
+    span_nm: tuple[float, float],
+    **settings: Any,
+) -> Advice:
+    """The shortest scan in which generated cells reach `target` on `dose` photons.
+
+    Without a target, it is the shortest that nearly matches the best. `snr` is as in `at_dose`,
+    and the other arguments are as in `first_light`.
+    """
+    check_positive("dose", dose)
+    if target is not None:
+        check_positive("target_rsnr", target)
+    cube, scene = _cells(opd_count, side, dyes, span_nm, settings["opd_step_nm"])
+    bench, solve = Bench.of(settings["patterns"], settings["detector"]), prepare(DEFAULT_METHOD)
+    # For the same SNR, a smaller field needs fewer photons in each reading, and fewer readings.
+    small, scaled = cube.shape[1], dose * (cube.shape[1] / side) ** 4
+    ratios = [r for r in _DOSE_RATIOS if r * opd_count * small**2 >= _LEAST_READINGS]
+    scores = {}
+    for ratio in ratios or [_MOST_RATIO]:
+        plan = make_plan(small, opd_count, ratio=ratio, **settings)
+        lit, own = at_dose(bench, plan, scaled, snr)
+        scan = lit.converted(lit.measure(cube, plan, snr=own), plan, cube, own)
+        scores[ratio] = rsnr(cube, solve(scan).cube)
+    noise = "photon noise alone" if snr == math.inf else f"a full scan's SNR of {snr:g} dB"
+    lines = [f"{scene}, at a dose of {dose:.3g} photons and {noise}:"]
+    lines += [f"  ratio {ratio:g}: {score:.1f} dB" for ratio, score in scores.items()]
+    best = max(scores.values())
+    wanted = best - _NEARLY if target is None else target
+    chosen = next((ratio for ratio, score in scores.items() if score >= wanted), None)
+    if chosen is None:
+        lines.append(f"none of these reaches {target:g} dB. A larger dose would help")
+    else:
+        aim = f"within {_NEARLY:g} dB of the best" if target is None else f"to reach {target:g} dB"
+        lines.append(f"the shortest scan {aim} has ratio {chosen:g}. Real samples often need more")
+    return Advice(chosen, "\n".join(lines))
+
+
+def _cells(
+    opd_count: int, side: int, dyes: Dyes | None, span_nm: tuple[float, float], step_nm: float
+) -> tuple[Array, str]:
+    """The cube that advice is tried on, and its name."""
+    if (bands := bands_for(opd_count)) == 1:
+        raise InputError(
+            "--target-rsnr and --dose are for scans with an interferometer, not a plain image"
+        )
+    spectra = (
+        dye_spectra(dyes, bands, "real", step_nm) if dyes else _stand_ins(bands, step_nm, span_nm)
+    )
+    cube = synthetic_cube(bands, min(side, _MOST_SIDE), seed=1, dyes=spectra)
+    return cube, f"generated cells with {len(spectra)} dye(s)"
 
 
 def _stand_ins(bands: int, step_nm: float, span_nm: tuple[float, float]) -> dict[str, Array]:

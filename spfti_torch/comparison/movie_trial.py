@@ -1,0 +1,161 @@
+"""One case of a comparison of movies: its frames are measured, solved and scored in turn."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain, islice
+
+import numpy as np
+
+from ..core.geometry import MAX_ROWS, opd_count
+from ..core.result import Reconstruction
+from ..instrument.acquisition import Acquisition
+from ..instrument.masks import MASKS
+from ..instrument.movie import MAX_FRAMES
+from ..methods.movie.method import Film
+from ..readings.frames import movie_of, setup_for_frames
+from ..readings.raw import Setup
+from ..sampling.plans import plan_rows
+from ..simulation.ideal import noise_sigma
+from ..tasks.filming import film, lasting_defects
+from ..tasks.frames import plan_frames
+from .contenders import Builtin
+from .footage import POOLED, Footage
+from .metrics import score
+from .samples import Sample, take_sample
+from .scans import Scan
+from .trial import Job, Outcome, cause_of, check_result, check_weights, one_line
+
+# Frames are planned and measured this many at a time. More would take more memory, and fewer
+# would fit the key scan more often.
+_BLOCK = 100
+_MOST_WARNINGS = 3
+
+
+def run_movie_job(job: Job) -> tuple[Outcome, Sample | None]:
+    """Like `run_job`. The measures are means over the frames, and one failed frame fails all."""
+    assert job.footage is not None
+    take = (_Pooled if job.case.density == POOLED else _Alone)(job, job.footage)
+    filming, totals, rsnrs = job.footage.filming, dict[str, float](), list[float]()
+    sample, status, messages = None, "ok", dict[str, int]()
+    try:
+        results = take.results()
+        for number, (truth, result) in enumerate(zip(job.footage, results, strict=True)):
+            if result is None:
+                continue
+            for message in result.warnings:
+                if len(messages) < _MOST_WARNINGS:
+                    messages.setdefault(message, number)
+            status = status if result.diagnostics.get("converged", True) else "unconverged"
+            if number:  # The key scan is a cost, and not a frame.
+                check_result(result, truth)
+                scores = score(truth, result.cube)
+                totals = {name: totals.get(name, 0) + value for name, value in scores.items()}
+                rsnrs.append(scores["rsnr_db"])
+            if job.view and number == filming.shown_frame:
+                sample = take_sample(truth, result.cube, job.view)
+    except Exception as error:  # noqa: BLE001 - whatever a method raises is its result
+        cause = f"after {len(rsnrs)} of {filming.frames} frames: {cause_of(error)}"
+        return replace(take.outcome(), status="failed", message=cause), None
+    check_weights(job, take.weights_sha256)
+    notes = (f"{f'frame {n}' if n else 'key scan'}: {text}" for text, n in messages.items())
+    outcome = replace(
+        take.outcome(),
+        status=status,
+        seconds=take.seconds / filming.frames,
+        message=one_line(" ".join(notes)),
+        frame_rsnr_db=tuple(rsnrs),
+        **{name: total / filming.frames for name, total in totals.items()},  # type: ignore[arg-type]
+    )
+    return outcome, sample
+
+
+def frame_seed(seed: int, frame: int) -> int:
+    """A seed that no other frame or trial has."""
+    return (1 + MAX_FRAMES) * seed + frame
+
+
+class _Take:
+    """One way to measure and solve a movie, with an account of its readings and its time."""
+
+    def __init__(self, job: Job, footage: Footage) -> None:
+        self.job, self.footage, self.scan = job, footage, job.scan
+        self.readings, self.frames, self.seconds = 0, 0, 0.0
+        self.weights_sha256: str | None = None
+
+    def results(self) -> Iterator[Reconstruction | None]:
+        """The key scan's result, if there is one, and then each frame's."""
+        raise NotImplementedError
+
+    def outcome(self) -> Outcome:
+        """The readings and the light are those of a frame, with its share of the key scan."""
+        bands, side, _ = self.scan.cube.shape
+        each = self.readings / max(self.frames, 1)
+        full = opd_count(bands, "real") * (side**2 + 1)
+        return Outcome(
+            **self.job.case._asdict(),
+            seed=self.scan.seed,
+            readings=round(each),
+            light=each * MASKS[self.scan.bench.patterns].count / full,
+            reading_snr_db=self.scan.snr,
+            photons=self.scan.bench.photons,
+        )
+
+
+class _Alone(_Take):
+    """Each frame is scanned and solved by itself, with the noise and the lamp of the first cube."""
+
+    def __init__(self, job: Job, footage: Footage) -> None:
+        super().__init__(job, footage)
+        self.solver = job.contender.solver(job.case.density)
+
+    def results(self) -> Iterator[Reconstruction | None]:
+        yield None
+        for scan in self._scans():
+            acquisition = scan.measure()
+            self.readings, self.frames = self.readings + len(acquisition), self.frames + 1
+            result = self.solver(acquisition)
+            self.seconds += result.seconds
+            self.weights_sha256 = result.settings.get("weights_sha256")
+            yield result
+
+    def _scans(self) -> Iterator[Scan]:
+        first = self.scan
+        bench = replace(first.bench, defects=lasting_defects(first.bench))
+        level, light = noise_sigma(first.cube, "real", 0), first.cube.sum(dtype=np.float64)
+        for number, cube in enumerate(self.footage.frames(), 1):
+            snr = first.snr + 20 * math.log10(noise_sigma(cube, "real", 0) / level)
+            photons = bench.photons and float(bench.photons * cube.sum(dtype=np.float64) / light)
+            own, seed = replace(bench, photons=photons), frame_seed(first.seed, number)
+            yield replace(first, cube=cube, snr=snr, seed=seed, bench=own)
+
+
+class _Pooled(_Take):
+    """A `designed` key scan and the frames of `plan_frames`, reconstructed as a movie."""
+
+    def results(self) -> Iterator[Reconstruction | None]:
+        assert isinstance(self.job.contender, Builtin)
+        key = replace(self.scan, density="designed", ratio=self.footage.filming.key_ratio).measure()
+        self.readings += len(key)
+        movie = Film(key, **self.job.contender.options)
+        self.weights_sha256 = movie.first.settings.get("weights_sha256")
+        for result in movie.results(movie.beliefs(self._frames(key))):
+            self.seconds += result.seconds
+            yield result
+
+    def _frames(self, key: Acquisition) -> Iterator[Acquisition]:
+        scan, filming, cubes = self.scan, self.footage.filming, self.footage.frames()
+        block = min(_BLOCK, MAX_ROWS // plan_rows(scan.ratio, key.n_opd, key.shape[1]))
+        for done in range(0, filming.frames, block):
+            start, count = time.perf_counter(), min(block, filming.frames - done)
+            seed = frame_seed(scan.seed, done) if done else scan.seed
+            plan = plan_frames(key, count, scan.ratio, stops=filming.stops, seed=seed)
+            plan = replace(plan, after=self.readings)  # So that each block has noise of its own.
+            own = chain([scan.cube], islice(cubes, count))
+            raw = film(own, plan, scan.bench, scan.snr, scan.seed)
+            frames = movie_of(raw, setup_for_frames(Setup(), plan, key), plan, key)[0].frames
+            self.readings, self.frames = self.readings + len(plan.opd), done + count
+            # A frame's result waits for this, which is no part of the reconstruction.
+            self.seconds -= time.perf_counter() - start
+            yield from frames
