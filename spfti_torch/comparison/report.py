@@ -39,7 +39,8 @@ _DOSE = (
     "got more. Density full reads every slot once. The SNRs named are those that the detector's "
     "own noise gives that full scan, and inf means photon noise alone. The detector adds the same "
     "counts to every reading, so a tenth as many readings each gain 20 dB against it, and 10 dB "
-    "against photon noise."
+    "against photon noise. Two passes may miss the dose by a few percent; results.csv has each "
+    "scan's own."
 )
 _MOVIE = (
     "Each case is a movie of {frames} frames, and the ratio is the light of one frame. Density "
@@ -96,18 +97,18 @@ def write_report(
         page.text(f"{cube} ({' × '.join(map(str, experiment.cubes[cube].shape))})", "h2")
         if published:
             _add_paper(page, experiment, own, cube, stem)
-        if experiment.filming is not None:
+        if filmed := experiment.filming is not None:
             page.text("Against the frame", "h3")
             page.figure(frames_figure(own), f"{stem}-frames", "Means over trials.")
         page.text("Against the measurement ratio", "h3")
-        page.figure(
-            curves_figure(own), f"{stem}-curves", "Means over trials, ± one standard deviation."
-        )
+        caption = "Means over trials, ± one standard deviation."
+        caption += " The ratio leaves out the key scan, which the table counts." * filmed
+        page.figure(curves_figure(own), f"{stem}-curves", caption)
         table = measures_table(own)
         page.table(table, f"All {len(table.rows)} points" if len(table.rows) > 24 else None)
         if experiment.fixed_exposure is None and experiment.dose is None:
             page.text("Light needed", "h3")
-            page.text(_LIGHT if experiment.filming is None else _MOVIE_LIGHT)
+            page.text(_MOVIE_LIGHT if filmed else _LIGHT)
             page.table(light_table(own, targets))
         else:
             page.text(f"Best use of a fixed {'dose' if experiment.dose else 'exposure'}", "h3")

@@ -111,7 +111,8 @@ def best_use(
     if target is not None:
         check_positive("target_rsnr", target)
     cube, scene = _cells(opd_count, side, dyes, span_nm, settings["opd_step_nm"])
-    bench, solve = Bench.of(settings["patterns"], settings["detector"]), prepare(DEFAULT_METHOD)
+    bench = Bench.of(settings["patterns"], settings["detector"])
+    solve = prepare(DEFAULT_METHOD, calibrate="auto" if bench.given() else "off")
     # For the same SNR, a smaller field needs fewer photons in each reading, and fewer readings.
     small, scaled = cube.shape[1], dose * (cube.shape[1] / side) ** 4
     ratios = [r for r in _DOSE_RATIOS if r * opd_count * small**2 >= _LEAST_READINGS]

@@ -50,6 +50,17 @@ def test_many_files_give_the_local_cubes(spfti, cluster):
         assert np.array_equal(np.load(f"cubes/{seed}.npy"), reconstruct(name, "ista").cube)
 
 
+def test_movies_equal_the_local_ones(tmp_path, cluster, monkeypatch):
+    monkeypatch.setattr("spfti_torch.comparison.sweep.write_report", lambda *_: None)
+
+    def run(name, **options):
+        options |= {"frames": 2, "ratios": [0.05], "key_ratio": 0.5, "trials": 1}
+        found = compare({"c": CUBE}, "minimum-energy", output=tmp_path / name, **options)
+        return [row.frame_rsnr_db for row in found]
+
+    assert np.array(run("cluster", scheduler=cluster[0])) == pytest.approx(np.array(run("local")))
+
+
 def test_results_equal_the_local_ones_when_a_worker_is_killed(tmp_path, cluster):
     address, workers = cluster
 
