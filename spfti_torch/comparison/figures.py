@@ -53,7 +53,8 @@ def draw_curves(ax: Axes, curves: Curves, snr: float, measure: str) -> None:
             ax.plot(ratio[marked], mean[marked], "kx", ms=7, gid="failed or unconverged trials")
     ratios = [point.ratio for points in curves.values() for point in points]
     ax.set_xlim(min(ratios) / 1.25, max(ratios) * 1.25)
-    log_axis(ax.xaxis, dense=max(ratios) / min(ratios) < 500)
+    # Small ratios have long labels, so fewer of them fit.
+    log_axis(ax.xaxis, dense=max(ratios) / min(ratios) < (500 if min(ratios) >= 0.01 else 12))
     ax.grid(True)
 
 

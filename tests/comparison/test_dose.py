@@ -61,7 +61,8 @@ def test_a_full_scan_without_a_dose_has_the_snr_that_is_named():
     assert scan.sigma == pytest.approx(noise(scan), rel=0.05)
 
 
-def test_the_command_takes_a_dose(spfti, tmp_path):
+def test_the_command_takes_a_dose(spfti, tmp_path, monkeypatch):
+    monkeypatch.setattr("spfti_torch.comparison.page.Page.figure", lambda *_: None)
     small = ("--bands", 16, "--side", 8, "--ratio", 0.2, "--trials", 1, "--dose", 1e8)
     command = ("compare", "-o", "out", *small, "--method", "minimum-energy")
     assert re.search(r"\| full +\| minimum-energy \| 1 ", spfti(*command).out)
@@ -79,7 +80,7 @@ def test_the_command_takes_a_dose(spfti, tmp_path):
 def test_a_plan_is_advised_for_a_dose(spfti, monkeypatch):
     monkeypatch.setattr(advice, "_DOSE_RATIOS", (0.05, 0.25, 0.5))
     grid = ("plan", "--side", 8, "--opd-count", 64, "--opd-step-nm", 150, "--density", "designed")
-    run = spfti(*grid, "--dose", 1e7, "-o", "p.csv", "--no-masks", "--patterns", "split")
+    run = spfti(*grid, "--dose", 1e7, "-o", "p.csv", "--no-masks")
     scores = {float(r): float(s) for r, s in re.findall(r"ratio (\S+): (\S+) dB", run.out)}
     chosen = min(ratio for ratio, score in scores.items() if score > max(scores.values()) - 0.5)
     assert f"has ratio {chosen:g}." in run.out
