@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from ..core.errors import InputError
 from ..core.geometry import reference_opd_step
-from ..methods.table import METHODS
+from ..methods.table import USUAL_METHODS
 from ..sampling.densities import ratio_warnings
 from ..tasks.counting import Count
 from . import options
@@ -115,7 +115,7 @@ def command(
     warn(ratio_warnings([*grid.get("ratios", ()), key_ratio]))
     targets = _listed("target", target) if target else TARGETS
     names = [n for text in method or () for n in ([text] if ":" in text else text.split(","))]
-    methods: Any = names or list(METHODS)
+    methods: Any = names or list(USUAL_METHODS)
     if paper:
         methods = published.PAPER_METHODS | {name: name for name in methods}
 

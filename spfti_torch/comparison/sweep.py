@@ -10,7 +10,7 @@ from typing import Any
 
 from ..core.arrays import Array
 from ..core.errors import InputError
-from ..methods.table import METHODS
+from ..methods.table import USUAL_METHODS
 from ..simulation.defects import DefectsLike
 from ..simulation.instrument import Bench
 from ..tasks.counting import Count, is_watched
@@ -31,7 +31,7 @@ TARGETS = (15.0, 20.0)
 
 def compare(
     cubes: Mapping[str, Array],
-    methods: Methods = tuple(METHODS),
+    methods: Methods = USUAL_METHODS,
     *,
     output: str | os.PathLike[str],
     ratios: Sequence[float] = Experiment.ratios,
