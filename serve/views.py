@@ -18,7 +18,7 @@ from spfti_torch.formats.cube_output import CUBE_FORMATS
 from spfti_torch.formats.provenance import wavelength_list
 from spfti_torch.formats.wording import describe_dye
 from spfti_torch.instrument.acquisition import Acquisition
-from spfti_torch.methods.table import METHODS, is_installed
+from spfti_torch.methods.table import METHODS, USUAL_METHODS, is_installed
 from spfti_torch.readings.raw import Setup
 
 from .catalogue import Catalogue
@@ -55,6 +55,7 @@ def page_setup(limits: Limits, catalogue: Catalogue) -> dict[str, Any]:
     models = [model for model in catalogue.listing().models if not model.shipped]
     return {
         "methods": [name for name in reversed(METHODS) if is_installed(name)],
+        "usual": USUAL_METHODS,
         "models": [{"name": model.name, "method": model.method} for model in models],
         "dyes": sorted((dye.name for dye in known_dyes().values()), key=str.casefold),
         "fields": controls,
