@@ -3,7 +3,8 @@
 import { byId, element } from "./dom.js";
 
 const ABOUT = { lowrank: "finds the dyes", ista: "unrolled network", bpdn: "exact, certified",
-  "minimum-energy": "baseline" };
+  "lowrank-tv": "finds the dyes, nothing learned", tv: "total variation",
+  fista: "ista with nothing learned", "minimum-energy": "baseline" };
 
 let setup;
 const choices = new Map();
@@ -31,7 +32,7 @@ export function build(offered) {
   ];
   for (const offer of offers) {
     const note = offer.model ? `your ${offer.method} model` : ABOUT[offer.method] ?? "";
-    const label = checkbox(offer.title, note, { checked: !offer.model });
+    const label = checkbox(offer.title, note, { checked: !offer.model && setup.usual.includes(offer.method) });
     choices.set(label.firstChild, offer);
     byId("methods").append(label);
   }

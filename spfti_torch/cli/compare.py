@@ -27,7 +27,7 @@ def command(
     cubes: Annotated[list[Path] | None, Argument(help="True cubes (default: generated).")] = None,
     method: Annotated[
         list[str] | None,
-        Option(help="Repeatable, as bpdn or bpdn:weighting=density,wavelet=db4 (default: all)."),
+        Option(help="Repeatable, as bpdn or bpdn:weighting=density,wavelet=db4."),
     ] = None,
     checkpoint: Annotated[list[Path] | None, Option(help="A network to add. Repeatable.")] = None,
     network: Annotated[

@@ -18,7 +18,7 @@ def command(
     snr: Annotated[float, Option(help="In dB.")] = 20.0,
     seed: Annotated[int, Option(help="Fixes the cells, the slots and the noise.")] = 0,
 ) -> None:
-    """Simulate a scan of cells, reconstruct it by every method, and draw the results."""
+    """Simulate a scan of cells, reconstruct it by the usual methods, and draw the results."""
     from ..comparison.demo import ACQUISITION, FIGURE, TRUTH, run_demo
     from ..simulation.cubes import example_cube
 

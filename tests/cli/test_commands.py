@@ -9,7 +9,7 @@ from processes import start
 
 from spfti_torch import load_acquisition, reconstruct, rsnr, save_acquisition, simulate
 from spfti_torch.formats.checkpoints import shipped
-from spfti_torch.methods.table import METHODS
+from spfti_torch.methods.table import METHODS, USUAL_METHODS
 
 SMALL = ("--bands", 64, "--side", 16)
 
@@ -128,5 +128,5 @@ def test_the_demo_scores_every_method_and_draws_them(spfti):
     cube = reconstruct("spfti-demo/demo-acquisition.npz").cube
     (row,) = [line for line in table.splitlines() if line.startswith("| lowrank")]
     assert f"{rsnr(np.load('spfti-demo/demo-truth.npy'), cube):.1f}" in row
-    assert all(f"| {method} " in table for method in METHODS)
+    assert all(f"| {method} " in table for method in USUAL_METHODS)
     assert np.ptp(Image.open("spfti-demo/demo.png")) == 255

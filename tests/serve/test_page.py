@@ -28,7 +28,7 @@ def page(browser, service):
     page.on("pageerror", lambda error: faults.append(error))
     page.on("request", lambda request: addresses.append(request.url))
     page.goto(service.url)
-    expect(page.locator("#methods input")).to_have_count(4)
+    expect(page.locator("#methods input")).to_have_count(7)
     yield page
     page.close()
     assert not faults
