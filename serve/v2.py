@@ -9,7 +9,6 @@ from starlette.exceptions import HTTPException
 
 from spfti_torch import __version__
 from spfti_torch.core.errors import InputError
-from spfti_torch.formats.checkpoints import NETWORKS
 from spfti_torch.methods.table import METHODS, check_installed
 
 from .description import infer_operation, refusals
@@ -90,7 +89,7 @@ def add_routes(app: FastAPI, service: Service, guarded: list[Any]) -> None:
     def model_metadata(name: str) -> dict[str, Any]:
         """A model's inputs and output. The name may be followed by /versions/1."""
         name, setting = _resolve(service, name)
-        datatype = "FP32" if _method(service, setting) in NETWORKS else "FP64"
+        datatype = "FP64" if METHODS[_method(service, setting)].is_double else "FP32"
         return {
             "name": name,
             "versions": [VERSION],

@@ -37,13 +37,14 @@ class Method(NamedTuple):
     module: str
     options: tuple[str, ...] = ()
     needs_torch: bool = False
+    is_double: bool = False
 
 
 _BPDN = ("weighting", "epsilon", "tolerance", "max_iterations", "nonnegative", "wavelet")
 _PENALISED = ("weight", "tolerance", "max_iterations")
 METHODS = {
-    "minimum-energy": Method("minimum_energy"),
-    "bpdn": Method("bpdn.method", _BPDN, needs_torch=True),
+    "minimum-energy": Method("minimum_energy", is_double=True),
+    "bpdn": Method("bpdn.method", _BPDN, needs_torch=True, is_double=True),
     "fista": Method("classical.fista", _PENALISED, needs_torch=True),
     "tv": Method("classical.tv", _PENALISED, needs_torch=True),
     "lowrank-tv": Method("lowrank.classical", (*_PENALISED, "dyes", "error_map")),

@@ -34,6 +34,8 @@ _EDGES = (
 _SETTLED, _MOST_ROUNDS = 0.004, 10
 # The images take up a part of each step. One that mostly repeats the last goes this much further.
 _HASTE = 2.0
+# A shift of this many pixels leaves an error near −60 dB, and other faults can imitate it.
+_NEGLIGIBLE = 0.01
 
 
 def find_motion(scan: Scan) -> tuple[Scene, Deformation] | None:
@@ -54,7 +56,7 @@ def find_motion(scan: Scan) -> tuple[Scene, Deformation] | None:
         if richer.cost > scene.cost - EVIDENCE - len(scene.table):
             break
         scene = richer
-    if not (scene.path.moves or deformation.pixels):
+    if not (scene.path.reach > _NEGLIGIBLE or deformation.pixels):
         return None
     scene = _with_best_optics(_plainest(scene), True)
     if len(part) < len(scan):
