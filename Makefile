@@ -15,7 +15,7 @@ test: .venv/installed-for-tests
 	$(MAKE) --no-print-directory --jobs 2 lint pytest
 
 pytest: .venv/installed-for-tests
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: .venv/installed-for-tests
 	$(BIN)/ruff check .

@@ -1,9 +1,12 @@
+import gc
 import os
 from pathlib import Path
 from typing import NamedTuple
 
 # Tests run in parallel processes, and small problems gain nothing from more threads.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# With torch loaded, each full collection takes a tenth of a second.
+gc.set_threshold(100_000, 50, 100)
 
 import pytest
 from hypothesis import settings

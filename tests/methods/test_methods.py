@@ -41,7 +41,8 @@ def test_extreme_shapes_ratios_and_noise_give_finite_cubes(method, interferogram
     cube = np.random.default_rng(0).random(shape)
     for ratio, snr in ((1 / cube.size, 20), (0.5, -20), (4, np.inf)):
         acquisition = simulate(cube, ratio=ratio, snr=snr, interferogram=interferogram, seed=1)
-        result = reconstruct(acquisition, method)
+        # One reading takes total variation thousands of iterations to spread over 512 bands.
+        result = reconstruct(acquisition, method, max_iterations=300 if method == "tv" else None)
         assert result.cube.shape == shape
         assert np.isfinite(result.cube).all()
         json.dumps(result.summary(), allow_nan=False)

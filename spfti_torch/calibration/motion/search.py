@@ -23,6 +23,8 @@ _SIDE, _READINGS = 64, 2**16
 _MOST_RANK = 8
 # Blur lessens any misfit, so it is fitted only once that is below this, and at the end.
 _NEARLY_RIGHT = 2.0
+# With a misfit below this, motion would have shown, and further images only take time.
+_AT_REST = 1.5
 # One in this many readings is held out to judge the edge and the blur.
 _HELD_OUT = 5
 _EDGES = (
@@ -48,7 +50,8 @@ def find_motion(scan: Scan) -> tuple[Scene, Deformation] | None:
             tuned = scene.path.moves and scene.misfit < _NEARLY_RIGHT
             scene = _with_best_optics(scene, tuned)
         deformation, scene.deformed = deformed(_fitted(scene), deformation)
-        if scene.rank == _MOST_RANK:
+        moved = scene.path.reach > _NEGLIGIBLE or deformation.pixels
+        if scene.rank == _MOST_RANK or (not moved and scene.misfit < _AT_REST):
             break
         (richer := copy(scene)).grow()
         richer = _settled(_fitted(richer, 2))
@@ -56,7 +59,7 @@ def find_motion(scan: Scan) -> tuple[Scene, Deformation] | None:
         if richer.cost > scene.cost - EVIDENCE - len(scene.table):
             break
         scene = richer
-    if not (scene.path.reach > _NEGLIGIBLE or deformation.pixels):
+    if not moved:
         return None
     scene = _with_best_optics(_plainest(scene), True)
     if len(part) < len(scan):
