@@ -43,23 +43,12 @@ _NEGLIGIBLE = 0.01
 def find_motion(scan: Scan) -> tuple[Scene, Deformation] | None:
     """The scene of the whole scan, or None if the sample is still."""
     part = _part(scan)
-    scene, deformation = _first(part, scan.side // part.side), Deformation()
-    tuned = False
-    while True:
-        if not tuned:
-            tuned = scene.path.moves and scene.misfit < _NEARLY_RIGHT
-            scene = _with_best_optics(scene, tuned)
-        deformation, scene.deformed = deformed(_fitted(scene), deformation)
-        moved = scene.path.reach > _NEGLIGIBLE or deformation.pixels
-        if scene.rank == _MOST_RANK or (not moved and scene.misfit < _AT_REST):
-            break
-        (richer := copy(scene)).grow()
-        richer = _settled(_fitted(richer, 2))
-        # An image must at least pay for its amount at each stop.
-        if richer.cost > scene.cost - EVIDENCE - len(scene.table):
-            break
-        scene = richer
-    if not moved:
+    # One image cannot tell a jump from two dyes that lie side by side, so both starts go on.
+    grown = [_grown(start) for start in _starts(part, scan.side // part.side)]
+    scene, deformation = min(
+        grown, key=lambda each: each[0].cost + each[0].rank * len(each[0].table)
+    )
+    if not _moves(scene, deformation):
         return None
     scene = _with_best_optics(_plainest(scene), True)
     if len(part) < len(scan):
@@ -77,14 +66,39 @@ def _part(scan: Scan) -> Scan:
     return replace(scan.select(at), side=side, stops=scan.stops, stop=scan.stop[at])
 
 
-def _first(scan: Scan, binning: int) -> Scene:
-    """One image, which starts at rest or with a far jump."""
-    starts = [scene := Scene(scan, binning)]
-    if (far := leap(scene)) is not None:
-        starts.append(other := copy(scene))
-        other.path = far
-        other.path = retimed(_fitted(other))
-    return min((_settled(_fitted(x, 2)) for x in starts), key=lambda x: x.cost)
+def _starts(scan: Scan, binning: int) -> list[Scene]:
+    """One image at rest, and one with a far jump if that fits better."""
+    scene = Scene(scan, binning)
+    if (far := leap(scene)) is None:
+        return [_settled(_fitted(scene, 2))]
+    (other := copy(scene)).path = far
+    other.path = retimed(_fitted(other))
+    scene, other = (_settled(_fitted(each, 2)) for each in (scene, other))
+    return [scene, other] if other.cost < scene.cost else [scene]
+
+
+def _moves(scene: Scene, deformation: Deformation) -> bool:
+    return bool(scene.path.reach > _NEGLIGIBLE or deformation.pixels)
+
+
+def _grown(scene: Scene) -> tuple[Scene, Deformation]:
+    """With as many images as the readings pay for."""
+    deformation = Deformation()
+    tuned = False
+    while True:
+        if not tuned:
+            tuned = scene.path.moves and scene.misfit < _NEARLY_RIGHT
+            scene = _with_best_optics(scene, tuned)
+        deformation, scene.deformed = deformed(_fitted(scene), deformation)
+        if scene.rank == _MOST_RANK or (scene.misfit < _AT_REST and not _moves(scene, deformation)):
+            break
+        (richer := copy(scene)).grow()
+        richer = _settled(_fitted(richer, 2))
+        # An image must at least pay for its amount at each stop.
+        if richer.cost > scene.cost - EVIDENCE - len(scene.table):
+            break
+        scene = richer
+    return scene, deformation
 
 
 def _fitted(scene: Scene, rounds: int = 0) -> Scene:
