@@ -1,7 +1,9 @@
 """A movie from the command line: plan, readings, the movie's file, and its results."""
 
 import json
+import warnings
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -166,3 +168,20 @@ def test_a_movie_is_not_taken_for_its_key_scan(tmp_path, movie):
     with pytest.raises(InputError, match="is a movie"):
         load_acquisition(tmp_path / "m.npz")
     assert np.load(tmp_path / "m.npz")["format_version"] == 3
+
+
+@pytest.mark.parametrize("zpd", [3, 500])
+def test_frames_count_from_the_key_scans_zpd(tmp_path, zpd):
+    key = replace(simulate(CUBES[0], ratio=0.3, density="designed"), opd_origin=zpd)
+    save_plan(plan := plan_frames(key, 2, 0.02), tmp_path / "f.csv")
+    # A plan has the lab's own indices, unless they lie off its grid.
+    readings = plan.instrument.read(CUBES[0], replace(plan, opd=plan.opd - 3 * (zpd == 3)))
+    movie = load_frames(readings, tmp_path / "f.csv", key)
+    with warnings.catch_warnings(action="ignore"):
+        assert rsnr(CUBES[0], reconstruct(movie).cube[2]) > 25
+
+
+def test_frames_in_another_unit_are_refused(movie):
+    frames = [replace(frame, value=1e6 * frame.value) for frame in movie.frames]
+    with pytest.raises(InputError, match="times the key scan's; check that both"):
+        reconstruct(replace(movie, frames=frames))

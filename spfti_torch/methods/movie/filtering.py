@@ -17,6 +17,7 @@ import numpy as np
 
 from ...core.algebra import inverse
 from ...core.arrays import Array
+from ...core.errors import InputError
 from ...core.subbands import octave
 from .change import CHANGES, hint_from, learn_change
 from .flow import moved
@@ -100,7 +101,14 @@ def filtered(key: Key, frames: Iterable[Rows]) -> Iterator[Belief]:
     last, before = State(0, key.mean, key.covariance, key.prior, Motion.none(key), hint), None
     for number, rows in enumerate(frames, 1):
         starts = [last, *[before] * (before is not None and number - before.number <= _EVENT)]
-        trials = [(*_next(key, start, rows, number), start) for start in starts if start]
+        try:
+            trials = [(*_next(key, start, rows, number), start) for start in starts if start]
+        except np.linalg.LinAlgError:
+            size = np.linalg.norm(rows.value) / np.linalg.norm(rows.read(key.mean))
+            raise InputError(
+                f"frame {number} cannot be fitted. Its readings are {size:.3g} times the key "
+                "scan's; check that both have the same unit and gain"
+            ) from None
         belief, last, _, start = max(trials, key=lambda trial: trial[2])
         sudden = np.einsum("rrp->", belief.expected - _SUDDEN * start.covariance) > 0
         if sudden or start is before:
