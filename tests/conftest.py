@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 # Tests run in parallel processes, and small problems gain nothing from more threads.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-# With torch loaded, each full collection takes a tenth of a second.
-gc.set_threshold(100_000, 50, 100)
 
 import pytest
 from hypothesis import settings
@@ -14,6 +12,8 @@ from hypothesis import settings
 from spfti_torch import simulate, synthetic_cube
 from spfti_torch.cli import main
 
+# With torch loaded, each full collection takes a tenth of a second.
+gc.set_threshold(100_000, 50, 100)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

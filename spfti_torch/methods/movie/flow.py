@@ -46,15 +46,15 @@ def moved(images: Array, flow: Array) -> Array:
     place = (np.indices((side, side)) - flow).clip(0, side - 1).reshape(2, -1)
     whole = place.astype(np.int32)
     after, before = place - whole, 1 - (place - whole)
-    outer = np.stack([before**3, after**3]) / 6
+    outer = np.stack([before**2 * before, after**2 * after]) / 6
     inner = 2 / 3 - np.stack([after**2, before**2]) + 3 * outer[::-1]
     weight = np.stack([outer[0], *inner, outer[1]], axis=-1)
     mirrored = np.pad(np.arange(side, dtype=np.int32), 2, "symmetric")
-    tap = mirrored[whole[..., None] + np.arange(1, 5)]
+    tap = mirrored[np.arange(side)[:, None] + np.arange(1, 5)].take(whole, axis=0)
     matrix = csr_array(
         (
-            (weight[0][:, :, None] * weight[1][:, None]).ravel(),
-            (side * tap[0][:, :, None] + tap[1][:, None]).ravel(),
+            (weight[0].repeat(4, axis=1) * np.tile(weight[1], 4)).ravel(),
+            (side * tap[0].repeat(4, axis=1) + np.tile(tap[1], 4)).ravel(),
             np.arange(0, 16 * side**2 + 1, 16, dtype=np.int32),
         ),
         (side**2, side**2),
@@ -72,9 +72,12 @@ def flow_columns(images: Array, pattern: Indices, table: Array) -> Array:
     masks = (hadamard_matrix(side)[:, None] * basis).reshape(-1, side).astype(np.float32)
     row, col = np.divmod(pattern_order(side)[pattern], side)
     count = len(basis)
+    places = (row[:, None] * count + np.arange(count)) * side + col[:, None]
     columns = np.zeros((len(pattern), 2, count, count), np.float32)
     for axis, gradients in enumerate((slopes @ pixels, pixels @ slopes.T)):
         for gradient, weights in zip(gradients.astype(np.float32), table, strict=True):
-            every = (masks @ gradient @ masks.T).reshape(side, count, side, count)
-            columns[:, axis] -= every[row, :, col] * weights.astype(np.float32)[:, None, None]
+            every = (masks @ gradient @ masks.T).reshape(-1, count)
+            own = every.take(places, axis=0)
+            own *= weights.astype(np.float32)[:, None, None]
+            columns[:, axis] -= own
     return columns.reshape(len(pattern), -1)

@@ -1,6 +1,7 @@
 """From the belief about one frame to its cube, dye maps, errors and estimate."""
 
 import math
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..lowrank.error_map import stated_variance
 from ..lowrank.refining import Refined, refine_images
 from ..runtime import Runtime
 from .filtering import Belief, levels_of
+from .flow import moved
 from .key import Key
 
 # The network has seen no pooled frames, and overstates its gain on them. This power of it is kept.
@@ -23,6 +25,9 @@ _SURE = 6.0
 # Light that the spectra lack leaks into all of them, so it costs several times its own energy.
 _LEAK = 3.0
 _POOR_RSNR = 10.0
+# The network runs again once the images have changed by this share of their expected error.
+# That saves most of its runs in a slow movie, and costs about 0.2 dB.
+_STALE = 0.4
 NEW_LIGHT = (
     "the key scan's spectra do not explain these readings, so the maps may be wrong. A new dye has "
     "appeared, or the instrument has changed. Take a new key scan."
@@ -55,6 +60,26 @@ def refined(key: Key, belief: Belief, network: Runtime) -> Refined:
     return refine_images(
         Images(belief.mean, belief.covariance, normal), belief.prior, key.spectra, network
     )
+
+
+def refining(
+    key: Key, beliefs: Iterable[Belief], network: Runtime
+) -> Iterator[tuple[Belief, Refined]]:
+    """Each belief with its refinement. The network takes as long as all the rest of a frame.
+
+    So its correction is carried along the flow, until the images have changed too much for it.
+    """
+    last, before, number = None, key.mean, 0
+    for belief in beliefs:
+        if last is not None:
+            both = moved(np.vstack([before, last.mean]), belief.flow).reshape(2, *before.shape)
+            before, after = belief.gain @ both
+            last = last._replace(mean=after)
+        stale = np.sum((belief.mean - before) ** 2) > _STALE * np.einsum("rrp->", belief.covariance)
+        if last is None or stale or belief.parent != number:
+            before, last = belief.mean, refined(key, belief, network)
+        number = belief.number
+        yield belief, last._replace(mean=last.mean + belief.mean - before)
 
 
 def frame_result(

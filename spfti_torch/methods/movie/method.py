@@ -3,9 +3,7 @@
 import os
 import time
 import warnings
-from collections import deque
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -19,8 +17,8 @@ from ..aliasing import Zone
 from ..lowrank.refining import Refined
 from ..runtime import load_runtime
 from ..table import check_options, prepare_with_calibration
-from .filtering import LAG, Belief, filtered, smoothed
-from .frame import frame_result, refined, unexplained
+from .filtering import Belief, filtered, smoothed
+from .frame import frame_result, refined, refining, unexplained
 from .key import Key
 from .rows import Reader
 from .summary import check_fits, stacked
@@ -66,7 +64,7 @@ class Film:
     def results(self, beliefs: Iterable[Belief]) -> Iterator[Reconstruction]:
         """The key scan's result, and then each frame's, with what later frames show of it."""
         yield self.first
-        each, outside = _refining(self, smoothed(beliefs)), 0.0
+        each, outside = refining(self.key, smoothed(beliefs), self.network), 0.0
         while True:
             start = time.perf_counter()
             with one_blas_thread():
@@ -75,17 +73,6 @@ class Film:
                 outside = max(unexplained(found[0]), _FADING * outside)
                 result = self.result(found[0], outside, found[1])
             yield replace(result, seconds=time.perf_counter() - start)
-
-
-def _refining(film: Film, beliefs: Iterable[Belief]) -> Iterator[tuple[Belief, Refined]]:
-    """The network works on a block of frames in a thread of its own, while the filter goes on."""
-    waiting: deque[tuple[Belief, Future[Refined]]] = deque()
-    with ThreadPoolExecutor(1) as thread:
-        for belief in beliefs:
-            waiting.append((belief, thread.submit(refined, film.key, belief, film.network)))
-            if len(waiting) > LAG:
-                yield waiting[0][0], waiting.popleft()[1].result()
-        yield from ((belief, future.result()) for belief, future in waiting)
 
 
 def whole_movie(movie: Movie, method: str, options: dict[str, Any]) -> Reconstruction:
