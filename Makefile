@@ -6,7 +6,7 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile -
 # would compile torch and SciPy again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: server demo test pytest lint benchmarks floors oldest-runtime
+.PHONY: server demo test test-slow pytest lint benchmarks floors oldest-runtime
 
 demo: .venv/installed
 	$(BIN)/spfti demo
@@ -15,7 +15,11 @@ test: .venv/installed-for-tests
 	$(MAKE) --no-print-directory --jobs 2 lint pytest
 
 pytest: .venv/installed-for-tests
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
+
+# The tests of tests/slow.txt, which would take make test past ten minutes on two cores.
+test-slow: .venv/installed-for-tests
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
 
 lint: .venv/installed-for-tests
 	$(BIN)/ruff check .
