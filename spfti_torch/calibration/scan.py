@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.arrays import Array, Indices
-from ..core.subbands import octave
+from ..core.subbands import level_of
 from ..core.variances import LEAST_SPARE, MEDIAN_OF_CHI_SQUARE, SPIKE_SIGMAS
 from ..instrument.acquisition import Acquisition
 from ..instrument.burst import medians
@@ -36,7 +36,7 @@ class Scan(Visits):
     @property
     def level(self) -> Indices:
         """The spatial level of each reading's pattern."""
-        return (octave(self.pattern) + 1) // 2
+        return level_of(self.pattern)
 
     def groups(self, stretches: int = 1) -> Indices:
         """Numbers the readings, so that repeats within one stretch of time share a number."""

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 
 from ..core.algebra import power
 from ..core.arrays import Array
-from ..core.subbands import octave
+from ..core.subbands import level_of
 from ..instrument.defects import Defect
 from ..instrument.response import weighted
 from ..instrument.signal import Signal
@@ -87,9 +87,7 @@ def _coupled(scan: Scan, signal: Signal, prior: Array, weight: Array) -> tuple[A
     shares = np.stack([response.shown(weighted(each, t.pixels)).T for t in terms], axis=1)
     design = shares[scan.pattern].mT @ np.transpose(tables, (2, 0, 1))
     design = design.reshape(len(scan), -1) * (np.sqrt(weight) * response.gain)[:, None]
-    normal = design.T @ design + block_diag(
-        *power(prior, -1)[(octave(np.arange(len(each))) + 1) // 2]
-    )
+    normal = design.T @ design + block_diag(*power(prior, -1)[level_of(np.arange(len(each)))])
     root = Equations(normal, normal[0]).root(np.arange(len(normal)), np.inf)
     own = design @ signal.images.T.ravel()
     return blas.dtrsm(1.0, root, design.T, lower=1, overwrite_b=1).T, own

@@ -55,6 +55,11 @@ def octave(index: Indices) -> Indices:
     return np.frexp(index)[1].astype(np.int64)
 
 
+def level_of(place: Indices) -> Indices:
+    """The level of each place along `pattern_order`."""
+    return (octave(place) + 1) // 2
+
+
 def half_octave(index: Indices) -> Indices:
     """Like `octave`, with two classes for each doubling."""
     return octave((index + 1) ** 2 // 4)

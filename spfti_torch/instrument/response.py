@@ -8,7 +8,6 @@ along `pattern_order`, as `(spectra, patterns)`.
 from collections.abc import Callable, Iterator
 from functools import cached_property, reduce
 from itertools import count
-from math import isqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +15,8 @@ from numpy.polynomial import chebyshev
 from scipy.sparse import coo_array
 
 from ..core.arrays import Array
-from ..core.bases import band_angles, hadamard_2d, waves
-from ..core.subbands import pattern_order
+from ..core.bases import band_angles, waves
+from ..core.subbands import as_patterns, as_pixels, pattern_order
 from .masks import Mirrors
 from .visits import Visits
 
@@ -178,18 +177,7 @@ class Response:
 
 def weighted(images: Array, pixels: Array | None) -> Array:
     """The Hadamard coefficients of the images after each was multiplied by `pixels`."""
-    return images if pixels is None else coefficients_of(as_pixels(images) * pixels)
-
-
-def coefficients_of(pixels: Array) -> Array:
-    """The inverse of `as_pixels`."""
-    return _in_order(hadamard_2d(pixels))
-
-
-def as_pixels(images: Array) -> Array:
-    """`(n, side, side)` from Hadamard coefficients along `pattern_order`."""
-    side = isqrt(images.shape[-1])
-    return hadamard_2d(images.take(np.argsort(pattern_order(side)), -1).reshape(-1, side, side))
+    return images if pixels is None else as_patterns(as_pixels(images) * pixels)
 
 
 def _in_order(grids: Any) -> Array:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from ..core.arrays import Array, Indices
-from ..core.subbands import half_octave, octave
+from ..core.subbands import half_octave, level_of
 from .masks import MaskKind
 from .visits import Visits
 
@@ -78,7 +78,7 @@ class Stream:
     @cached_property
     def level(self) -> Indices:
         """The spatial level of each pattern."""
-        return (octave(self.pattern) + 1) // 2
+        return level_of(self.pattern)
 
     @cached_property
     def ring(self) -> Indices:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.algebra import outer
 from ...core.arrays import Array
-from ...instrument.response import coefficients_of
+from ...core.subbands import as_patterns
 from ..evidence import NOTABLE
 from .scene import Scene
 from .steps import equations_of, with_evidence
@@ -47,7 +47,7 @@ def deformed(scene: Scene, before: Deformation) -> tuple[Deformation, Array]:
         shifting, edges = scene.shifting(), ((0, 0), (margin, margin), (margin, margin))
         slopes = np.array([shifting.read(np.pad(change, edges)) for change in changes]).T
     else:
-        slopes = np.array([scene.still(coefficients_of(change)) for change in changes]).T
+        slopes = np.array([scene.still(as_patterns(change)) for change in changes]).T
     # A dye that bleaches looks a little like one that spreads, so that is allowed for.
     fading = (scene.amounts[:, None] * scene.seen[..., None]).reshape(len(scan), -1)
     slopes, count = time * np.hstack([slopes, fading]), len(before.weights)

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.fft import irfft2, rfft2
 
+from ...core.subbands import as_pixels
 from ...core.variances import EVIDENCE
-from ...instrument.response import as_pixels
 from .path import Path
 from .scene import Scene
 

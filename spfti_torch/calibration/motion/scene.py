@@ -13,9 +13,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ...core.algebra import inverse, outer, power, triangle
 from ...core.arrays import Array, Indices
-from ...core.subbands import octave
+from ...core.subbands import as_patterns, as_pixels, octave
 from ...core.variances import SPIKE_SIGMAS, cost_of, fit_factors
-from ...instrument.response import as_pixels, coefficients_of
 from ..scan import Scan
 from .path import Path
 from .prior import Prior
@@ -246,7 +245,7 @@ class Scene:
 
         def back(values: Array) -> Array:
             wide = shifting.adjoint(weight * values)
-            return np.hstack([coefficients_of(edge.T @ wide @ edge), wide[:, outside]]).ravel()
+            return np.hstack([as_patterns(edge.T @ wide @ edge), wide[:, outside]]).ravel()
 
         def times(vector: Array, inner: Array, outer: Array) -> Array:
             field, rest = parts(vector)

@@ -18,7 +18,7 @@ import numpy as np
 from ...core.algebra import inverse
 from ...core.arrays import Array
 from ...core.errors import InputError
-from ...core.subbands import octave
+from ...core.subbands import level_of
 from .change import CHANGES, hint_from, learn_change
 from .flow import moved
 from .key import Key
@@ -87,10 +87,6 @@ def _applied(matrices: Array, vectors: Array) -> Array:
     return np.asarray(np.einsum("rsp,sp->rp", matrices, vectors))
 
 
-def levels_of(patterns: int) -> Array:
-    return (octave(np.arange(patterns)) + 1) // 2
-
-
 def filtered(key: Key, frames: Iterable[Rows]) -> Iterator[Belief]:
     """Each frame's belief, given the key scan and the frames up to it.
 
@@ -118,7 +114,7 @@ def filtered(key: Key, frames: Iterable[Rows]) -> Iterator[Belief]:
 
 def _next(key: Key, start: State, given: Rows, number: int) -> tuple[Belief, State, float]:
     """Predict a frame from `start` and take in its readings. The float is their evidence."""
-    level, gap = levels_of(start.mean.shape[1]), number - start.number
+    level, gap = level_of(np.arange(start.mean.shape[1])), number - start.number
     patterns, place = given.measured
     repeats, whole = np.bincount(place)[place], start.prior.transpose(1, 2, 0).take(level, 2)
     count, anew = np.minimum(repeats, len(whole)) / repeats, given.spread(whole)

@@ -9,12 +9,12 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.nonnegative import nonnegative_least_squares
 from ...core.result import Reconstruction, rescaled
-from ...core.subbands import as_pixels
+from ...core.subbands import as_pixels, level_of
 from ...subspace.images import Images
 from ..lowrank.error_map import stated_variance
 from ..lowrank.refining import Refined, refine_images
 from ..runtime import Runtime
-from .filtering import Belief, levels_of
+from .filtering import Belief
 from .flow import moved
 from .key import Key
 
@@ -56,7 +56,7 @@ def unexplained(belief: Belief) -> float:
 def refined(key: Key, belief: Belief, network: Runtime) -> Refined:
     """The belief after the learned prior, to which other frames are further readings."""
     precision = np.linalg.inv(belief.prior).transpose(1, 2, 0)
-    normal = belief.precision - precision.take(levels_of(belief.mean.shape[1]), 2)
+    normal = belief.precision - precision.take(level_of(np.arange(belief.mean.shape[1])), 2)
     return refine_images(
         Images(belief.mean, belief.covariance, normal), belief.prior, key.spectra, network
     )

@@ -10,7 +10,7 @@ from ...core.algebra import outer
 from ...core.arrays import Array, Indices
 from ...core.bases import band_angles
 from ...core.noise import NOISE_RANGE
-from ...core.subbands import octave
+from ...core.subbands import level_of
 from ...core.variances import repeat_scatter
 from ...instrument.acquisition import Acquisition
 from ...instrument.defects.dark import Dark
@@ -57,7 +57,7 @@ class Rows:
 
     @cached_property
     def level(self) -> Indices:
-        return (octave(self.pattern) + 1) // 2
+        return level_of(self.pattern)
 
     @cached_property
     def measured(self) -> tuple[Indices, Indices]:
@@ -112,7 +112,7 @@ class Reader:
         unsteady = key.unsteadiness * np.sum(light**2, axis=1)
         slot = np.unique(frame.opd * side**2 + visits.pattern, return_inverse=True)[1]
         variance = self._variance(frame, slot[usable], value[usable], unsteady[usable]) + unsteady
-        k, level = np.abs(frame.opd).clip(max=frame.shape[0] - 1), (octave(visits.pattern) + 1) // 2
+        k, level = np.abs(frame.opd).clip(max=frame.shape[0] - 1), level_of(visits.pattern)
         # A folded slot is the sum of the readings at +k and −k, over √2.
         unknown = np.einsum("rm,rm->m", key.variance[:, k], key.mean[:, visits.pattern] ** 2)
         variance = variance + (key.leftover[level, k] + unknown) / (1 + (k > 0))
