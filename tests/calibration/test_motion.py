@@ -8,7 +8,7 @@ import pytest
 from benches import ANGLES, BANDS, CUBE, DYES, SIDE, STEP, read
 from scipy import ndimage
 
-from spfti_torch import reconstruct, rsnr, simulate
+from spfti_torch import reconstruct, rsnr, simulate, synthetic_cube
 from spfti_torch.calibration.driver import calibrate
 from spfti_torch.calibration.motion.driver import mend_motion
 from spfti_torch.calibration.report import merged, plain_report, sentences
@@ -98,3 +98,8 @@ def test_a_fading_half_light_level_is_neither_motion_nor_noise(patterns):
     )
     assert "motion" not in fading.diagnostics["calibration"]["mended"]
     assert rsnr(CUBE, fading.cube) > rsnr(CUBE, steady.cube) - 3
+
+
+def test_two_dyes_side_by_side_are_no_jump():
+    scan = simulate(synthetic_cube(128, 32, seed=7), defects="typical")
+    assert mend_motion(scan).acquisition is scan
