@@ -18,7 +18,7 @@ from ..core.result import Reconstruction
 from .atomic import atomic_path, check_output
 from .colour import true_colour
 from .provenance import finite_wavelengths
-from .spool import Spool, whole, write_npy
+from .spool import Spool, whole, write_npy, write_npz
 from .stored import Shaping, Stored, store
 
 AXES = "bands,rows,cols"
@@ -145,10 +145,7 @@ def _abundances(stream: IO[bytes], stored: Stored) -> None:
         more["sources"] = sources
     more |= {} if stored.pixel_size_um is None else {"pixel_size_um": stored.pixel_size_um}
     more["format_version"] = stored.images.ndim - 2
-    with zipfile.ZipFile(stream, "w") as archive:
-        for name, value in more.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                write_npy(member, value)
+    write_npz(stream, more.items())
 
 
 class CubeFormat(NamedTuple):

@@ -1,9 +1,9 @@
 """The movie file: the key scan's acquisition file, with one table of readings for each frame."""
 
 import os
-import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any, overload
 
@@ -17,6 +17,7 @@ from ..instrument.movie import Movie, check_frame_count
 from .acquisitions import MOVIE_VERSION, fields_of, holds_movie, read_acquisition
 from .atomic import atomic_path
 from .npz import Archive, open_npz
+from .spool import write_npz
 
 _COLUMNS = {
     **dict.fromkeys(("opd", "row", "col"), "<i2"),
@@ -39,16 +40,9 @@ def save_movie(movie: Movie, path: str | os.PathLike[str]) -> None:
         raise InputError(f"save_movie takes a Movie and then a path, not {type(movie).__name__}")
     content = fields_of(movie.key, MOVIE_VERSION) | {"frames": len(movie.frames)}
     content |= {} if movie.interval_s is None else {"interval_s": movie.interval_s}
-    with atomic_path(path) as partial, zipfile.ZipFile(partial, "w") as archive:
-
-        def add(name: str, array: object) -> None:
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
-                np.lib.format.write_array(stream, np.asarray(array), allow_pickle=False)
-
-        for name, value in content.items():
-            add(name, value)
-        for number, frame in enumerate(movie.frames, 1):
-            add(f"frame_{number}", _table(frame))
+    frames = ((f"frame_{number}", _table(frame)) for number, frame in enumerate(movie.frames, 1))
+    with atomic_path(path) as partial, partial.open("w+b") as stream:
+        write_npz(stream, chain(content.items(), frames))
 
 
 def _table(frame: Acquisition) -> Array:

@@ -2,9 +2,10 @@
 
 import math
 import tempfile
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -48,3 +49,11 @@ def write_npy(stream: IO[bytes], array: Array | Spool) -> None:
     np.lib.format.write_array_header_1_0(stream, header)
     for frame in array:
         stream.write(frame.tobytes())
+
+
+def write_npz(stream: IO[bytes], members: Iterable[tuple[str, Any]]) -> None:
+    """Like `numpy.savez`, for named arrays and spools that come one at a time."""
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name, value in members:
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                write_npy(member, value)

@@ -12,20 +12,17 @@ from ..core.arrays import Array
 from ..core.bases import spectral_matrix
 from ..core.errors import InputError, LimitError, check_integer
 from ..core.geometry import MAX_ROWS
-from ..core.noise import NOISE_RANGE, find_noise, fold_by_precision
 from ..core.threads import one_blas_thread
 from ..formats.acquisitions import load_acquisition
 from ..instrument.acquisition import Acquisition
 from ..instrument.model import response_of
 from ..instrument.movie import check_frame_count, check_key
 from ..instrument.visits import Stops, Visits
-from ..methods.lowrank.estimate import estimate
 from ..methods.movie.key import NO_FIT, lasting_bench
 from ..sampling.densities import Drawn
 from ..sampling.frames import MOST_STOPS, Sample, frame_slots
 from ..sampling.plans import Plan, joined, plan_rows, scheduled, within
-from ..subspace.slots import Slots
-from .next_pass import scan_length, slot_shares, stage_range, zpd_index
+from .next_pass import fit_for_planning, scan_length, slot_shares, stage_range, zpd_index
 
 # A frame needs this many readings for each of its stops.
 _LEAST_READINGS = 4
@@ -109,13 +106,10 @@ def _sample(scan: Acquisition) -> Sample:
     """The key scan's spectra, as its instrument reads them on the longer side of ZPD."""
     low, high = stage_range(scan)
     calibrated = calibrate(scan)
-    ideal, bands = calibrated.acquisition, scan.shape[0]
-    folded, scale = fold_by_precision(ideal, noise := find_noise(ideal))
-    # With no learned prior, a plan stays the same when the weights change.
-    found = estimate(Slots.of(folded), "real", None, None) if scale else None
-    if found is None:
+    if (fit := fit_for_planning(calibrated.acquisition)) is None:
         raise InputError(NO_FIT)
-    subspace, sigma = found.subspace, np.clip(noise.rms / scale, *NOISE_RANGE)
+    _, found, sigma = fit
+    subspace, bands = found.subspace, scan.shape[0]
     root = power(subspace.spectra.folded @ subspace.spectra.folded.T, 0.5)
     spectra = np.linalg.solve(root, subspace.spectra.folded) @ spectral_matrix(bands, "real")
     opd = np.arange(high + 1) if 2 * high >= -low else -np.arange(1 - low)

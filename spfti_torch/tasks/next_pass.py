@@ -13,7 +13,7 @@ from ..core.noise import NOISE_RANGE, find_noise, fold_by_precision
 from ..core.subbands import pattern_levels, pattern_order
 from ..core.threads import one_blas_thread
 from ..instrument.acquisition import Acquisition
-from ..methods.lowrank.estimate import estimate
+from ..methods.lowrank.estimate import Estimate, estimate
 from ..sampling import designed, greedy
 from ..sampling.densities import Drawn
 from ..sampling.plans import Plan, plan_rows, scheduled, within
@@ -97,22 +97,31 @@ def slot_shares(slots: Indices) -> Array:
     return np.asarray(counts[which] / len(slots))
 
 
-def _belief(scan: Acquisition, stops: int) -> greedy.Belief | None:
-    """None unless a few spectra describe the sample."""
-    ideal = calibrate(scan).acquisition
+def fit_for_planning(ideal: Acquisition) -> tuple[Slots, Estimate, float] | None:
+    """The slots, their low-rank fit, and a reading's noise in their units. None with no fit."""
     folded, scale = fold_by_precision(ideal, noise := find_noise(ideal))
     slots = Slots.of(folded)
     with one_blas_thread():
         # With no learned prior, a plan stays the same when the weights change.
         found = estimate(slots, "real", None, None) if scale else None
-    if found is None or found.bpdn_error < _LOW_RANK_LEAD * found.error:
+    if found is None:
+        return None
+    return slots, found, float(np.clip(noise.rms / scale, *NOISE_RANGE))
+
+
+def _belief(scan: Acquisition, stops: int) -> greedy.Belief | None:
+    """None unless a few spectra describe the sample."""
+    if (fit := fit_for_planning(calibrate(scan).acquisition)) is None:
+        return None
+    slots, found, sigma = fit
+    if found.bpdn_error < _LOW_RANK_LEAD * found.error:
         return None
     subspace, level = found.subspace, pattern_levels(slots.side)
     strength = designed.fineness(slots.side) ** -_POWER_FALL
     strength /= (np.bincount(level, strength) / slots.counts)[level]
     k = np.arange(slots.bands)
     (tap,) = opd_taps(k, slots.bands, "real")
-    step = tap.gain**2 * (k < stops) / np.clip(noise.rms / scale, *NOISE_RANGE) ** 2
+    step = tap.gain**2 * (k < stops) / sigma**2
     return greedy.Belief(
         spectra=subspace.spectra.folded,
         precision=power(subspace.prior, -1)[level] / strength[:, None, None],

@@ -20,7 +20,7 @@ from ...core.arrays import Array
 from ...core.errors import InputError
 from ...core.subbands import level_of
 from .change import CHANGES, hint_from, learn_change
-from .flow import moved
+from .flow import moved, rms_pixels
 from .key import Key
 from .motion import Motion, fit_motion
 from .rows import Rows
@@ -140,7 +140,7 @@ def _next(key: Key, start: State, given: Rows, number: int) -> tuple[Belief, Sta
         if settled or step == _MOST_STEPS:
             break
         motion, offsets = fit_motion(key, rows, ahead, left, weight, missed, motion, usual)
-        settled = _rms(motion.flow(key) - flow) < _SETTLED
+        settled = rms_pixels(motion.flow(key) - flow) < _SETTLED
     predicted, rows = np.sqrt(kept) * ahead, replace(rows, value=rows.value - offsets)
     pull = (given.totals @ (rows.table * weight * rows.missed_by(predicted)).T).T
     mean, covariance = predicted.copy(), expected.copy()
@@ -169,15 +169,11 @@ def _next(key: Key, start: State, given: Rows, number: int) -> tuple[Belief, Sta
     return belief, state, evidence
 
 
-def _rms(flow: Array) -> float:
-    return float(np.sqrt(2 * np.mean(flow**2)))
-
-
 def _mixed(covariance: Array, flow: Array, level: Array) -> Array:
     """Motion turns patterns into others of their level, so their covariances grow alike."""
     starts = np.flatnonzero(np.diff(level, prepend=-1))
     usual = np.add.reduceat(covariance, starts, axis=2) / np.bincount(level)
-    share = -np.expm1(-_MIXING * _rms(flow) * 2.0 ** (level - level[-1]))
+    share = -np.expm1(-_MIXING * rms_pixels(flow) * 2.0 ** (level - level[-1]))
     return np.asarray(covariance + share * (usual.take(level, 2) - covariance))
 
 

@@ -40,6 +40,11 @@ def flow_of(weights: Array, side: int) -> Array:
     return np.asarray(basis.T @ weights.reshape(2, len(basis), len(basis)) @ basis)
 
 
+def rms_pixels(flow: Array) -> float:
+    """The RMS length of a flow."""
+    return float(np.sqrt(2 * np.mean(flow**2)))
+
+
 def moved(images: Array, flow: Array) -> Array:
     """Hadamard coefficients after the flow, by cubic splines. Edge pixels fill what enters."""
     side = flow.shape[1]

@@ -15,7 +15,7 @@ from ..lowrank.error_map import stated_variance
 from ..lowrank.refining import Refined, refine_images
 from ..runtime import Runtime
 from .filtering import Belief
-from .flow import moved
+from .flow import moved, rms_pixels
 from .key import Key
 
 # The network has seen no pooled frames, and overstates its gain on them. This power of it is kept.
@@ -108,9 +108,7 @@ def frame_result(
         "estimated_rsnr": estimate,
         "unexplained_light": outside,
         "change": float(np.sum((belief.mean - belief.predicted) ** 2) / energy),
-        "motion_pixels": float(
-            np.sqrt(2 * np.mean(belief.flow**2)) / (belief.number - belief.parent)
-        ),
+        "motion_pixels": rms_pixels(belief.flow) / (belief.number - belief.parent),
     }
     if first.spectra:
         maps = nonnegative_least_squares(key.dyes.T, pixels.reshape(len(pixels), -1))

@@ -50,7 +50,6 @@ class Key:
         lasting_error: The share of the energy by which every frame is wrong because the key is.
     """
 
-    scan: Acquisition
     bench: Instrument
     scale: float
     spectra: Array
@@ -98,7 +97,6 @@ class Key:
         stated = with_references(scan)[1]
         noise = find_noise(calibrated.acquisition).rms ** 2 if stated is None else np.median(stated)
         return cls(
-            scan=scan,
             bench=lasting_bench(scan, calibrated),
             scale=state.scale,
             spectra=spectra,

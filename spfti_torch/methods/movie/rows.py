@@ -70,9 +70,9 @@ class Rows:
         count = len(self.value)
         return csr_array((np.ones(count), (self.measured[1], np.arange(count))))
 
-    def read(self, images: Array, table: Array | None = None) -> Array:
+    def read(self, images: Array) -> Array:
         amounts = images.take(self.pattern, axis=1)
-        return np.asarray(np.einsum("rm,rm->m", self.table if table is None else table, amounts))
+        return np.asarray(np.einsum("rm,rm->m", self.table, amounts))
 
     def missed_by(self, images: Array) -> Array:
         """The readings less what these images give."""
