@@ -1,4 +1,4 @@
-"""Who gets in: the names, the token, and the bounded number of places."""
+"""Admission control: checks of the host name and the token, and a cap on concurrent requests."""
 
 import secrets
 from collections.abc import Collection
@@ -16,10 +16,10 @@ RETRY_SECONDS = 1
 
 
 class Admission:
-    """Middleware that refuses a request before any of its body is kept.
+    """Middleware that rejects unauthorised or excess requests before their bodies are stored.
 
-    Every POST takes a place, from its first byte in to its last byte out, so the places bound
-    the memory that uploads and replies hold as well as the queue.
+    Every POST holds one of `limits.places` from its first byte in to its last byte out. That bounds
+    both the queue and the memory of uploads and replies.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""The routes."""
+"""The ASGI app: its routes and middleware."""
 
 from functools import partial
 from typing import Any
@@ -46,7 +46,7 @@ def _add_api(app: FastAPI, service: Service, guarded: list[Any]) -> None:
 
     @app.get("/metrics", response_class=Response, dependencies=guarded, responses=refusals(401))
     async def metrics() -> Response:
-        """In Prometheus's text format."""
+        """The service's metrics, in Prometheus's text format."""
         return Response(generate_latest(service.metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
     @app.get("/v1/models", dependencies=guarded, responses=refusals(401))
@@ -63,7 +63,7 @@ def _add_api(app: FastAPI, service: Service, guarded: list[Any]) -> None:
 
 
 def _add_page(app: FastAPI, service: Service) -> list[str]:
-    """Returns the paths of the page's own files."""
+    """Add the web page's routes. Return the paths of its static files."""
     paths = add_page_files(app, "index.html")
 
     @app.get("/page/setup", include_in_schema=False)
@@ -85,15 +85,15 @@ def _add_page(app: FastAPI, service: Service) -> list[str]:
 def create_app(
     limits: Limits, pool: Pool, catalogue: Catalogue, token: str | None, names: Names
 ) -> ASGIApp:
-    # FastAPI's own pages for the description would fetch their scripts from elsewhere.
+    # FastAPI's documentation pages are off, since they load scripts from other sites.
     app = FastAPI(title="spfti", version=__version__, docs_url=None, redoc_url=None)
     app.servers += [{"url": names.prefix}] if names.prefix else []
-    # Such a redirect would lose the prefix.
+    # A trailing-slash redirect would lose the proxy's prefix.
     app.router.redirect_slashes = not names.prefix
     service = Service(limits, pool, catalogue)
     for kind in (InputError, HTTPException, ClientDisconnect, AbandonedError, WorkerError, OSError):
         app.add_exception_handler(kind, service.failed)
-    # `Admission` checks the token. This only puts it into the description.
+    # `Admission` checks the token. This only declares it in the OpenAPI description.
     guarded = [Depends(HTTPBearer(auto_error=False))] if token else []
     _add_api(app, service, guarded)
     v2.add_routes(app, service, guarded)

@@ -1,4 +1,4 @@
-"""The models on offer. A client's name for one is only ever looked up, never joined to a path."""
+"""The available models. A name from a client is only looked up, never joined to a path."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -56,7 +56,7 @@ def _card(path: Path) -> str | None:
 
 @dataclass(frozen=True)
 class Catalogue:
-    """The shipped networks, and whatever exports lie in `folder` at the time of asking."""
+    """The shipped networks and the ONNX exports in `folder`, which is listed anew on each call."""
 
     folder: Path | None = None
 
@@ -83,7 +83,7 @@ class Catalogue:
             self.find(name)
 
     def hide_folder(self, message: str) -> str:
-        """`message` with each export named by its file alone: the folder is no client's affair."""
+        """Remove the models folder from the paths in `message`, so that clients do not see it."""
         return message.replace(str(self.folder / "_")[:-1], "") if self.folder else message
 
     def listing(self) -> Listing:

@@ -1,4 +1,4 @@
-"""Two faults of a connection that no route ever sees."""
+"""Handling of stalled headers and truncated uploads, which no route can see."""
 
 import asyncio
 

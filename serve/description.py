@@ -1,4 +1,4 @@
-"""The OpenAPI description of refusals, and of the routes whose requests FastAPI does not parse."""
+"""The OpenAPI description of error responses, and of routes that parse their own requests."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ _REFUSALS = {
 
 
 def refusals(*codes: int, model: type = Refusal) -> dict[int | str, dict[str, Any]]:
-    """A route's responses: these, and those that any request can get."""
+    """Describe these error statuses for OpenAPI, plus 403 and 405, which any route can give."""
     return {code: {"model": model, "description": _REFUSALS[code]} for code in (*codes, 403, 405)}
 
 
@@ -37,7 +37,7 @@ def _schemas() -> dict[str, Any]:
 
 
 def infer_operation() -> dict[str, Any]:
-    """Keyword arguments for the route's decorator."""
+    """Return the OpenAPI arguments for the decorator of the `/v2` inference route."""
     content = {
         "application/json": {"schema": {"type": "object"}},
         "application/octet-stream": {"schema": _FILE},
@@ -53,7 +53,7 @@ def infer_operation() -> dict[str, Any]:
 
 
 def reconstruct_operation() -> dict[str, Any]:
-    """Keyword arguments for the route's decorator."""
+    """Return the OpenAPI arguments for the decorator of `/v1/reconstruct`."""
     schemas = _schemas()
     files = {
         "file": _FILE | {"description": "An acquisition, or a table of readings."},

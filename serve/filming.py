@@ -1,4 +1,4 @@
-"""A movie's dye maps, for the page."""
+"""Reconstructing an uploaded movie's dye maps, for the web page."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from .worker import Check
 
 
 class Filmed(NamedTuple):
-    """`whole` has the key scan's arrays and the movie's diagnostics."""
+    """A reconstructed movie. `whole` has the key scan's arrays and the movie's diagnostics."""
 
     key: Acquisition
     whole: Reconstruction
@@ -29,7 +29,7 @@ class Filmed(NamedTuple):
 
 
 def film(job: Job, check: Check) -> Filmed | None:
-    """None if the upload is no movie."""
+    """Reconstruct an uploaded movie's dye maps. Return None if the upload is not a movie."""
     with opened(job.upload) as form:
         if (file := form.one("file")) is None or not is_movie(file.stream):
             return None

@@ -1,7 +1,7 @@
-"""The names that a request may use for the service, and the prefix that a proxy gives it.
+"""Checks of the `Host` and `Origin` headers, and handling of a reverse proxy's path prefix.
 
-A page of another site can point its own name at 127.0.0.1, or post there from the browser. So a
-service that relies on being local checks the headers `Host` and `Origin`.
+Another site's page can point its own name at 127.0.0.1 (DNS rebinding), or post there from the
+browser (CSRF). A service that relies on being local must therefore check both headers.
 """
 
 import ipaddress
@@ -26,14 +26,14 @@ def is_loopback(host: str) -> bool:
 
 
 def _name(authority: str) -> str:
-    """Without its port and brackets, or nothing if it is not a plain name."""
+    """Return the host name without its port and brackets, or "" if it is malformed."""
     found = re.fullmatch(r"(?:\[([0-9a-f:.]+)\]|([\w.-]+?)\.?)(?::\d{0,5})?", authority.lower())
     return (found[1] or found[2]) if found else ""
 
 
 @dataclass(frozen=True)
 class Names:
-    """`allowed` are a proxy's names. `checks` holds `host`, `origin`, both or neither."""
+    """Host and origin rules. `allowed` are a proxy's names; `checks` the headers to verify."""
 
     allowed: frozenset[str] = frozenset()
     checks: tuple[str, ...] = ("host", "origin")
@@ -47,12 +47,13 @@ class Names:
         prefix = f"/{prefix.strip('/')}".rstrip("/")
         if not re.fullmatch(r"(/[\w~-][\w.~-]*)*", prefix, re.ASCII):
             raise InputError(f"--root-path must be a path such as /spfti, not {prefix!r:.60}")
-        # A token guards the service under any name. Beyond loopback it has names it cannot know.
+        # Unless names are listed, a token needs no checks, and off loopback any Host is accepted.
         checks: tuple[str, ...] = ("host", "origin") if is_loopback(host) else ("origin",)
         checks = ("host", "origin") if names else () if token else checks
         return cls(frozenset(names.values()), checks, prefix)
 
     def fault(self, headers: Headers) -> str | None:
+        """Return why the request's `Host` or `Origin` is rejected, or None if both pass."""
         host, origin = headers.get("host", "localhost"), headers.get("origin")
         if "host" in self.checks and not (is_loopback(_name(host)) or _name(host) in self.allowed):
             return f"this service does not go by the name {host:.80}; see --allow-host"
@@ -67,7 +68,7 @@ class Names:
 
 
 class Prefix:
-    """Middleware that serves each route with the prefix and without, as proxies differ in that."""
+    """Middleware that serves each route with and without the prefix, as some proxies strip it."""
 
     def __init__(self, app: ASGIApp, prefix: str) -> None:
         self._app, self._prefix = app, prefix

@@ -10,7 +10,7 @@ MOST_BYTES = 3500
 
 
 def _shorter(summary: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """The figures and the warnings are the last to go."""
+    """Yield ever shorter versions of `summary`. Its numbers and warnings are dropped last."""
     yield summary
     warnings = summary["warnings"]
     cut: dict[str, Any] = summary | {"truncated": True, "warning_count": len(warnings), "notes": []}
@@ -32,5 +32,5 @@ def _shorter(summary: dict[str, Any]) -> Iterator[dict[str, Any]]:
 
 
 def diagnostics(summary: dict[str, Any]) -> str:
-    """JSON escapes all that a header may not hold."""
+    """Return `summary` as JSON of at most `MOST_BYTES`. JSON's escaping makes it header-safe."""
     return next(text for text in map(json.dumps, _shorter(summary)) if len(text) <= MOST_BYTES)

@@ -19,15 +19,15 @@ from .worker import Check
 OUTPUT, VERSION = "cube", "1"
 _OF_THE_SCAN = ("sigma", "interferogram", "opd_step_nm")
 PARAMETERS = (*_OF_THE_SCAN, "calibrate", "max_seconds", "weight", *METHODS["bpdn"].options)
-# Clients add these for servers that schedule or decode by them.
+# Parameters that clients add for other servers' scheduling or decoding.
 _IGNORED = ("priority", "timeout", "content_type", "headers")
-# A reading has at most this many numbers, and a request this many more.
+# The most JSON values allowed for each reading, and for the rest of the request.
 _PER_READING, _BESIDES = 11, 4096
 _LONGEST_ID = 1000
 
 
 class Call(NamedTuple):
-    """`model` is the setting that `name` stands for. The others are from the request's headers."""
+    """An inference request's model name and headers. `model` is the setting that selects it."""
 
     name: str
     model: tuple[str, str]
@@ -92,7 +92,7 @@ def _settings(call: Call, query: list[tuple[str, str]], parameters: dict[str, An
 
 
 def _flat(summary: dict[str, Any]) -> dict[str, Any]:
-    """A parameter is a string, a number or a boolean. So lists and objects become JSON text."""
+    """Convert `summary` to the protocol's scalar parameters. Lists and dicts become JSON text."""
     return {
         name: json.dumps(value) if isinstance(value, dict | list) else value
         for name, value in summary.items()

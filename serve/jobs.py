@@ -32,7 +32,7 @@ from .worker import Check
 
 
 class Reply(NamedTuple):
-    """`log` goes into the request's log line."""
+    """A worker's HTTP response. `log` holds extra fields for the request's log line."""
 
     body: bytes
     media_type: str
@@ -55,6 +55,7 @@ def warm_up(check: Check) -> None:
 def options_of(
     job: Job, settings: Settings, form: Form, check: Check
 ) -> tuple[str, dict[str, Any]]:
+    """Return the method and its validated options for a request."""
     given = settings.model_dump()
     options = {field.name: given.get(field.name) for field in fields(Options)}
     method = settings.method or DEFAULT_METHOD

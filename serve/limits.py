@@ -6,7 +6,7 @@ from spfti_torch.core.errors import LimitError, check_integer, check_positive
 from spfti_torch.core.geometry import MAX_READINGS, MAX_VOXELS
 
 MEBIBYTE = 2**20
-# However narrowly it was stored, a reading is held as three indices and a value of 8 bytes each.
+# In memory a reading is three indices and a value of 8 bytes each, whatever its type in the file.
 _BYTES_PER_READING = 32
 
 

@@ -22,14 +22,14 @@ from .server import listen
 from .views import dye_parts, packed
 
 _HOST = "127.0.0.1"
-# A request waits this long for news. It looks this often, which also bounds the page's pace.
+# A long poll's timeout, and its polling interval, which also caps the page's refresh rate.
 _LONGEST_WAIT_SECONDS, _POLL_SECONDS = 20.0, 0.04
-# At the end, open pages get this long to fetch the last state, and the others this long after one.
+# At shutdown: the wait for one open page to fetch the last status, then for any other pages.
 _FAREWELL_SECONDS, _STRAGGLER_SECONDS = 5.0, 0.3
 
 
 class LivePage:
-    """Serves the latest `Status` that was shown, while its `with` block lasts."""
+    """A context manager that serves a web page with the latest `Status` passed to `show`."""
 
     def __init__(self, port: int) -> None:
         self._listener = listen(_HOST, port, Limits())
@@ -65,13 +65,13 @@ class LivePage:
 
     async def _guarded(self, scope: Scope, receive: Receive, send: Send) -> None:
         fault = Names().fault(Headers(scope=scope))
-        # `Names` advises a flag that only the service has.
+        # Cut the hint about --allow-host, which only `spfti serve` has.
         await (self._app if fault is None else refuse(403, fault.partition(";")[0]))(
             scope, receive, send
         )
 
     async def _status(self, after: int = 0) -> Response:
-        """Answers once there is another status than number `after`, or with 204 after a while."""
+        """Long poll: return the status once its number differs from `after`, or 204 on timeout."""
         deadline = time.monotonic() + _LONGEST_WAIT_SECONDS
         while True:
             await asyncio.sleep(_POLL_SECONDS)

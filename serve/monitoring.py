@@ -17,7 +17,7 @@ _log = logging.getLogger("spfti.serve")
 
 
 class Metrics:
-    """Every label has a fixed set of values, so that no client can make the series grow."""
+    """The Prometheus metrics. Labels have fixed sets of values, so clients cannot add series."""
 
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
@@ -45,7 +45,7 @@ class Metrics:
 
 
 class Monitor:
-    """The outermost middleware. A route adds fields to its line in `request.state.log`."""
+    """Middleware that times, counts and logs requests. Routes add fields in `request.state.log`."""
 
     def __init__(self, app: ASGIApp, metrics: Metrics, paths: Mapping[str, Pattern[str]]) -> None:
         self._app, self._metrics, self._paths = app, metrics, paths

@@ -1,4 +1,4 @@
-"""The files in `page/`, as routes."""
+"""Routes for the static files in `page/`."""
 
 from importlib.resources import files
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Worker processes, each tended by a thread of the service.
+"""A pool of worker processes, each supervised by a thread of the service.
 
 Threads alone would not do. Importing torch holds the GIL for most of a second, which would stall
 the event loop, and a thread can neither be killed at a deadline nor run out of memory alone.
@@ -83,7 +83,7 @@ class _Worker:
             self._calls.close()
 
     def perform(self, work: Work, seconds: float, abandoned: Callable[[], bool]) -> object:
-        """The result of `work`, or its exception as a value. Work that overruns is killed."""
+        """Run `work`, and return its result or exception. Kill the worker if it overruns."""
         self._send(work)
         deadline, stopping = time.monotonic() + seconds, False
         while time.monotonic() < deadline:

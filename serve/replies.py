@@ -1,4 +1,4 @@
-"""JSON and refusals, as the service writes them."""
+"""The service's JSON error responses."""
 
 import json
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ class ProtocolRefusal(BaseModel):
 
 
 class _Refused(Response):
-    """It is written only when it is sent, since its form depends on the path."""
+    """An error response that is rendered when sent, since its JSON key depends on the path."""
 
     def __init__(self, status: int, message: str, headers: Mapping[str, str] | None) -> None:
         super().__init__(None, status)

@@ -18,13 +18,13 @@ from .tensors import MOST_JSON_VALUES, Tensor, read_tensor
 
 _VERSION = "format_version"
 _REQUIRED = ("shape", "opd", "row", "col", "value")
-# The field that each input's name stands for: its name in Python, or in a file.
+# Maps an input's name to its field. Both the Python name and the name in a file are accepted.
 _FIELD_OF = {name: field for field, stored in STORED_NAMES.items() for name in (field, stored)}
 _FIELD_OF[_VERSION] = _VERSION
 
 
 def _declaration(field: Field[Any]) -> tuple[str, list[int]]:
-    """A field's datatype and shape, where −1 is any length."""
+    """Return a field's tensor datatype and shape, where −1 is any length."""
     if field.name in ("shape", "pairs"):
         return ("INT64", [3]) if field.name == "shape" else ("FP64", [-1, 2])
     if field.type in (str, bool, float, float | None):
@@ -47,7 +47,7 @@ class Received(NamedTuple):
 
     Attributes:
         left_out: The missing fields that could have changed the cube.
-        warnings: Reasons to doubt that the acquisition is the one that the client has.
+        warnings: Inputs that were ignored or are missing, so the scan may differ from the client's.
     """
 
     scan: Acquisition
@@ -58,7 +58,7 @@ class Received(NamedTuple):
 def receive(
     inputs: dict[str, Tensor], body: IO[bytes], stated: dict[str, Any], limits: Limits, binary: bool
 ) -> Received:
-    """Read the inputs within the limits. `stated` are the fields that came as parameters."""
+    """Build an acquisition from the input tensors and the `stated` parameters, within `limits`."""
     _check_sizes(inputs, limits)
     shape = check_shape(read_tensor(inputs.pop("shape"), body).ravel())
     if math.prod(shape) > limits.max_voxels:
@@ -87,8 +87,8 @@ def receive(
         if name in content and getattr(scan, name) is None
     ]
     left_out = [name for name in _shaping_fields(scan) if name not in content]
-    # No test of the readings can stand in for these: split masks that leak look like ideal
-    # patterns. A file leaves out its defaults, so one that comes with its version is whole.
+    # These fields cannot be inferred from the readings: leaky split masks look like ideal patterns.
+    # A request with a format version is taken as a whole file, which omits only its defaults.
     if _VERSION not in inputs and {"patterns", "detector", "pairs"} & {*left_out}:
         warnings.append(
             f"the request leaves out {', '.join(left_out)}. If the acquisition has any of these, "
@@ -99,7 +99,7 @@ def receive(
 
 
 def _shaping_fields(scan: Acquisition) -> list[str]:
-    """The optional fields that any method's cube may depend on."""
+    """Return the names of the optional fields that can affect the cube."""
     if scan.interferogram == "complex":  # Its instrument is taken as ideal.
         return ["sigma"]
     pairs = ["pairs"] * (MASKS[scan.patterns].count == 2)
@@ -131,7 +131,7 @@ def _field(tensor: Tensor, body: IO[bytes]) -> Any:
 
 
 def _apply_version(content: dict[str, Any]) -> list[str]:
-    """Keep the fields that a file of the given version would count, and warn of the others."""
+    """Drop the fields that the given format version lacks, and return a warning for each."""
     if (version := content.pop(_VERSION, None)) is None:
         return []
     check_version(version, FORMAT_VERSION)

@@ -1,4 +1,4 @@
-"""What the routes share: handing a request to a worker, and turning a fault into a reply."""
+"""What the routes share: passing a request to a worker, and turning an error into a reply."""
 
 import asyncio
 from collections.abc import Callable
@@ -56,6 +56,7 @@ class Service:
     async def upload(
         self, request: Request, work: Callable[[jobs.Job, Check], jobs.Reply]
     ) -> Response:
+        """Save the request's body to a temporary file, and run `work` on it in a worker."""
         query = request.query_params.multi_items()
         Settings.parse(query)
         # On disk, so that a full queue of large uploads costs no memory.

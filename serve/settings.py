@@ -16,7 +16,7 @@ _FORMATS = [*CUBE_FORMATS | DYE_FORMATS]
 
 
 def _field(text: str, title: str | None = None, choices: Any = None) -> Any:
-    """Those with a `title` get a control on the page."""
+    """Declare an optional setting. One with a `title` gets a control on the web page."""
     extra: Any = {"enum": list(choices)} if choices else None
     return Field(None, title=title, description=text, json_schema_extra=extra)
 
@@ -30,7 +30,7 @@ _SHARED: dict[str, Any] = {
 
 
 class _Request(BaseModel):
-    """The settings that only the service has, or that it spells in its own way."""
+    """The settings that only the service has, or that differ in form from the library's."""
 
     model_config = ConfigDict(extra="forbid")
 
@@ -45,7 +45,7 @@ class _Request(BaseModel):
 
 
 class Settings(create_model("Shared", __base__=_Request, **_SHARED)):  # type: ignore[misc]
-    """Values are checked by the library, so the messages are those of the command line."""
+    """A request's settings. The library checks their values, so errors match the command line's."""
 
     @classmethod
     def parse(cls, pairs: list[tuple[str, str]]) -> Self:

@@ -26,7 +26,7 @@ _CHUNK = 2**16
 
 
 class Tensor(NamedTuple):
-    """An input as declared. `data` is its JSON, or else the place of its bytes in the body."""
+    """A declared input tensor. `data` is its JSON list, or the slice of the body with its bytes."""
 
     name: str
     datatype: str
@@ -39,9 +39,9 @@ class Tensor(NamedTuple):
 
 
 def inflate(source: IO[bytes], encoding: str, target: IO[bytes], most: int) -> None:
-    """Undo a `Content-Encoding`, within `most` bytes."""
+    """Decompress a gzip or deflate body into `target`. Raise if it exceeds `most` bytes."""
     check_choice("Content-Encoding", encoding, ("gzip", "deflate"))
-    inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)  # It knows both by their first bytes.
+    inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)  # Auto-detects gzip or zlib headers.
     try:
         while not inflater.eof and (piece := inflater.unconsumed_tail or source.read(MEBIBYTE)):
             target.write(inflater.decompress(piece, MEBIBYTE))
@@ -54,6 +54,7 @@ def inflate(source: IO[bytes], encoding: str, target: IO[bytes], most: int) -> N
 
 
 def expect(kind: type, value: Any, what: str) -> Any:
+    """Return `value` if it is of the JSON type `kind`. Otherwise raise `InputError`."""
     names = {dict: "an object", list: "a list", str: "a string", bool: "true or false"}
     if not isinstance(value, kind):
         raise InputError(f"{what} must be {names[kind]}, not {value!r:.40}")
@@ -61,7 +62,7 @@ def expect(kind: type, value: Any, what: str) -> Any:
 
 
 def read_header(body: IO[bytes], declared: str | None, most_values: int) -> dict[str, Any]:
-    """The request's JSON. `declared` is its length, if binary data follow."""
+    """Parse the request's JSON. `declared` is its length in bytes, if binary data follow."""
     length = size = body.seek(0, 2)
     if declared is not None:
         if not (declared.isascii() and declared.isdecimal() and len(declared) < 20):
@@ -84,7 +85,7 @@ def read_header(body: IO[bytes], declared: str | None, most_values: int) -> dict
 
 
 def declared_inputs(request: dict[str, Any], body: IO[bytes]) -> dict[str, Tensor]:
-    """Their sizes are checked against the rest of `body`, and none of their data is read."""
+    """Return the input tensors unread, checking that their binary sizes fill the rest of `body`."""
     tensors: dict[str, Tensor] = {}
     place, end = body.tell(), body.seek(0, 2)
     for entry in expect(list, request.get("inputs"), "inputs"):
@@ -113,7 +114,7 @@ def declared_inputs(request: dict[str, Any], body: IO[bytes]) -> dict[str, Tenso
 
 
 def read_tensor(tensor: Tensor, body: IO[bytes]) -> Array:
-    """Its size must have been held to the limits."""
+    """Read a tensor's data as an array. The caller must first check its size against the limits."""
     name, datatype, shape, data = tensor
     if datatype == "BYTES":
         return np.array(_text(tensor, body))
@@ -140,7 +141,7 @@ def read_tensor(tensor: Tensor, body: IO[bytes]) -> Array:
 
 
 def _flattened(data: list[Any], shape: tuple[int, ...]) -> list[Any]:
-    """JSON data may be nested as their shape is, or flat."""
+    """Flatten JSON data that are nested like `shape`. Flat data are returned unchanged."""
     for length in shape[1:]:
         if data and all(type(part) is list and len(part) == length for part in data):
             data = [*chain.from_iterable(data)]
@@ -168,7 +169,7 @@ def _json_pieces(values: Array) -> Iterator[bytes]:
 def write_reply(
     about: dict[str, Any], name: str, array: Array, binary: bool
 ) -> tuple[bytes, str, dict[str, str]]:
-    """The body, its media type and its headers, for one output."""
+    """Encode a reply with one output tensor. Return its body, media type and headers."""
     datatype = f"FP{8 * array.itemsize}"
     output = {"name": name, "datatype": datatype, "shape": array.shape}
     values = np.ascontiguousarray(array, DATATYPES[datatype]).reshape(-1)

@@ -1,4 +1,4 @@
-"""Bodies in and out: their size, their pace, and the rest of an upload that is refused."""
+"""Size and speed limits on request and reply bodies, and draining of rejected uploads."""
 
 import asyncio
 import time
@@ -13,14 +13,14 @@ from spfti_torch.core.errors import LimitError
 from .limits import MEBIBYTE, Limits
 from .replies import refuse
 
-# An upload earns time by this rate, so a trickle cannot keep its place for ever.
+# The minimum average upload rate, so that a very slow client cannot stay in the queue for ever.
 _SLOWEST_BYTES_PER_SECOND = 16_000
 # After the answer has left, a pause this long means that the client has stopped sending.
 _LINGER_PAUSE_SECONDS = 2.0
 
 
 class _Exchange:
-    """One request's `receive` and `send`, under the limits."""
+    """Wraps one request's ASGI `receive` and `send` to enforce the size and time limits."""
 
     def __init__(self, scope: Scope, receive: Receive, send: Send, limits: Limits) -> None:
         headers = Headers(scope=scope)
@@ -28,7 +28,7 @@ class _Exchange:
         self._declared = int(headers.get("content-length", 0))
         self._received = 0
         self._unread = self._declared > 0 or "transfer-encoding" in headers
-        # Such a client sends nothing until the body is first asked for.
+        # With `Expect: 100-continue`, the client sends no body until it is first asked for.
         self._held_back = headers.get("expect", "").lower() == "100-continue"
         self._stalled = False
         self._start = time.monotonic()
@@ -74,7 +74,7 @@ class _Exchange:
                 message["headers"] = [*message["headers"], (b"connection", b"close")]
             await self._send(message)
             return
-        # In pieces, so that a reply counts against its request's place until the client has it.
+        # Send in chunks, so that the request keeps its queue place until the client has the reply.
         body = message.get("body", b"")
         for start in range(0, len(body), MEBIBYTE):
             await self._write(body[start : start + MEBIBYTE], more=True)
@@ -88,7 +88,7 @@ class _Exchange:
         await asyncio.sleep(0)  # A fast reader never makes the write wait.
 
     async def _linger(self) -> None:
-        """Discard what lies past the size limit, for clients that read only once it is sent."""
+        """Discard the rest of an oversized upload, as some clients read only after sending all."""
         with suppress(TimeoutError):
             async with asyncio.timeout(self._limits.stall_seconds):
                 while self._unread and not self._stalled:
@@ -96,7 +96,7 @@ class _Exchange:
 
 
 class Transfer:
-    """Middleware that holds every request to the limits on bodies."""
+    """Middleware that enforces the size and time limits on every request's and reply's body."""
 
     def __init__(self, app: ASGIApp, limits: Limits) -> None:
         self._app, self._limits = app, limits

@@ -1,4 +1,4 @@
-"""What a client sent, taken apart in a worker so that no form can hold up the event loop."""
+"""Parsing of uploads. It runs in a worker, so that no form can block the event loop."""
 
 import io
 import logging
@@ -33,7 +33,7 @@ class Upload(NamedTuple):
 
 
 class Attachment(NamedTuple):
-    """An uploaded file. `name` is the client's, and is only ever shown."""
+    """An uploaded file. `name` comes from the client, and is used only in messages."""
 
     name: str
     stream: IO[bytes]
@@ -106,7 +106,7 @@ def _parse(body: IO[bytes], boundary: bytes | None, form: Form, closing: ExitSta
 
 @contextmanager
 def opened(upload: Upload) -> Iterator[Form]:
-    """The request as a form. A raw body is its `file`, whatever type the client declared."""
+    """Open an upload as a `Form`. A body that is not multipart becomes its `file` field."""
     form = Form(list(upload.query))
     kind, options = parse_options_header(upload.content_type)
     with ExitStack() as closing:

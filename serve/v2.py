@@ -25,7 +25,7 @@ _refusals = partial(refusals, model=ProtocolRefusal)
 
 
 def _resolve(service: Service, path: str) -> tuple[str, tuple[str, str]]:
-    """A model's name, and the setting that picks it. An export hides a method of its name."""
+    """Return the model name in `path` and the setting that selects it. Exports shadow methods."""
     found = re.fullmatch(r"(.+)/versions/([^/]*)", path)
     name, version = found.groups() if found else (path, VERSION)
     models = service.catalogue.names()

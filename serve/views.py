@@ -1,4 +1,4 @@
-"""What the page is sent: its controls, its examples, and a cube with all that it draws."""
+"""The data sent to the web page: its controls, its examples, and results to display."""
 
 import io
 import json
@@ -38,7 +38,7 @@ EXAMPLES: dict[str, tuple[str, dict[str, Any]]] = {
         {"ratio": 0.05, "density": "designed", "defects": "typical"},
     ),
 }
-# The first is the default, and holds the wavelengths.
+# The page's download formats. The first is the default, and stores the wavelengths.
 _DOWNLOADS = {
     "ome-tiff": "cube, OME-TIFF",
     "hdf5": "cube, dyes and errors, HDF5",
@@ -114,7 +114,7 @@ def _dyes(result: Reconstruction) -> list[dict[str, Any]]:
 
 
 def dye_parts(result: Reconstruction) -> tuple[dict[str, Any], dict[str, bytes]]:
-    """What a page needs to draw a result's dyes: its figures, and its arrays."""
+    """Return the JSON metadata and the .npy arrays that a page needs to draw a result's dyes."""
     about = {
         "shape": result.cube.shape,
         "wavelengths_nm": wavelength_list(result.wavelengths_nm),
@@ -127,7 +127,7 @@ def dye_parts(result: Reconstruction) -> tuple[dict[str, Any], dict[str, bytes]]
 
 
 def packed(about: dict[str, Any], parts: dict[str, bytes]) -> tuple[bytes, str]:
-    """A body of form data, which a browser takes apart by itself, and its media type."""
+    """Encode a multipart form body, which browsers parse natively. Return it and its media type."""
     boundary, pieces = secrets.token_hex(16), []
     for name, content in ({"about": json.dumps(about).encode()} | parts).items():
         disposition = f'Content-Disposition: form-data; name="{name}"; filename="{name}"'
@@ -147,7 +147,7 @@ def _view(result: Reconstruction, about: dict[str, Any], **more: bytes) -> Reply
 
 
 def _movie_view(key: Acquisition, whole: Reconstruction, maps: Stored, errors: Array) -> Reply:
-    """The cube is the key scan's, and the maps are those of every frame."""
+    """Build the page's reply for a movie: the key scan's cube, and every frame's dye maps."""
     summary: dict[str, Any] = whole.summary() | {"notes": []}
     DYE_FORMATS["ome-tiff"].write(stream := io.BytesIO(), maps)
     about = {

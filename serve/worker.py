@@ -15,7 +15,7 @@ from typing import IO
 
 from spfti_torch.core.errors import InputError, LimitError
 
-# Work is called with a function that raises once nobody waits for the answer.
+# Work receives a `Check`: a callback that raises `AbandonedError` once the request is cancelled.
 Check = Callable[[], None]
 Work = Callable[[Check], object]
 STOP = "stop"
@@ -47,7 +47,7 @@ def _listen(inbox: IO[bytes], calls: SimpleQueue[Work], stop: threading.Event) -
             del message
     except (EOFError, pickle.UnpicklingError):
         os._exit(0)  # The service is gone, and no worker may outlive it.
-    except BaseException:  # noqa: BLE001 - a deaf worker must die, so that it is replaced
+    except BaseException:  # noqa: BLE001 - exit, so that the pool replaces this worker
         traceback.print_exc()
         os._exit(1)
 

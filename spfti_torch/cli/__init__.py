@@ -45,7 +45,7 @@ EXAMPLES = {
 
 
 def make_app(names: Iterable[str] = EXAMPLES) -> typer.Typer:
-    """The program with these commands. Each takes time to import."""
+    """Build the Typer app with only these commands, since each takes time to import."""
     app = typer.Typer(
         add_completion=False,
         no_args_is_help=True,
@@ -55,7 +55,7 @@ def make_app(names: Iterable[str] = EXAMPLES) -> typer.Typer:
     app.callback()(_root)
     for name in names:
         module = import_module(f".{name}{'_' * keyword.iskeyword(name)}", __name__)
-        # Click leaves the lines of a paragraph that starts with a backspace as they are.
+        # Click does not rewrap a paragraph that starts with a backspace.
         epilog = "\n".join(["\b", "For example:", *(f"  spfti {line}" for line in EXAMPLES[name])])
         app.command(name, cls=GroupedHelp, epilog=epilog)(module.command)
     return app
@@ -76,7 +76,7 @@ def _root(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run a command. A refusal is one message on standard error, and exit status 1."""
+    """Run a command. Bad input prints one message on standard error and exits with status 1."""
     fit_threads_to_cores()
     for stream in (sys.stdout, sys.stderr):
         # Redirected output has the system's code page on Windows, which lacks many symbols.

@@ -199,7 +199,7 @@ def command(
     if dyes:
         if not filming and "designed" not in grid.get("densities", ()):
             raise InputError("--dyes applies to --density designed")
-        # A worker runs in a folder of its own.
+        # Dask workers have their own working directory, so paths must be absolute.
         listed = tuple(
             str(Path(d).absolute()) if Path(d).is_file() else d for d in entries_of(dyes)
         )

@@ -1,4 +1,4 @@
-"""Messages and progress on standard error, and the guard on all that a command prints."""
+"""Messages and progress on standard error, and escaping of control characters in all output."""
 
 import sys
 import time
@@ -10,13 +10,13 @@ from ..core.printable import printable
 
 
 class _Printable:
-    """A stream that spells out control characters. A bar may still go back to its line's start."""
+    """A stream that escapes control characters, except the leading CR of a progress bar."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
 
     def write(self, text: str) -> int:
-        if not isinstance(text, str):  # Click tells a binary stream by offering it bytes.
+        if not isinstance(text, str):  # Click detects binary streams by trying to write bytes.
             raise TypeError("this stream takes text")
         rest = text.lstrip("\r")
         self._stream.write("\r" * (rest != text) + printable(rest, lines=True))
@@ -28,7 +28,7 @@ class _Printable:
 
 @contextmanager
 def guarded_terminal() -> Iterator[None]:
-    """Keep text from files and flags from steering the terminal, whoever prints it."""
+    """Escape control characters on stdout and stderr, so that no input can control the terminal."""
     out, err = (stream and _Printable(stream) for stream in (sys.stdout, sys.stderr))
     with redirect_stdout(out), redirect_stderr(err):
         yield
@@ -45,7 +45,7 @@ def warn(messages: Iterable[str]) -> None:
 
 
 class SolveProgress:
-    """A line every two seconds, so that short solves stay silent and logs stay readable."""
+    """A BPDN callback that prints the iteration and duality gap, at most every two seconds."""
 
     def __init__(self) -> None:
         self._last: float | None = None

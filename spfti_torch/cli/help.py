@@ -1,4 +1,4 @@
-"""Help in groups, and flags that come from a dataclass's settings."""
+"""Grouped `--help` output, and flags generated from a dataclass's settings."""
 
 import inspect
 from collections.abc import Callable
@@ -14,7 +14,7 @@ _MAIN = "Options"
 
 
 class GroupedHelp(TyperCommand):
-    """Lists the flags under their `rich_help_panel`, in plain text. The first group comes first."""
+    """A command whose plain-text help groups flags by `rich_help_panel`, ungrouped ones first."""
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         groups: dict[str, list[tuple[str, str]]] = {"Arguments": [], _MAIN: []}
@@ -33,13 +33,13 @@ class GroupedHelp(TyperCommand):
 
 
 def flag(name: str, setting: Setting) -> Any:
-    """The annotation of a parameter that is None, or False, unless its flag is given."""
+    """Return a setting's Typer annotation. Its value is None or False unless the flag is given."""
     option = Option(f"--{name.replace('_', '-')}", help=setting.text, rich_help_panel=setting.group)
     return Annotated[bool if setting.kind in (bool, bool | None) else setting.kind | None, option]
 
 
 def with_flags(settings: dict[str, Setting], *names: str) -> Callable[[F], F]:
-    """Give a command the flags of these `names`, or of all settings, as its `**` arguments."""
+    """Add a flag for each named setting (by default all), passed in the command's `**kwargs`."""
 
     def decorate(command: F) -> F:
         signature = inspect.signature(command)

@@ -11,7 +11,7 @@ from ..core.errors import InputError
 from . import options
 from .console import say, warn
 
-# With --after, these come from the acquisition or do not apply.
+# Flags rejected with --after, since they come from the acquisition or do not apply.
 _FIRST_PASS_ONLY = (
     *("side", "opd_step_nm", "opd_count", "bands", "wavelengths", "resolution_nm"),
     *("density", "dyes", "patterns", "detector", "snr", "dose"),

@@ -27,7 +27,7 @@ from . import options
 from .console import SolveProgress, say, warn
 from .help import with_flags
 
-# In a log, where no bar can be drawn.
+# The interval between progress lines in a log, where no bar can be drawn.
 _SECONDS_BETWEEN_LINES = 30
 
 
@@ -93,7 +93,7 @@ def command(
         raise InputError("--maps-only is for a movie")
     if scheduler is None:
         chosen["progress"] = None if stack else SolveProgress()
-    else:  # A worker runs in a folder of its own.
+    else:  # Dask workers have their own working directory, so paths must be absolute.
         sources = [source.absolute() for source in sources]
         named = Outputs(output.absolute(), *(path and path.absolute() for path in named[1:]))
         plan, wavelength_table = (path and path.absolute() for path in (plan, wavelength_table))
@@ -156,7 +156,7 @@ def _movie(
 
 
 def draw_key_scan(result: Reconstruction, figure: Path | None, shaping: Shaping) -> list[str]:
-    """Draw a movie's figure, if one is wanted. Returns what to say of it."""
+    """Plot a movie's key scan to `figure`, if one is given. Return the messages to print."""
     if figure is None:
         return []
     from ..display.picture import plot
@@ -187,6 +187,7 @@ def check_outputs(
 
 
 def _tell(reports: Iterable[tuple[Path, Report]], count: int, named: bool, as_json: bool) -> None:
+    """Print each file's report, and raise if any failed. `named` prefixes the file's name."""
     refused = 0
     for source, report in reports:
         label = f"{source}: " if named else ""

@@ -9,7 +9,7 @@ from ..core.errors import InputError, check_choice
 from ..display.progress import Count
 from .console import say
 
-# The simulations solve BPDN hundreds of times, so their cubes are small.
+# Each study's default (bands, side). The simulations are small, as they run BPDN hundreds of times.
 _SIZES = {"coherence": (256, 64), "error-bound": (32, 16), "recovery": (32, 16)}
 
 

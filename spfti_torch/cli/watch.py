@@ -31,7 +31,7 @@ from .help import with_flags
 from .reconstruct import check_outputs, draw_key_scan
 
 _SECONDS_BETWEEN_LINES = 1.0
-# The plan says all the rest.
+# The table settings that are flags here. The plan supplies the others.
 _OF_A_TABLE = ("opd_step_nm", "dark", "zpd", "wedge_step_mm", "index_base", "decimal", "column")
 
 
@@ -148,7 +148,7 @@ def _movie(
 
 @contextmanager
 def _ending_on_ctrl_c(watch: Watch) -> Iterator[None]:
-    """The first Ctrl-C ends the watch with its files, and a second at once."""
+    """Make the first Ctrl-C finish the watch and write its files, and a second abort at once."""
 
     def stop(*_: object) -> None:
         watch.stopping = True
@@ -162,7 +162,7 @@ def _ending_on_ctrl_c(watch: Watch) -> Iterator[None]:
 
 
 class _Terminal:
-    """Says what the page shows. A sentence that differs only in its numbers is said once."""
+    """Prints the live status. Messages that differ only in their numbers are printed once."""
 
     def __init__(self) -> None:
         self._said, self._line, self._time = set[str](), "", -_SECONDS_BETWEEN_LINES
@@ -189,7 +189,7 @@ class _Terminal:
             self._once(f"warning: {status.problem}")
         changed = status.reached != self._reached
         due = time.monotonic() - self._time >= _SECONDS_BETWEEN_LINES
-        # Until its preview is made, a scan's new rows stand beside the estimate of fewer.
+        # Wait for a new preview, so that new row counts are not printed with an old estimate.
         fresh = status.result is None or status.result is not self._result
         self._result = status.result
         if status.rows and (changed or (due and fresh)):

@@ -1,4 +1,4 @@
-"""Files to cubes, as tasks that a Dask worker can run."""
+"""Reconstructing scan files and writing the results, as tasks that a Dask worker can run."""
 
 import re
 from dataclasses import dataclass, field
@@ -21,12 +21,12 @@ from ..readings.importing import load_files
 from ..readings.raw import Setup
 from ..reconstruction import Reconstruction
 
-# Tables in a folder. NumPy's and MATLAB's files are left out, since they are as often cubes.
+# The suffixes of tables in a folder. .npy and .mat are left out, since they are as often cubes.
 _TABLES, _OUR_MAPS = (".csv", ".tsv", ".txt", ".xlsx", ".lvm", ".tdms"), "-abundances.npz"
 
 
 class Report(NamedTuple):
-    """A file that was refused has an `error`, and nothing else."""
+    """One file's summary and messages. If the file failed, only `error` is filled in."""
 
     summary: dict[str, Any]
     notes: list[str]
@@ -39,7 +39,7 @@ class Outputs(NamedTuple):
     figure: Path | None = None
 
     def contents(self, dyes: bool) -> list[tuple[Path, str]]:
-        """Each file but the figure, with what it holds."""
+        """Return `(path, kind of content)` for each output file except the figure."""
         files = [(self.cube, "cube")]
         if dyes:
             files += [(beside(self.cube, end), "dyes") for end in (_OUR_MAPS, "-dyes.ome.tif")]
@@ -58,7 +58,10 @@ HOLDS = {
 
 @dataclass(frozen=True)
 class Conversion:
-    """All but the paths. `setup.sigma` is that of a raw reading, if the file is a table."""
+    """Settings for reconstructing one file. Call it with `(source, outputs)` to do so.
+
+    For a table, `setup.sigma` is the noise of one raw reading.
+    """
 
     method: str
     options: dict[str, Any]
@@ -74,10 +77,11 @@ class Conversion:
             return Report({}, [], str(error))
 
     def report(self, result: Reconstruction, notes: list[str], outputs: Outputs) -> Report:
-        """Write a result's files, and gather what to say of it."""
+        """Write a result's files, and return its summary with the messages to print."""
         return Report(result.summary(), [*notes, *self.write(result, outputs), *_said(result)])
 
     def solve(self, source: Path, frames: int = 1) -> tuple[Reconstruction, list[str]]:
+        """Load and reconstruct a file. `frames` is its stack's length, for the size limit."""
         return self.solve_scan(*load_files(source, self.setup, self.plan, self.wedge_table), frames)
 
     def solve_scan(
@@ -121,7 +125,7 @@ class Conversion:
 
 
 def _lit_range(result: Reconstruction) -> list[str]:
-    """A hint, if most of the cube's bands hold no light."""
+    """Suggest a `--wavelengths` range if most of the cube's bands are dark."""
     if result.wavelengths_nm is None:
         return []
     lit = lit_bands(np.abs(np.nan_to_num(result.cube).mean(axis=(1, 2), dtype=np.float64)))
@@ -137,9 +141,9 @@ def _said(result: Reconstruction) -> list[str]:
 
 
 def scans_among(sources: list[Path], others: list[Path | None]) -> list[Path]:
-    """`sources`, with each folder replaced by its scans in the order of their numbers.
+    """Return `sources` with each folder replaced by its scans, in natural sort order.
 
-    A folder's scans are its .npz files, or its tables if it has none. `others` are no scans.
+    A folder's scans are its .npz files, or its tables if it has none. `others` are skipped there.
     """
 
     def numbered(path: Path) -> list[tuple[int, str]]:
@@ -165,7 +169,7 @@ def scans_among(sources: list[Path], others: list[Path | None]) -> list[Path]:
 
 
 def in_folder(sources: list[Path], folder: Path, ending: str, flag: str) -> list[Path]:
-    """Where each source's file goes. Makes the folder."""
+    """Create `folder`, and return each source's output path in it."""
     endings = (".pdf", ".svg", *(end for entry in CUBE_FORMATS.values() for end in entry.endings))
     if folder.is_file() or folder.name.endswith(endings):
         raise InputError(f"with several files or --format, {flag} is a folder, not {folder}")

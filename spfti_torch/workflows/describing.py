@@ -1,4 +1,4 @@
-"""What a file is, as facts for `spfti info`."""
+"""Identifying and describing a file, for `spfti info`."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -34,7 +34,7 @@ _ONE_POINT = "if it is the scan of one point, reconstruct it with --side 1 --ban
 
 
 def describe_file(path: Path, variable: str | None = None) -> Facts:
-    """`variable` picks one of a file's cubes."""
+    """Return a file's kind and main properties. `variable` picks one of several cubes in it."""
     if variable is not None:
         return _cube(path, variable)
     suffix = path.suffix.lower()
@@ -66,7 +66,7 @@ def describe_file(path: Path, variable: str | None = None) -> Facts:
 
 
 def _array_shapes(path: Path) -> tuple[dict[str, tuple[int, ...]], list[str]]:
-    """With them come the names of the cubes among them."""
+    """Return the shapes of a file's named arrays, and the names of those that are cubes."""
     with opened(path) as stream:
         if container_kind(stream) is None:
             return {}, []
@@ -177,13 +177,13 @@ def _table(path: Path) -> Facts:
 
 
 def _names_readings(cells: list[str]) -> bool:
-    """A spectrometer's setting, such as `Time, 10:00:00`, is no header."""
+    """Whether a row is the header of readings, and not metadata such as `Time, 10:00:00`."""
     return is_header(cells) and not any(map(is_clock, cells))
 
 
 @np.errstate(all="ignore")
 def _has_burst(values: Array) -> bool:
-    """Whether it swings far to both sides of its level, as no emission does."""
+    """Whether `values` swing far to both sides of their median, as a ZPD burst does."""
     swing = values - np.median(values)
     lobe = min(swing.max(), -swing.min())
     return bool(lobe > max(np.abs(swing).max() / 5, 6 * np.median(np.abs(swing))))

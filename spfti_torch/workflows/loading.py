@@ -31,9 +31,9 @@ def load_readings(
     plan: Plan | str | os.PathLike[str] | None = None,
     **settings: Any,
 ) -> Acquisition:
-    """An instrument's raw readings as an acquisition, as `spfti import` makes it.
+    """Load an instrument's raw readings as an acquisition, as `spfti import` does.
 
-    What was assumed of the table goes to the logger `spfti_torch`, at the level INFO.
+    Assumptions made about the table are logged to `spfti_torch` at the level INFO.
 
     Args:
         readings: A table's file, or an array with one reading for each row of the plan.
@@ -42,7 +42,7 @@ def load_readings(
             `detector`, `interferogram`, `opd_step_nm`, `sigma`, `dark`, `zpd`, `order`,
             `index_base`, `decimal`, `column`, `wavelength_table`, `wedge_step_mm`, `reference_nm`,
             and for a trace's file `trigger`, `trigger_edge`, `samples_per_mask`, `settle_samples`.
-            With `partial=True`, readings that are fewer than the plan's rows are its first ones.
+            With `partial=True`, the readings may cover only the plan's first rows.
 
     >>> from spfti_torch import make_plan
     >>> plan = make_plan(4, opd_step_nm=81.4, opd_count=16)
@@ -85,10 +85,10 @@ def load_frames(
     key: Acquisition | str | os.PathLike[str],
     **settings: Any,
 ) -> Movie:
-    """The raw readings of a plan's frames as a movie, as `spfti import --after KEY` makes it.
+    """Load the raw readings of a plan's frames as a movie, as `spfti import --after KEY` does.
 
     The arguments are those of `load_readings`, and `key` is the key scan or its file. With
-    `partial=True`, the movie has the whole frames that are there.
+    `partial=True`, the movie has only the frames that are complete.
 
     >>> from spfti_torch import plan_frames, simulate, synthetic_cube
     >>> key = simulate(cube := synthetic_cube(64, 16, seed=1, dyes=2), ratio=0.3)
@@ -120,10 +120,10 @@ def load_cube(
     variable: str | None = None,
     frame: int | None = None,
 ) -> Reconstruction:
-    """A cube's file as `(bands, rows, cols)`, with its wavelengths and, if it is ours, its origin.
+    """Load a cube as `(bands, rows, cols)`, with its wavelengths and any spfti provenance.
 
     Args:
-        bands, side, opd_step_nm: With any of these, the cube is brought onto an instrument's grid
+        bands, side, opd_step_nm: With any of these, the cube is resampled to an instrument's grid
             as `spfti simulate` does it. With none, it stays as it is stored.
         axes: The order of the bands, rows and columns in the file, such as `"yxb"`.
         variable: The array to take, if the file holds several.

@@ -1,4 +1,4 @@
-"""`spfti measure`: a cube's file to tables of regions, and to maps of a ratio or a peak."""
+"""The files of `spfti measure`: its input cube, tables of regions, and ratio or peak maps."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +14,7 @@ from ..reconstruction import Reconstruction
 
 
 def load_measurable(path: Path, frame: int | None) -> tuple[Reconstruction, list[str]]:
-    """A stored result, with notes on what was assumed. Only HDF5 and MATLAB files hold its dyes."""
+    """Load a result, with notes on what was assumed. Only HDF5 and MATLAB files hold dye maps."""
     result, notes = load_result(path, None, None, frame)
     if result.diagnostics.get("dyes") and not result.abundances:
         notes.append(f"{path} does not hold its dye maps; write the cube as .h5 or .mat for those")
@@ -22,7 +22,7 @@ def load_measurable(path: Path, frame: int | None) -> tuple[Reconstruction, list
 
 
 def save_amounts(path: Path, regions: dict[int, Region]) -> None:
-    """One row for each region and dye."""
+    """Write a CSV of mean dye amounts, with one row for each region and dye."""
     rows = (
         [number, region.pixels, dye, amount, region.errors.get(dye, np.nan)]
         for number, region in regions.items()
@@ -32,7 +32,7 @@ def save_amounts(path: Path, regions: dict[int, Region]) -> None:
 
 
 def save_spectra(path: Path, regions: dict[int, Region], wavelengths_nm: Array | None) -> None:
-    """One row for each band, and one column for each region."""
+    """Write a CSV of spectra, with one row for each band and one column for each region."""
     spectra = np.array([region.spectrum for region in regions.values()]).T
     axis = np.arange(len(spectra)) if wavelengths_nm is None else wavelengths_nm
     header = [
@@ -43,7 +43,7 @@ def save_spectra(path: Path, regions: dict[int, Region], wavelengths_nm: Array |
 
 
 def save_maps(path: Path, maps: dict[str, Array], pixel_size_um: float | None) -> None:
-    """An OME-TIFF with one named channel for each map."""
+    """Write an OME-TIFF with one named channel for each map."""
     import tifffile
 
     about = {"axes": "CYX", "Channel": {"Name": [*maps]}}

@@ -1,4 +1,4 @@
-"""A movie's results to files, a frame at a time."""
+"""Writing a movie's results to files, one frame at a time."""
 
 import shutil
 from collections.abc import Callable, Iterable
@@ -23,7 +23,7 @@ Files = list[tuple[Path, str]]
 
 
 def movie_files(outputs: Outputs, maps_only: bool) -> Files:
-    """Each file but the figure, with what it holds. With `maps_only` there are no cubes."""
+    """Return `(path, kind of content)` for each file but the figure. `maps_only` omits cubes."""
     if not maps_only:
         return outputs.contents(dyes=True)
     errors = outputs.error_map and [(outputs.error_map, "dye-errors")]
@@ -46,7 +46,7 @@ def write_movie(
 ) -> tuple[Reconstruction, list[str]]:
     """Write the key scan's result and those of up to `count` frames.
 
-    Returns the key scan's arrays with the whole movie's diagnostics, and what to say of them.
+    Returns the key scan's arrays with the whole movie's diagnostics, and the messages to print.
     """
     wanted = {"abundances", "abundance_errors", *(CONTENTS[content] for _, content in files)}
     spools: dict[str, Spool] = {}

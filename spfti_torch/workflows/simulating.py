@@ -1,4 +1,4 @@
-"""A simulated scan as files: the cube that it sees, and the readings that a lab would hold."""
+"""The scenes of `spfti simulate`, and writing their true cubes and raw readings."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -34,7 +34,7 @@ def made_cube(
     seed: int,
     fit: str,
 ) -> Loaded:
-    """One image for each dye, mixed; or generated cells, where `dyes` may be a count."""
+    """Build a cube from one image per dye, or else from synthetic cells (`dyes` may be a count)."""
     bands = DEFAULT_BANDS if setup.bands is None else setup.bands
     side = 64 if setup.side is None else setup.side
     check_shape((bands, side, side))
@@ -51,10 +51,10 @@ def made_cube(
 def chosen_dyes(
     dyes: list[str] | None, bands: int, interferogram: str, step: float | None
 ) -> int | dict[str, Array] | None:
-    """`--dyes` as `synthetic_cube` takes them.
+    """Convert `--dyes` to the `dyes` argument of `synthetic_cube`: spectra, a count or None.
 
-    Unnamed dyes are common visible ones. They are random lines only where the bands cannot hold
-    or tell apart so many of those.
+    Without names, common visible dyes are used. If the bands cannot cover or separate that many,
+    the count is returned, which gives random spectra.
     """
     if dyes and not (len(dyes) == 1 and dyes[0].isdecimal()):
         return dye_spectra(dyes, bands, interferogram, step)
@@ -67,16 +67,16 @@ def chosen_dyes(
 
 
 def movie_file(path: Path) -> Array | None:
-    """A file's `(1 + frames, bands, side, side)` cubes, if it is a .npy with four axes."""
+    """Load a 4-D .npy as `(1 + frames, bands, side, side)` cubes. Return None for other files."""
     array = read_stack(path).array if path.suffix.lower() == ".npy" else None
     return array if array is not None and array.ndim == 4 and len(array) > 1 else None
 
 
 @dataclass(frozen=True)
 class Cubes:
-    """The cubes of a simulated movie: those that are `shown`, or else `scene` brought to life.
+    """The true cubes of a simulated movie: `shown` if it is given, or else `scene` animated.
 
-    `dyes` are those of `--dyes` if the scene was generated. Then each bleaches at its own rate.
+    For a generated scene, `dyes` is `--dyes`, and each dye bleaches at its own rate.
     """
 
     scene: Loaded
@@ -108,7 +108,7 @@ class Cubes:
 
     @property
     def are_few(self) -> bool:
-        """Whether they are small enough to write unasked."""
+        """Whether the cubes together are within the size limit for saving them."""
         return len(self) * self.scene.cube.size <= MAX_VALUES
 
     def save(self, path: Path) -> None:
@@ -118,7 +118,7 @@ class Cubes:
 
 
 def save_raw(path: Path, raw: Raw, plan: Plan, bare: bool) -> None:
-    """A table of readings, in the plan's pattern order. A `bare` one leaves out their slots."""
+    """Write a table of readings, with patterns indexed in the plan's order. `bare` omits slots."""
     names = ("positive", "negative") if plan.patterns == "split" else ("value",)
     row, col = from_paley(plan.order, plan.side)[[raw.row, raw.col]]
     slots = {} if bare else {"opd": raw.opd, "row": row, "col": col}

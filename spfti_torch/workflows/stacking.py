@@ -26,7 +26,7 @@ _MOST_NAMED = 3
 
 
 class Stacked(NamedTuple):
-    """Each scan's summary, and what to say of them all."""
+    """Each scan's summary, and the warnings and notes for the whole stack."""
 
     summaries: list[dict[str, Any]]
     warnings: list[str]
@@ -35,7 +35,7 @@ class Stacked(NamedTuple):
 
 @dataclass(frozen=True)
 class _Scans:
-    """The work on one numbered scan. `names` are those of all the scans."""
+    """Tasks that each reconstruct one `(index, path)` of a stack. `names` label all its scans."""
 
     conversion: Conversion
     names: list[str]
@@ -49,7 +49,7 @@ class _Scans:
         return replace(result, diagnostics=diagnostics, state=None), notes
 
     def look(self, task: tuple[int, Path]) -> tuple[list[Sighting], Grid]:
-        """Only its dyes and its grid are kept."""
+        """Reconstruct a scan, and return only its dyes and its grid."""
         result = self.solve(task)[0]
         return sightings(result, task[0]), grid_of(result)
 
@@ -65,7 +65,11 @@ def stack_scans(
     scheduler: str | None,
     progress: Callable[[int, int], None],
 ) -> Stacked:
-    """Dyes that the data must shape are looked for in every scan, and then mapped in every scan."""
+    """Reconstruct the scans and write them as one time stack.
+
+    Dyes whose spectra are estimated from the data are first sought in every scan. All scans are
+    then unmixed with the same spectra.
+    """
     scans, tasks = _Scans(conversion, _names(sources)), [*enumerate(sources)]
     asked = conversion.options.get("dyes")
     searching = asked is not None and len(sources) > 1 and is_shaped_by_data(asked)
@@ -89,7 +93,7 @@ def stack_scans(
         if dyes:
             spectra = {name: dye.spectrum for name, dye in dyes.items()}
             scans = scans.given(dyes=Searched(spectra) if counts else spectra)
-        # Spectra on the band grid cannot say how an aliased scan unfolds, but its range does.
+        # Spectra alone do not tell how to unfold an aliased scan, so pass its wavelength range.
         if nm is not None and nm[0] < 2 * nm[1]:
             scans = scans.given(wavelengths_nm=(nm[-1], nm[0]))
         if [*dyes] == [*first.spectra] and not any(dye.scan for dye in dyes.values()):
@@ -109,7 +113,7 @@ def stack_scans(
 
 
 def _names(sources: list[Path]) -> list[str]:
-    """The paths, without the folders that they all share."""
+    """Return the paths without their common parent folders."""
     parts = [source.absolute().parts for source in sources]
     folders = zip(*(each[:-1] for each in parts), strict=False)
     shared = len([*takewhile(lambda names: len(set(names)) == 1, folders)])
@@ -117,7 +121,7 @@ def _names(sources: list[Path]) -> list[str]:
 
 
 def _described(result: Reconstruction, dyes: dict[str, Sighting]) -> Reconstruction:
-    """Say where each spectrum came from and how good it is, where the scan took it as given."""
+    """Add each shared spectrum's origin, quality and warnings to a scan unmixed with them."""
     if not (dyes and result.diagnostics.get("dyes")):
         return result
     report = [
@@ -129,7 +133,7 @@ def _described(result: Reconstruction, dyes: dict[str, Sighting]) -> Reconstruct
 
 
 def _once(sources: list[Path], messages: Sequence[Sequence[str]], dyes: list[str]) -> list[str]:
-    """Messages that differ only in their figures are said once, in the first scan's words."""
+    """Merge messages that differ only in their numbers, keeping the first and naming the scans."""
     groups: dict[tuple[str, ...], tuple[str, dict[int, Path]]] = {}
     for number, (source, own) in enumerate(zip(sources, messages, strict=True)):
         for message in own:
@@ -148,7 +152,7 @@ def _listed(sources: list[Path], count: int) -> str:
 
 
 def _order_warnings(sources: list[Path]) -> list[str]:
-    """A shell sorts names as text, which puts f10 before f2."""
+    """Warn if the files seem sorted as text, as by a shell, which puts f10 before f2."""
     for pair in pairwise(map(os.fspath, sources)):
         earlier, later = (re.split(r"([0-9]+)", name) for name in pair)
         differing = [n for n, (a, b) in enumerate(zip(earlier, later, strict=False)) if a != b]

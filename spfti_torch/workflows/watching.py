@@ -1,4 +1,4 @@
-"""Following a scan while the instrument writes its table, and ending with `reconstruct`'s files."""
+"""Previewing a scan while its table is being written, then saving it as `reconstruct` does."""
 
 import io
 import time
@@ -26,19 +26,19 @@ from .converting import Conversion, Outputs, Report
 
 POLL_SECONDS = 0.05
 # A table is taken as finished after this long without a change, as a doubled trigger adds a line.
-# A last line without its end gets longer, since more of its digits may follow.
+# The wait is longer if the last line has no newline, since more of its digits may follow.
 _SETTLED_SECONDS, _UNENDED_SECONDS = 1.0, 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Status:
-    """How far a watch has come.
+    """The progress and latest result of `spfti watch`.
 
     Attributes:
         stage: `waiting` for a first result, `running`, `finishing`, `done` or `failed`.
         message: Why it waits, or how it ended.
         rows, planned_rows: How much of the plan has been measured. A movie also has `frames`.
-        light: All light so far as a share of a full scan's, with that of any earlier scan.
+        light: The exposure so far, including any earlier scan, as a share of a full scan's.
         result: The latest preview. In a movie it is of `frame`, where 0 is the key scan.
         problem: Why the latest readings were refused.
         restarts: How often the file has been truncated or replaced.
@@ -83,9 +83,9 @@ class Status:
 
 
 class Watch:
-    """Follows a table, and hands each new `Status` to `show`. Set `stopping` to end it early.
+    """Follows a growing table and passes each new `Status` to `show`. Set `stopping` to end early.
 
-    `setup` is filled in from the plan and from `earlier`, which is a pass or a key scan.
+    `setup` must already be filled in from the plan and from `earlier`, a previous pass or key scan.
     """
 
     def __init__(
@@ -115,6 +115,7 @@ class Watch:
         return before + rows / (self.plan.opd_count * self.plan.side**2)
 
     def tell(self, **changes: Any) -> None:
+        """Update these fields of the status, and pass it to `show`."""
         status = replace(self.status, **changes)
         self.status = replace(status, light=self._light(status.rows))
         self._show(self.status)
@@ -126,7 +127,7 @@ class Watch:
         )
 
     def has_news(self) -> bool:
-        """Whether the whole lines differ from those at the last call."""
+        """Whether the file's complete lines have changed since the last call."""
         file = self.file
         seen, self._seen = self._seen, (len(file.whole), file.restarts, file.exists)
         if file.restarts != self.status.restarts:
@@ -141,7 +142,7 @@ class Watch:
         return raw, setup, notes
 
     def is_over(self) -> bool:
-        """Look at the file: is it complete, or was the watch stopped? A spoilt one is refused."""
+        """Poll the file. Return whether it is complete or the watch stopped; raise if invalid."""
         file, status = self.file, self.status
         file.poll(thorough=self.stopping)
         if self.stopping:
@@ -191,7 +192,7 @@ def watch_scan(watch: Watch, conversion: Conversion, outputs: Outputs) -> Report
 
 
 def _check_early(watch: Watch, conversion: Conversion) -> None:
-    """Refuse another grid, an unknown dye or an empty range before any light is spent."""
+    """Reject a mismatched grid, unknown dye or empty wavelength range before the scan starts."""
     if watch.earlier is not None:
         check_grid(watch.earlier, watch.setup, "the earlier passes and the plan")
     if watch.wedge is None and (step := watch.setup.opd_step_nm) is not None:
@@ -205,7 +206,7 @@ def _preview(watch: Watch, result: Reconstruction, stage: str) -> None:
 
 
 def _scan(watch: Watch, content: io.BytesIO) -> tuple[Acquisition, list[str]]:
-    """The readings so far, after those of the earlier passes."""
+    """Return the readings so far as an acquisition, merged with any earlier passes, and notes."""
     raw, setup, notes = watch.read(content)
     scan, more = scan_of(raw, setup, watch.plan, watch.wedge, watch.earlier)
     if watch.earlier is None:

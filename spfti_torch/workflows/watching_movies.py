@@ -1,4 +1,4 @@
-"""Following a movie's frames as they arrive. Each is filtered once, on its way to the files."""
+"""Previewing and writing a movie's frames as they arrive, filtering each frame only once."""
 
 import hashlib
 import time
@@ -19,12 +19,12 @@ from ..reconstruction import Reconstruction
 from .movie_files import Files, write_movie
 from .watching import POLL_SECONDS, Watch
 
-# While frames are waiting, only one is previewed in this time.
+# The least time between previews while there is a backlog of frames.
 _SECONDS_BETWEEN_PREVIEWS = 1.0
 
 
 class _OutdatedError(Exception):
-    """The frames so far are not those that the table now gives."""
+    """The table no longer matches the frames already processed, so the movie must restart."""
 
 
 def watch_movie(
@@ -49,7 +49,7 @@ class _Follower:
         self.notes: list[str] = []
 
     def results(self) -> Iterator[Reconstruction]:
-        """The movie's results from its start. Their `seconds` leave out the waiting."""
+        """Yield the movie's results from its start. Their `seconds` exclude waiting time."""
         frames = self._arriving() if self._final is None else self._final
         for result in self._film.results(self._previewed(self._film.beliefs(frames))):
             idle, self._idle = self._idle, 0.0
@@ -96,7 +96,7 @@ class _Follower:
                 self._idle += time.perf_counter() - start
                 yield frame
                 start = time.perf_counter()
-        # A slipped trigger, or a column that is judged as a whole, can change earlier frames.
+        # Parse the whole table: a slipped trigger or a whole-column check can alter earlier frames.
         raw, setup, notes = watch.read(watch.file.content())
         self._final, more = frames_of(raw, setup, watch.plan, self._key)
         self._known, self.notes = len(self._final), notes + more
@@ -115,7 +115,7 @@ class _Follower:
 
 
 def _digest(frame: Acquisition) -> bytes:
-    """Equal for frames that give the same result. A clock may count from any start."""
+    """Hash a frame to detect changes, ignoring when its clock started."""
     clock = None if frame.time is None else np.round(frame.time - frame.time[0], 6)
     digest = hashlib.blake2b(digest_size=16)
     for value in (vars(frame) | {"time": clock}).values():
