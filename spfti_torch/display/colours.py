@@ -20,7 +20,7 @@ _HUES = (215, 175, 115, 35, -45)
 
 
 def lit_bands(light: Array) -> Array:
-    """The bands from the first with light to the last, and a margin."""
+    """The indices from the first band with light to the last, with a margin."""
     first, last = np.flatnonzero(light >= 0.01 * light.max())[[0, -1]]
     margin = max((last - first) // 10, 2)
     return np.arange(max(first - margin, 0), min(last + margin + 1, len(light)))
@@ -33,7 +33,7 @@ def _spread_over_the_visible(cube: Array) -> Array:
 
 
 def true_colour(cube: Array, wavelengths_nm: Array | None) -> Array:
-    """`(side, side, 3)` bytes of sRGB. With no wavelengths, the lit bands span red to blue."""
+    """Render a cube as `(side, side, 3)` sRGB bytes. With no wavelengths it spans red to blue."""
     nm = _spread_over_the_visible(cube) if wavelengths_nm is None else wavelengths_nm
     observer = np.zeros((3, len(nm)))
     for response, lobes in zip(observer, _LOBES, strict=True):
@@ -47,7 +47,7 @@ def true_colour(cube: Array, wavelengths_nm: Array | None) -> Array:
 
 
 def dye_colours(result: Result) -> Array:
-    """`(dyes, 3)` bytes of sRGB. One or two dyes are green and magenta."""
+    """A colour for each dye, as `(dyes, 3)` sRGB bytes. One is green, and two add magenta."""
     count, nm = len(result.abundances), result.wavelengths_nm
     peaks = np.array([np.argmax(result.spectra.get(name, 0)) for name in result.abundances], int)
     places = np.argsort(np.argsort(-peaks if nm is None else nm[peaks], stable=True))
@@ -61,7 +61,7 @@ def undetected(result: Result) -> set[str]:
 
 
 def composite(result: Result) -> Array:
-    """`(side, side, 3)` bytes: each detected dye's map in its colour, stretched to its own top."""
+    """Overlay the detected dyes' maps in colour, each scaled by itself, as `(side, side, 3)`."""
     absent = undetected(result)
     rgb = np.zeros((*result.cube.shape[1:], 3))
     for (name, image), colour in zip(result.abundances.items(), dye_colours(result), strict=True):

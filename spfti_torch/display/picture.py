@@ -1,4 +1,4 @@
-"""A result as one figure: its colours, spectra, dye maps, errors, figures and warnings."""
+"""A result as one figure: its colours, spectra, dye maps, errors, diagnostics and warnings."""
 
 import html
 import io
@@ -26,7 +26,7 @@ _COLUMNS, _WIDTH, _TEXT_WIDTH, _LINE_HEIGHT = (5, 6), 11.0, 150, 0.17
 
 
 class _Picture(Figure):
-    """It shows itself in a notebook whether or not pyplot is in use."""
+    """A figure that displays in a notebook whether or not pyplot is in use."""
 
     @styled
     def _repr_png_(self) -> bytes:
@@ -65,7 +65,7 @@ def plot(
 
 
 def as_html(result: Result) -> str:
-    """For a notebook. The words stay text, so that they can be copied."""
+    """Render a result as HTML for a notebook. The words stay text, so that they can be copied."""
     png = b64encode(_draw(result, [])._repr_png_()).decode()
     items = "".join(f"<li>{html.escape(line)}</li>" for line in _lines(result))
     return f'<img alt="The reconstruction" src="data:image/png;base64,{png}"><ul>{items}</ul>'
@@ -115,7 +115,7 @@ def _draw(result: Result, lines: list[str]) -> _Picture:
 
 @styled
 def _scale_bar(ax: Axes, pixels: int, pixel_size_um: float) -> None:
-    """The longest round length within a third of the field."""
+    """Add a scale bar of the longest round length within a third of the field."""
     most = pixels * pixel_size_um / 3
     decade = 10.0 ** np.floor(np.log10(most))
     length = max([decade, *(n * decade for n in (2, 5) if n * decade <= most)])

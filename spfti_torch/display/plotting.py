@@ -50,7 +50,7 @@ def pen(index: int) -> dict[str, Any]:
 
 
 def log_axis(axis: Any, *, dense: bool = True) -> None:
-    """A logarithmic axis with plain numbers, at 1, 2 and 5 of each decade if `dense`."""
+    """Make an axis logarithmic, with plain numbers at 1, 2 and 5 of each decade if `dense`."""
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if dense else (1,)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
@@ -58,7 +58,7 @@ def log_axis(axis: Any, *, dense: bool = True) -> None:
 
 
 def conditions(ratio: float | None, snr: float | None, about: str = "") -> str:
-    """For a figure's title. `about` marks an SNR that is an estimate."""
+    """Format the ratio and SNR for a figure's title. `about` prefixes an estimated SNR."""
     parts = [] if ratio is None else [f"ratio {ratio:.3g}"]
     return ", ".join(parts if snr is None else [*parts, f"SNR {about}{round(snr, 1):g} dB"])
 
@@ -82,13 +82,14 @@ def band_name(band: int, wavelengths_nm: Array | None) -> str:
 
 
 def figure_format(path: str | os.PathLike[str], *inputs: Path | None) -> str:
+    """Check a figure's output path, and return its format: png, pdf or svg."""
     if (suffix := check_output(path, *inputs).suffix).lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"cannot write {path}: a figure ends in .png, .pdf or .svg")
     return suffix[1:]
 
 
 def legend_below(figure: Figure, axes: Sequence[Axes], columns: int = 3) -> None:
-    """One legend for the labelled lines of all `axes`, each label once."""
+    """Add one legend for all `axes`, of the lines that have a `gid`, with each name once."""
     lines = {line.get_gid(): line for ax in axes for line in ax.get_lines() if line.get_gid()}
     # Matplotlib hides a label that starts with an underscore, so the names travel as ids.
     labels = [f" {name}" for name in lines]
@@ -99,7 +100,7 @@ def legend_below(figure: Figure, axes: Sequence[Axes], columns: int = 3) -> None
 
 
 def _spell_out(figure: Figure) -> None:
-    """Names come from users, and a control character in one would break an SVG."""
+    """Make all text printable: a control character in a user's name would break an SVG."""
     for text in figure.findobj(Text):
         text.set_text(printable(text.get_text().replace("\t", " "), lines=True))
 

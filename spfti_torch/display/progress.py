@@ -14,7 +14,7 @@ def is_watched() -> bool:
 
 
 class Count:
-    """Call it as `count(done, total)`. For a log it writes a line now and then, and no bar."""
+    """A progress bar, called as `count(done, total)`. To a log it writes a line now and then."""
 
     def __init__(self, unit: str, seconds_between_lines: float = 2) -> None:
         self._unit, self._pause = unit, seconds_between_lines

@@ -15,12 +15,12 @@ _SOURCES = {
 
 
 def without_figures(message: str) -> str:
-    """The message less its numbers, by which repeats of one warning are known."""
+    """Strip the numbers from a message, so that repeats of one warning compare equal."""
     return re.sub(r"[-+]?\d[\d.,]*(e[-+]?\d+)?", "", message)
 
 
 def headline(result: Result) -> list[str]:
-    """How far to trust the cube, in the method's own terms."""
+    """Sentences on how far to trust the cube: its estimated RSNR, or BPDN's duality gap."""
     figures = result.diagnostics
     if "interval_s" in figures:
         key, *later = (frame["estimated_rsnr"] for frame in figures["frames"])
@@ -42,7 +42,7 @@ def headline(result: Result) -> list[str]:
 
 
 def describe_dye(dye: dict[str, Any]) -> str:
-    """From an entry of the diagnostics' `dyes`."""
+    """Describe one entry of the diagnostics' `dyes` in a line."""
     parts, least = _spectrum_words(dye), dye["least_amount"]
     parts.append(
         f"detected, mean amount {dye['amount']:.3g}" if dye["detected"] else "not detected"

@@ -1,1 +1,1 @@
-"""Known dyes: their spectra on a band grid, and their abundance maps."""
+"""Dyes: the catalogue, their spectra on a band grid, finding them in a cube, and unmixing."""

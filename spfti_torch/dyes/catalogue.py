@@ -1,4 +1,4 @@
-"""Dyes by name: the paper's three, measured, and common ones drawn from five figures each."""
+"""Dyes by name: the paper's three, measured, and common ones drawn from their peak and widths."""
 
 import csv
 import difflib
@@ -27,7 +27,8 @@ CREDIT = (
     "file: export one from fpbase.org/spectra or the maker's spectra viewer, or best measure it on "
     "your instrument."
 )
-# Where a curve ended before the tenth, it is put this many times as far out as the half.
+# Where a curve ended above a tenth of its peak, that point is put this many times as far from the
+# peak as the half maximum.
 _USUAL_REACH = {"red": 2.6, "blue": 1.8}
 _PREFIXES = {
     r"alexa(fluor|flour)?|af(?=\d)": "alexa",
@@ -53,7 +54,7 @@ def _key(name: str) -> str:
 
 @cache
 def figures() -> dict[str, Array]:
-    """Each approximate dye's wavelengths in nm, ascending: tenth, half, peak, half, tenth."""
+    """Each approximate dye's nm, ascending, at these heights: tenth, half, peak, half, tenth."""
     text = (files("spfti_torch.data") / "dye_figures.csv").read_text("utf-8")
     rows = list(csv.reader(text.splitlines()))[1:]
     return {row[0]: np.array([float(row[n] or "nan") for n in (2, 3, 1, 4, 5)]) for row in rows}
@@ -73,7 +74,7 @@ def _drawn(name: str, nm: Array) -> Dye:
 
 @cache
 def catalogue() -> dict[str, Dye]:
-    """By a key that ignores case, spaces and the usual ways of shortening a name."""
+    """All known dyes, by a key that ignores case, spaces and the usual abbreviations."""
     with (files("spfti_torch.data") / "paper_spectra.csv").open("rb") as stream:
         dyes = read_dyes(stream, "paper_spectra.csv")
     dyes += [_drawn(name, nm) for name, nm in figures().items()]
@@ -81,7 +82,7 @@ def catalogue() -> dict[str, Dye]:
 
 
 def peak_and_halves(dye: Dye) -> Array:
-    """In nm: the peak, and where the line is at half its height, ascending."""
+    """The wavelengths in nm of a dye's peak, and of its shorter and longer half maximum."""
     if dye.approximate:
         return figures()[dye.name][[2, 1, 3]]
     peak, red, _, blue, _ = figures_of(dye.emission)
@@ -106,7 +107,7 @@ def _peaking_near(nm: int) -> list[str]:
 
 
 def near_names(text: str) -> list[str]:
-    """Entries whose names hold `text`, or else look like it.
+    """The catalogue's names that contain `text`, or else look like it.
 
     An unknown name with a wavelength in it gets the nearest two of its family, and then the three
     dyes whose emission peaks nearest. A bare number, or one in nm, is itself the emission peak.

@@ -18,22 +18,22 @@ _MATCH = 30.0
 _ALIKE, _LEAST_DISTINCT = 35.0, 0.32
 # A component that is this far from any emission line, and fainter than the cube's error, is noise.
 _NO_LINE = 20.0
-# A measured sample has grain of its own, whose strongest components are up to this share of it.
+# A real sample has spectral clutter, or grain. Its strongest components reach this share of it.
 _ABOVE_GRAIN = 0.5
 _MOST_PIXELS = 2**14
 
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """A dye's `spectrum`, of unit length.
+    """One dye of a cube, with a `spectrum` of unit length.
 
     Attributes:
         name: The name that it was asked for by, if any.
         source: `given`, `catalogue`, `refined` (from the catalogue's) or `found`.
         line: The emission line that was fitted to it, or else the spectrum.
-        rival: The spectrum, moved by its doubt over which kind of line it is.
+        rival: The spectrum, moved one standard error towards the other line model's fit.
         seen: Whether the cube has a component of its own for it.
-        parts: How many components that could not be told apart it stands for.
+        parts: How many indistinguishable components were merged into it.
     """
 
     name: str | None
@@ -46,6 +46,7 @@ class Component:
 
 
 def as_given(request: Request, name: str) -> Component:
+    """The component of a named dye with its spectrum as requested, not fitted to the cube."""
     spectrum = unit(request.known[name])
     source = "catalogue" if name in request.sketches else "given"
     return Component(name, source, spectrum, spectrum, spectrum, seen=False)
@@ -59,12 +60,12 @@ def discover(
     grain: float,
     vibration: float | None = None,
 ) -> tuple[list[Component], int]:
-    """The named dyes in their order, then all others from the shortest wavelength to the longest.
+    """Return the cube's dyes, and the number of its components that stand out from its grain.
 
-    With them comes the number of the cube's components that stand out from its grain.
+    The named dyes come first, in their order, and then all others by ascending wavelength.
 
     Args:
-        rank: How many stand out from the readings' noise.
+        rank: How many components stand out from the readings' noise.
         error, grain: The cube's squared error, and what the sample holds beyond `rank` components,
             as shares of its energy.
         vibration: How many bands a dye's shoulder lies from its peak, if lines may have one.
@@ -90,7 +91,7 @@ def discover(
 def _matched(
     basis: Array, pixels: Array, request: Request, vibration: float | None
 ) -> tuple[list[Component], Array]:
-    """One component for each row of `basis`, with their maps."""
+    """Separate one component for each row of `basis`, match the named dyes, and give the maps."""
     scores, none = basis @ pixels, np.empty((0, len(pixels)))
     names = []
     if request.known:
@@ -116,7 +117,7 @@ def _components(result: Separated, names: list[str], request: Request) -> list[C
 def _counted(
     dyes: list[Component], maps: Array, unknown: int | None, error: float
 ) -> list[Component]:
-    """Drop noise and merge what is one dye, or go on until `unknown` unnamed ones are left."""
+    """Drop noise and merge alike components. With `unknown`, stop at that many unnamed ones."""
     while len(dyes) > 1 and (free := [n for n, dye in enumerate(dyes) if dye.name is None]):
         if unknown is not None and len(free) <= unknown:
             break
@@ -144,7 +145,7 @@ def _distinction(dyes: list[Component], maps: Array, first: int, second: int) ->
 
 
 def _merged(first: Component, second: Component, maps: Array) -> tuple[Component, Array]:
-    """The spectrum is the mean of the two, weighted by their light. A given one stays."""
+    """Merge two components: add the maps, and average the spectra by light unless one is given."""
     first, image = replace(first, parts=first.parts + second.parts), maps.sum(axis=0)
     if first.source == "given":
         return first, image

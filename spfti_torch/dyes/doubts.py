@@ -11,7 +11,7 @@ from .separation import degrees
 
 # A spectrum within this many degrees of a mixture of the others can hardly be told from them.
 _CLOSE = 10.0
-# A spectrum this many times its noise from its fitted line is more than one plain line.
+# A spectrum that misses its fitted line by this many times its noise is no single emission line.
 _ODD = 2.0
 # A map is mostly guesswork once its error is this share of its size.
 _FAINT = 0.7
@@ -23,7 +23,7 @@ _ASSUMED = " The acquisition has no opd_step_nm, so the reference step was assum
 
 
 class Finding(NamedTuple):
-    """`amount` is the map's mean, and `least` the mean that would have been detected.
+    """What was found of one dye. `amount` is its map's mean, and `least` the detection limit.
 
     `size` and `error` are the RMS of the map and of its standard error.
     """
@@ -38,7 +38,7 @@ class Finding(NamedTuple):
 
 
 def dye_doubts(findings: list[Finding], request: Request, rank: int, no_step: bool) -> list[str]:
-    """`rank` of the cube's components stand out from the noise."""
+    """Warn of undetected, faint or inseparable dyes. `rank` counts components above the noise."""
     doubts, most = [], max(finding.amount for finding in findings)
     for finding in findings:
         name, dye = finding.name, finding.dye
@@ -63,7 +63,7 @@ def dye_doubts(findings: list[Finding], request: Request, rank: int, no_step: bo
 
 
 def spectrum_doubts(report: list[dict[str, Any]]) -> list[str]:
-    """Warnings of the spectra that the data shaped, from the diagnostics' `dyes`."""
+    """Warn of uncertain found or refined spectra. `report` is the diagnostics' `dyes`."""
     doubts = []
     for dye in (dye for dye in report if "uncertainty_deg" in dye):
         name, off_line = dye["name"], dye["off_line_deg"]
@@ -120,6 +120,7 @@ def _too_close(findings: list[Finding]) -> list[str]:
 
 
 def unexplained_doubt(share: float, places: list[str], request: Request, no_step: bool) -> str:
+    """The warning that a `share` of the energy, peaking at `places`, belongs to no listed dye."""
     where = f" It peaks near {' and '.join(places[:3])}"
     where += "." if request.searched else "; add auto to the dyes to map it."
     return (

@@ -14,7 +14,7 @@ _RESEMBLES, _MOST_NAMED = 20.0, 3
 
 
 def peak_of(spectrum: Array, wavelengths_nm: Array | None) -> tuple[float, float | None]:
-    """In bands, and in nm if the wavelengths are known."""
+    """The position of a spectrum's peak in bands, and in nm if the wavelengths are known."""
     band = float(figures_of(spectrum)[0])
     if wavelengths_nm is None:
         return band, None
@@ -23,6 +23,7 @@ def peak_of(spectrum: Array, wavelengths_nm: Array | None) -> tuple[float, float
 
 
 def place_of(spectrum: Array, wavelengths_nm: Array | None) -> str:
+    """A spectrum's peak as text, such as `520 nm` or `band 40`."""
     band, nm = peak_of(spectrum, wavelengths_nm)
     return f"band {band:.0f}" if nm is None else f"{nm:.0f} nm"
 

@@ -20,8 +20,8 @@ class Region(NamedTuple):
     """The means over one region's pixels.
 
     Attributes:
-        spectrum: In each band.
-        amounts: Of each dye's map.
+        spectrum: The mean in each band.
+        amounts: The mean of each dye's map.
         errors: The most that each amount's standard error can be, however the pixels' errors are
             correlated.
     """
@@ -109,7 +109,7 @@ def ratio_map(result: Reconstruction, dye: str, reference: str) -> tuple[Array, 
 def peak_map(result: Reconstruction, wavelengths_nm: tuple[float, float] | None = None) -> Array:
     """Return the wavelength of each pixel's highest peak in nm, for a dye that shifts.
 
-    A parabola through the three highest bands places the peak between them. It is NaN where the
+    A parabola through the highest band and its neighbours places the peak. It is NaN where the
     pixel is dark, or is brightest at an end of the range.
 
     Args:

@@ -19,15 +19,15 @@ MOST_FOUND = 8
 
 
 class Searched(dict[str, Array]):
-    """Spectra by name that `auto` has found already, so that no warning advises it."""
+    """Spectra by name from an earlier `auto`. Warnings then do not advise `auto` again."""
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """`known` holds spectra on the band grid. Those named in `sketches` are approximate.
+    """The parsed option `dyes`. `known` holds spectra on the band grid, by name.
 
-    `unknown` is how many more dyes there are, or None if that is to be found out. `searched`
-    says that `known` is the outcome of an earlier `auto`.
+    Those named in `sketches` are approximate. `unknown` is how many more dyes there are, or None if
+    that is to be found out. `searched` says that `known` is the outcome of an earlier `auto`.
     """
 
     known: dict[str, Array]

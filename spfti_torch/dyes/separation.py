@@ -1,4 +1,4 @@
-"""Which spectra in a cube's subspace are single dyes.
+"""Blind source separation: finding the single dyes' spectra in a cube's subspace.
 
 Any basis of the subspace explains the cube equally well, and dyes overlap in space, so no pixel
 need be pure. What sets the dyes apart is their shape. For each dye an emission line is fitted to
@@ -6,7 +6,7 @@ lie as close to the subspace as it can, with no map below zero. The dye's spectr
 projection on the subspace, so its detail comes from the data and not from the model.
 
 A plain line takes a dye's shoulder for some of a redder dye, and removes it. So lines with a
-shoulder are fitted too, and the likelier kind stands.
+shoulder are fitted too, and the likelier kind is kept.
 """
 
 from typing import NamedTuple
@@ -20,8 +20,8 @@ from .shapes import figures_of, line, shouldered
 
 # How far real lines lie from the model, and how much of a map may be below zero, as shares.
 _SHAPE_ERROR, _NEGATIVE = 0.01, 0.01
-# What is expected of a line, as combinations of its figures: its peak and width, how much wider
-# the red side is, and how far out each tenth lies.
+# The traits that have a prior, as combinations of a line's five figures (see `shapes`): its peak
+# and width, how much wider the red side is, and how far out each tenth lies.
 _TRAITS = np.array([[1, 0, 0, 0, 0], [0, 0.5, 0, 0.5, 0], [0, 1, 0, -1, 0], *np.eye(5)[[2, 4]]])
 # The last three traits' mean and spread in the catalogue. Peak and width are nearly free.
 _USUAL, _SPREAD = np.array([0.4, 1.0, 0.6]), np.array([3.0, 1.0, 0.35, 0.25, 0.12])
@@ -32,7 +32,7 @@ _NAMED_SPREAD = np.array([0.2, 0.15, 0.2, 0.15, 0.1])
 _SHOULDER, _LONG_REACH = (0.07, 0.07), 1.2
 # Measured organic dyes keep about this height one and two vibrations from the peak, or more.
 _TAIL, _TAIL_SPREAD = np.array([0.33, 0.06]), np.array([0.07, 0.025])
-# Some dyes have no such tail, so a spectrum's gain of one counts only past two standard deviations.
+# Some dyes have no such tail, so gaining one is evidence only past two standard deviations.
 _SLIGHT_GAIN = 4.0
 # Shoulders must leave under this share of the plain lines' squared misfit, or they would follow
 # noise. The ratio of two misfits, to this power, is taken as their odds.
@@ -56,10 +56,10 @@ class Separated(NamedTuple):
 def separate(
     basis: Array, scores: Array, exact: Array, sketches: Array, vibration: float | None = None
 ) -> Separated:
-    """The cube is `basis.T @ scores`, with orthonormal rows in `basis`, one for each dye.
+    """Separate the cube `basis.T @ scores` into one dye for each orthonormal row of `basis`.
 
-    The spectra begin with `exact`, which stay as they are, and `sketches`, which are refined.
-    Lines may have a shoulder `vibration` bands from their peak, if that is given.
+    The spectra begin with `exact`, which stay as they are, and `sketches`, which are refined. Lines
+    may have a shoulder `vibration` bands from their peak, if that is given.
     """
     scores = scores[:, :: scores.shape[1] // _MOST_PIXELS | 1]
     unknown = _purest(basis, np.vstack([exact, sketches]))
@@ -91,7 +91,7 @@ def separate(
 
 
 def _tails_gained(plain: Array, shouldered: Array, vibration: float) -> float:
-    """How much likelier the second spectra are as organic dyes', as twice the log of the odds."""
+    """Twice the log odds that `shouldered`, and not `plain`, has the tails of organic dyes."""
 
     def lack(spectrum: Array) -> float:
         places = figures_of(spectrum)[0] - vibration * np.array([1, 2])
@@ -110,7 +110,7 @@ def figure_changes(figures: Array, places: Array) -> Array:
 
 
 def share_below_zero(rows: Array) -> Array:
-    """Of each row's length."""
+    """The norm of each row's negative part, as a share of the row's norm."""
     below = np.minimum(rows, 0)
     squares = [np.einsum("...i,...i->...", part, part) for part in (below, rows)]
     return np.asarray(np.sqrt(squares[0] / (squares[1] + 1e-300)))
@@ -126,7 +126,7 @@ def unit(rows: Array) -> Array:
 
 
 def _purest(basis: Array, known: Array) -> Array:
-    """First spectra for the unknown dyes: those that are dark in the other dyes' purest bands."""
+    """Initial spectra for the unknown dyes, each dark in the others' purest bands (pivoted QR)."""
     # A dim band's direction is mostly noise, so it counts for less.
     directions = basis / (np.linalg.norm(basis, axis=0) + 0.3 * np.abs(basis).max())
     bands = qr(directions, mode="r", pivoting=True)[1][: len(basis)]
@@ -137,7 +137,7 @@ def _purest(basis: Array, known: Array) -> Array:
 
 
 class _Fit:
-    """The residuals of any number of sets of figures at once, which gives a quick Jacobian."""
+    """A Levenberg–Marquardt fit of emission lines. Batched residuals give a quick Jacobian."""
 
     def __init__(
         self,
@@ -157,7 +157,7 @@ class _Fit:
         self.bands = np.arange(basis.shape[1])
 
     def best(self) -> Array:
-        """The fitted lines."""
+        """Run the fit, and return the lines with unit length."""
         first = self.expected @ np.linalg.inv(_TRAITS).T
         if self.vibration is not None:
             first[:, 2] = np.maximum(first[:, 2], _LONG_REACH)

@@ -1,4 +1,4 @@
-"""The dyes of a series of scans: each one that any scan shows, from the scan that shows it best."""
+"""Merging the dyes of a series of scans, each from the scan that determines it best."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ _BETTER = 0.8
 
 
 class Sighting(NamedTuple):
-    """A dye as one scan shows it. `entry` is from that scan's diagnostics."""
+    """A dye as found in one scan. `entry` is from that scan's diagnostics."""
 
     scan: int
     spectrum: Array
@@ -32,7 +32,7 @@ class Sighting(NamedTuple):
 
     @property
     def error(self) -> float:
-        """In degrees. An unknown error counts as large, and an unrefined shape's as infinite."""
+        """The spectrum's uncertainty in degrees: large if unknown, and infinite if not fitted."""
         error = self.entry.get("uncertainty_deg", np.inf)
         return float(_MOST_APART if error is None else error)
 
@@ -85,7 +85,7 @@ def _joined(known: list[Sighting], seen: list[Sighting]) -> list[Sighting]:
 
 
 def _is_mixture(dye: Sighting, others: list[Sighting]) -> bool:
-    """Whether other scans' dyes make it, as when one scan has two of them in the same places."""
+    """Whether it is a mix of other scans' dyes, as when two dyes coincide in one scan."""
     if not others or all(other.scan == dye.scan for other in others):
         return False
     spectra = np.array([other.spectrum for other in others])

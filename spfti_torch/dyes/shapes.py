@@ -1,4 +1,4 @@
-"""The shape of an emission line, from five figures.
+"""A model of an emission line's shape, with five parameters that are called its figures.
 
 The figures are the place of the peak, and for each side the logarithms of the distance to half the
 height and of how many times farther the tenth lies. Places are in any unit that is even in
@@ -15,13 +15,13 @@ from ..sampling.designed import VISIBLE_NM
 _BEND = 5.0
 # Beyond the tenth, a tail fades over this share of the tenth's distance.
 _FADE = 0.8
-# An organic dye repeats its line this far to the red, in 1/nm, where a bond is left vibrating.
+# An organic dye's vibronic shoulder lies this far to the red of its peak, in 1/nm.
 _VIBRATION = 1.35e-4
 _GREEN_NM = 560.0
 
 
 def line(figures: Array, places: Array) -> Array:
-    """`(..., 5)` figures as `(..., places)` heights, with a peak of 1."""
+    """Evaluate lines of `(..., 5)` figures at `places`, as `(..., places)` with a peak of 1."""
     peak, red_half, red_reach, blue_half, blue_reach = np.moveaxis(figures[..., None], -2, 0)
     red = places < peak
     distance = np.abs(places - peak) * np.where(red, np.exp(-red_half), np.exp(-blue_half))
@@ -34,14 +34,14 @@ def line(figures: Array, places: Array) -> Array:
 
 
 def shouldered(figures: Array, places: Array, vibration: float) -> Array:
-    """A sixth figure is the height of a bump that lies `vibration` to the red of the peak."""
+    """Like `line`, plus a shoulder `vibration` to the red, whose height is a sixth figure."""
     offset = (figures[..., :1] - vibration - places) * np.exp(-figures[..., 3:4])
     bump = figures[..., 5:] * np.exp2(-np.minimum(offset**2, 60))
     return np.asarray(line(figures[..., :5], places) + bump)
 
 
 def vibration_in_bands(cube: Array, interferogram: str, wavelengths_nm: Array | None) -> float:
-    """How far a dye's shoulder is from its peak.
+    """The distance in bands from a dye's peak to its vibronic shoulder.
 
     Without wavelengths the reference step is assumed. If the light is not visible at that step, it
     is taken to be green.
@@ -58,7 +58,7 @@ def vibration_in_bands(cube: Array, interferogram: str, wavelengths_nm: Array | 
 
 
 def figures_of(spectrum: Array) -> Array:
-    """The figures of a sampled line, in samples. A side that ends early is taken to fall there."""
+    """Measure a spectrum's five figures, in samples. It is taken to be 0 beyond its ends."""
     top, height = int(np.argmax(spectrum)), float(np.max(spectrum)) or 1
     peak, figures = top + _vertex(spectrum, top), []
     for side, offset in ((spectrum[top::-1], peak - top), (spectrum[top:], top - peak)):

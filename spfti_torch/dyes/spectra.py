@@ -37,7 +37,7 @@ def _is_file(entry: str) -> bool:
 
 
 def entries_of(dyes: Any) -> list[Any]:
-    """One entry for each name or file. Text may list several, with commas between."""
+    """Flatten `dyes` into one entry for each name or file, splitting text at commas."""
     if isinstance(dyes, str) and "," in dyes and not _is_file(dyes):
         return [part.strip() for part in dyes.split(",")]
     if isinstance(dyes, str | Mapping | np.ndarray) or not isinstance(dyes, Iterable):
@@ -53,7 +53,7 @@ def is_auto(entry: object) -> bool:
 
 
 def find_dyes(entry: str | os.PathLike[str] | Dye) -> list[Dye]:
-    """The dyes of a file, or the one of a name."""
+    """Read the dyes of a file, or look up a name in the catalogue."""
     if isinstance(entry, Dye):
         return [entry]
     if is_auto(entry):

@@ -44,7 +44,7 @@ def cross_talk(spectra: Array, lines: Array, maps: Array, vibration: float) -> A
 
 
 def _spreads(spectra: Array, line: Array, misfit: float, vibration: float) -> Array:
-    """How much of each spectrum could pass for the line's own departure from its model."""
+    """The standard deviation of the share of each spectrum that the line's model error can hide."""
     figures, band = figures_of(line), np.arange(len(line))
     width, tail = np.exp(figures[[1, 3]].mean()), np.interp(band + vibration, band, line)
     # The process is a sum of bumps, a half width apart.

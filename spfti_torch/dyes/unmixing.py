@@ -11,6 +11,7 @@ _LEAST_SHARE = 0.003
 
 
 def check_distinct(spectra: dict[str, Array]) -> None:
+    """Refuse spectra that are linearly dependent, since they cannot be unmixed."""
     names, matrix = list(spectra), np.stack(list(spectra.values()))
     for count in range(2, len(names) + 1):
         if np.linalg.matrix_rank(matrix[:count], rtol=1e-5) < count:
@@ -21,7 +22,7 @@ def check_distinct(spectra: dict[str, Array]) -> None:
 
 
 def abundances(cube: Array, spectra: dict[str, Array]) -> dict[str, Array]:
-    """Nonnegative least squares in each pixel. A map is the dye's intensity at its peak band."""
+    """Unmix by nonnegative least squares in each pixel. A map is a dye's light at its peak band."""
     span, mixing = np.linalg.qr(np.stack(list(spectra.values()), axis=1))
     seen = (span.T.astype(cube.dtype) @ cube.reshape(len(cube), -1)).astype(np.float64)
     maps = nonnegative_least_squares(mixing, seen)
@@ -29,7 +30,7 @@ def abundances(cube: Array, spectra: dict[str, Array]) -> dict[str, Array]:
 
 
 def share_outside(cube: Array, spectra: Array) -> float:
-    """The share of the cube's energy that no mixture of `(dyes, bands)` makes."""
+    """The share of the cube's energy outside the span of the `(dyes, bands)` spectra."""
     pixels, span = cube.reshape(len(cube), -1), np.linalg.qr(spectra.T)[0].astype(cube.dtype)
     total, inside = (
         np.einsum("bp,bp->b", x, x).sum(dtype=float) for x in (pixels, span.T @ pixels)

@@ -1,8 +1,8 @@
-"""An OPD step that undersamples the light.
+"""Unfolding the spectrum when the OPD step undersamples the light (bandpass sampling).
 
-A step `d` cannot tell the wavenumber `ν` from `n / d ± ν`. So the wavenumbers fall into *zones* of
-width `1 / 2d`, each of which is folded onto the bands, every other one backwards. That is no loss
-if all the light lies in one zone, but only the user can say which.
+A step `d` cannot tell the wavenumber `ν` from `n / d ± ν`. So the wavenumbers fall into Nyquist
+*zones* of width `1 / 2d`, each of which is folded onto the bands, every other one backwards. That
+is no loss if all the light lies in one zone, but only the user can say which.
 """
 
 import os
@@ -40,7 +40,7 @@ def _known_light(options: Options) -> list[tuple[str, Array, Array]]:
 
 
 class Zone:
-    """The zone that holds most of the light that `options` tell of. Zone 0 needs no unfolding."""
+    """The Nyquist zone with most of the light of the given dyes or range. Zone 0 is unaliased."""
 
     def __init__(self, scan: Acquisition, options: Options) -> None:
         self.scan, self.number, self._warnings = scan, 0, []
@@ -81,7 +81,7 @@ class Zone:
         return np.asarray(1 / (folded + self.number / (2 * self.step)))
 
     def unfolded(self, ideal: Acquisition) -> Acquisition:
-        """Turning every other sample over reverses the bands."""
+        """Unfold a scan into this zone. In odd zones, negating odd samples reverses the bands."""
         if not self.number:
             return ideal
         value = np.where(ideal.opd * self.number % 2, -ideal.value, ideal.value)

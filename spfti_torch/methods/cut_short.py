@@ -1,4 +1,4 @@
-"""What a scan that was cut short cannot show of its own error."""
+"""Extra error and warnings for a scan that was cut short, which held-out readings miss."""
 
 import numpy as np
 
@@ -9,20 +9,20 @@ from ..core.bases import hadamard_2d, spectral_matrix
 from ..instrument.acquisition import Acquisition
 from .plausibility import Doubt
 
-# With this many OPD steps on the short side, calibration's own account of the phase holds.
+# With this many OPD steps on the short side, calibration's estimate of the phase is trusted.
 _ENOUGH_STEPS = 16
 _OF_THE_PHASE = {"zpd", "phase", "polarity", "position error"}
 
 
 def cut_short(cube: Array, calibrated: Calibrated) -> list[Doubt]:
-    """The doubts about a scan that ends soon after ZPD, or a plain image that ends early."""
+    """Estimate the extra error of a scan that ends soon after ZPD, or an image that ends early."""
     if len(cube) == 1:
         return _missing_rows(cube[0], calibrated.acquisition)
     return _unchecked_phase(cube, calibrated)
 
 
 def _missing_rows(image: Array, acquisition: Acquisition) -> list[Doubt]:
-    """A plain image is measured by pattern row. Rows hold about as much as the same columns."""
+    """Estimate the energy in a plain image's unmeasured pattern rows from the matching columns."""
     if (last := int(acquisition.row.max())) >= acquisition.col.max():
         return []
     energy = np.square(hadamard_2d(image), dtype=np.float64)
@@ -30,9 +30,10 @@ def _missing_rows(image: Array, acquisition: Acquisition) -> list[Doubt]:
 
 
 def _unchecked_phase(cube: Array, calibrated: Calibrated) -> list[Doubt]:
-    """Only `+k` beside `−k` shows the phase. Where it is in doubt, so are the fringes beyond.
+    """Estimate the error that an uncertain phase causes in the one-sided part of a scan.
 
-    A wrong phase turns half of their energy into error, on average.
+    Only readings at both `+k` and `−k` determine the phase. A wrong phase turns half of the energy
+    of the fringes beyond them into error, on average.
     """
     acquisition, report, fit = calibrated.acquisition, calibrated.report, calibrated.findings
     opd, clock = acquisition.opd, acquisition.time

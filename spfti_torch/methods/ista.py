@@ -44,7 +44,7 @@ def _reconstruct(runtime: Runtime, acquisition: Acquisition) -> Reconstruction:
 
 
 def solve_folded(runtime: Runtime, folded: Folded) -> Array:
-    """The cube, for weights that are precisions."""
+    """Run the ISTA network and return its cube. The weights of `folded` must be precisions."""
     bands, side, _ = folded.shape
     grids = (
         folded.by_pattern(v).reshape(1, side, side, bands) for v in (folded.mean, folded.weight)

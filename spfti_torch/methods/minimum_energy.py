@@ -1,4 +1,4 @@
-"""The real cube of least norm among the least-squares fits."""
+"""The method `minimum-energy`: the real cube of least norm among the least-squares fits."""
 
 from ..core.bases import from_grid
 from ..core.folding import fold

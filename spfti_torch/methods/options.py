@@ -25,7 +25,7 @@ Progress = Callable[[int, float], None]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
-    """Each is a keyword of `reconstruct`. Most are also flags, and settings of the service."""
+    """The checked keywords of `reconstruct`. Most are also flags, and settings of the service."""
 
     dyes: Dyes | None = setting(
         "Low rank: the dyes to map, by name or file. auto finds them, and auto:N finds N.", DYES
@@ -129,7 +129,7 @@ class Options:
 
 
 SETTINGS = settings_of(Options)
-# Those that are a number or a word, and so mean the same to every front end.
+# The options that are a number, a flag or a string, and so are the same in every front end.
 PLAIN = {
     name: own
     for name, own in SETTINGS.items()

@@ -10,9 +10,11 @@ from ..core.bases import hadamard_2d, spectral_matrix
 from ..core.folding import opd_taps
 from ..instrument.acquisition import Acquisition
 
-# Shares of the cube's energy. Noise and undersampling alone leave less than half of it negative.
+# The shares of the cube's energy that may be negative, and in band 0, without a warning. Noise and
+# undersampling alone leave less than half of it negative.
 _MOST_NEGATIVE, _MOST_IN_BAND_0 = 0.3, 0.2
-# With this many bands, no light has more than this multiple of the next two in the lowest two.
+# From this many bands on, real light has at most this many times as much energy in bands 0 and 1 as
+# in bands 2 and 3.
 _LEAST_BANDS, _STEEPEST = 32, 3.0
 _CHECKED_READINGS, _CHECKED_FREQUENCIES = 20_000, 24
 # This many voxels stay in the processor's cache.
@@ -20,9 +22,9 @@ _CHUNK = 2**16
 
 
 class Doubt(NamedTuple):
-    """`error` is the least squared error that it implies, as a share of the cube's energy.
+    """A sign of a wrong cube: its warning, or None if it is slight, and the error it implies.
 
-    A doubt too slight for a warning has no `message`.
+    `error` is a lower bound on the squared error, as a share of the cube's energy.
     """
 
     message: str | None
@@ -30,6 +32,7 @@ class Doubt(NamedTuple):
 
 
 def cube_doubts(cube: Array, acquisition: Acquisition) -> list[Doubt]:
+    """Check a cube for NaN, misfit, negative light, offsets and scrambled readings."""
     largest = float(max(cube.max(), -cube.min()))
     if not np.isfinite(largest):
         return [Doubt("the cube holds NaN or infinite values: the method broke down.", 1.0)]
@@ -75,7 +78,7 @@ def cube_doubts(cube: Array, acquisition: Acquisition) -> list[Doubt]:
 
 
 def _misfit(cube: Array, acquisition: Acquisition, scale: float, peak: float) -> float:
-    """The squared residual over the readings' own, at a spread of OPD samples. Zero gives 1."""
+    """The squared residual at a sample of OPDs, over 1.5 times the readings' energy and noise."""
     bands, interferogram = len(cube), acquisition.interferogram
     some = slice(None, None, len(acquisition) // _CHECKED_READINGS + 1)
     tap = opd_taps(acquisition.opd[some], bands, interferogram)[0]
@@ -90,7 +93,7 @@ def _misfit(cube: Array, acquisition: Acquisition, scale: float, peak: float) ->
 
 
 def unmeasured_detail(acquisition: Acquisition) -> tuple[str, str] | None:
-    """If the finest patterns were never measured: what the cube covers, and a warning."""
+    """Return the resolution that was measured and a warning, or None if it is the full one."""
     side = acquisition.shape[1]
     seen = [1 << int(axis.max()).bit_length() for axis in (acquisition.row, acquisition.col)]
     if seen == [side, side]:

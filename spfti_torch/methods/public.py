@@ -46,7 +46,7 @@ def reconstruct(
     """Turn an acquisition, or its file, into a `(bands, side, side)` cube.
 
     A `Movie` gives a cube, dye maps and errors with a first axis of frames, the key scan first.
-    `diagnostics["frames"]` then has each frame's own figures.
+    `diagnostics["frames"]` then has each frame's own diagnostics.
 
     Args:
         method: The networks `"lowrank"` and `"ista"`, or the classical `"lowrank-tv"`, `"tv"`,
@@ -55,8 +55,8 @@ def reconstruct(
     Keyword Args:
         {options}
 
-    An option of None is not given. `dyes` may also be a mapping from names to spectra on the band
-    grid, a `(dyes, bands)` array, or a list that mixes names, files, mappings and `"auto"`.
+    An option of None takes its default. `dyes` may also be a mapping from names to spectra on the
+    band grid, a `(dyes, bands)` array, or a list that mixes names, files, mappings and `"auto"`.
     `calibration` may also be an `Instrument` from `calibrate`.
 
     Raises:

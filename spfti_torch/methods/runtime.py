@@ -17,13 +17,13 @@ from .installed import LACKS_TORCH, has_torch
 from .options import Options
 
 Run = Callable[..., Array]
-# After a first input of more numbers than this, a graph gives back its working memory of 100 MB
-# or more.
+# If its first input has more elements than this, a graph then frees its working memory, which is
+# 100 MB or more.
 _LARGE_INPUT = {"ista": 2**21, "lowrank": 2**17}
 
 
 class Runtime(NamedTuple):
-    """`version` is the checkpoint's format, which fixes the graph's inputs and output."""
+    """A loaded network. `version` is the checkpoint's format, which fixes inputs and output."""
 
     run: Run
     version: int
@@ -54,7 +54,7 @@ def load_runtime(method: str, options: Options) -> Runtime:
 
 @lru_cache(maxsize=8)
 def _load(info: CheckpointInfo, backend: str, device: str) -> Run:
-    """`info` holds the file's digest, so a rewritten file is never stale."""
+    """Load and cache a network. `info` has the file's digest, so a rewritten file is reloaded."""
     if backend == "onnx":
         return onnx_function(info.content, _LARGE_INPUT[info.method])
     from ..graphs.weights import build_graph, torch_function
@@ -79,6 +79,7 @@ def onnx_session(graph: bytes) -> Any:
 
 
 def onnx_function(graph: bytes, release_past: float = math.inf) -> Run:
+    """Wrap an ONNX graph as a function. It frees memory after inputs larger than `release_past`."""
     import onnxruntime
 
     session, release = onnx_session(graph), onnxruntime.RunOptions()

@@ -28,7 +28,7 @@ Solver = Callable[[Acquisition], Reconstruction]
 
 
 class Method(NamedTuple):
-    """`module` has a `prepare(options) -> Solver`, which reads the named options."""
+    """A row of the table. `module` has a `prepare(options) -> Solver` that reads `options`."""
 
     module: str
     options: tuple[str, ...] = ()
@@ -47,9 +47,9 @@ METHODS = {
     "ista": Method("ista", ("backend", "checkpoint")),
     "lowrank": Method("lowrank.method", ("backend", "checkpoint", "dyes", "error_map", "previous")),
 }
-# What a comparison or the demo runs unless it is told.
+# The methods that a comparison or the demo runs by default.
 USUAL_METHODS = ("minimum-energy", "bpdn", "ista", "lowrank")
-# Corrected readings hold a little of each other, which flatters a held-out check by about 1 dB.
+# Calibration correlates the readings, so the held-out error is about 1 dB too low. This undoes it.
 _FLATTERY = 1.25
 DEFAULT_METHOD = "lowrank"
 _ABOUT_THE_SCAN = ("sigma", "calibrate", "calibration", "wavelengths_nm")
@@ -57,7 +57,7 @@ COMMON_OPTIONS = (*_ABOUT_THE_SCAN, "max_seconds", "device", "progress")
 
 
 def check_options(method: str, options: dict[str, Any]) -> Options:
-    """An option of None is not given."""
+    """Return the `Options`, refusing any that the method does not take. None means the default."""
     check_choice("method", method, METHODS)
     given = {name: value for name, value in options.items() if value is not None}
     for name in given:
@@ -80,7 +80,7 @@ def check_installed(method: str) -> None:
 
 
 def prepare(method: str, **options: Any) -> Solver:
-    """Check the options, and load the method's code and model."""
+    """Check the options, load the method's code and model, and return its solver."""
     solver = prepare_with_calibration(method, **options)
     return lambda acquisition: solver(acquisition)[0]
 
@@ -124,7 +124,7 @@ def prepare_with_calibration(
 
 
 def _vetted(result: Reconstruction, calibrated: Calibrated, ratio: float) -> Reconstruction:
-    """Add what calibration found and what the cube itself gives away, and lower the estimate."""
+    """Add the calibration report and plausibility warnings, and lower the RSNR estimate to suit."""
     acquisition = calibrated.acquisition
     with one_blas_thread():
         doubts = cube_doubts(result.cube, acquisition)

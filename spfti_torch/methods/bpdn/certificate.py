@@ -12,8 +12,8 @@ from .problem import Problem, l1_norm, multiplier
 
 # Aim this far inside the constraint, so that rounding in the synthesis cannot cross it.
 INSIDE = 1 - 1e-10
-# A violation is pushed back this many times over, and by more where its row is seldom measured.
-# The second figure keeps that push finite.
+# A dual violation is corrected by this multiple of itself, over its coefficient's measured share.
+# The second number is added to that share, to keep the correction finite.
 _OVERSHOOT, _LEAST_COVERAGE = 1.1, 0.02
 
 
@@ -43,7 +43,7 @@ def feasible_primal(whole: Problem, levels: list[Working], x: list[Tensor]) -> C
 
 
 def lower_bound(problem: Problem, y: Tensor, pulls: list[Tensor], coupled: bool) -> float:
-    """The dual value of `y`, scaled down until it is feasible. `pulls` is its correlation.
+    """The dual objective at `y`, scaled down until it is feasible. `pulls` is `Ψᵀ (Aᵀ y + v)`.
 
     Unless the levels are `coupled`, each is scaled by itself.
     """
@@ -57,10 +57,10 @@ def lower_bound(problem: Problem, y: Tensor, pulls: list[Tensor], coupled: bool)
 def polished(
     problem: Problem, y: Tensor, v: Tensor | None
 ) -> Iterator[tuple[float, Tensor, Tensor | None]]:
-    """Ever better dual points, each after its lower bound on the working set of `problem`.
+    """Yield `(lower bound, y, v)` for ever better dual points, on the working set of `problem`.
 
-    Scaling alone pays for the worst violation everywhere. But the bad violations are few, and
-    pushing just those back first narrows the gap some ten times.
+    Scaling alone shrinks the whole point to suit its worst violation. But large violations are few,
+    and correcting just those first narrows the gap some ten times.
     """
     apart = problem.levels if v is None else []
     gains = [_OVERSHOOT / (level.coverage(y) + _LEAST_COVERAGE) for level in apart]

@@ -1,4 +1,4 @@
-"""The course of a BPDN solve: when to adapt, when to certify, and in which precision."""
+"""The outer loop of BPDN: when to adapt the steps, check the gap, and switch to float64."""
 
 import math
 import time
@@ -16,8 +16,8 @@ from .splitting import Splitting
 
 # The solve goes in rounds. The first ones are short, while the step sizes settle.
 _OPENING_ITERATIONS, _OPENING_ROUND, _REGULAR_ROUND = 6, 2, 8
-# From this iteration on a round is anchored, and lasts up to a quarter of the solve so far. The
-# second figure is for nonnegativity.
+# From this iteration on (without and with nonnegativity), rounds use Halpern anchoring. Each lasts
+# a quarter of the iterations so far, up to this many.
 _ANCHORED_FROM, _LONGEST_ROUND = (200, 110), 400
 # The step sizes adapt after every round at first, then at intervals. They stop for good in the
 # end, because convergence is proved only for a step that stops changing.
@@ -25,19 +25,20 @@ _ALWAYS_ADAPT_UNTIL, _ADAPT_EVERY, _SETTLED = 40, 32, 2000
 # The working set is renewed after these iterations, when the steps adapt, with each gap, and after
 # every round while it misses coefficients.
 _RENEWALS = (6, 14, 22)
-# Polishing ends once this many more gains like its last would not reach the tolerance.
+# Polishing the dual point ends after this many steps, or once this many more gains like its last
+# would not reach the tolerance.
 _MOST_POLISHES, _HOPE = 20, 4
-# A first guess at the gap over the fixed-point residual, in a solve's first iterations and after.
+# First guesses at the ratio of gap to fixed-point residual, up to this iteration and after it.
 _QUICK, _FIRST_GAP_RATIOS = 40, (0.8, 1.5)
-# The gap is computed anyway once the solve has grown by this factor and these iterations.
+# The gap is computed anyway once the iteration count has grown by this factor, plus this many.
 _OVERDUE = (1.4, 80)
-# Single precision is given up once no gap has beaten the record by a fifth for this long.
+# Switch to float64 if the best gap has not fallen by a fifth for this long (as in `_OVERDUE`).
 _STALLED, _NEW_RECORD = (1.5, 60), 0.8
 # With nonnegativity, long steps first place the large coefficients. From this iteration on they
-# fall by this factor each round, down to this stride, which lets the second dual grow.
+# fall by this factor each round, down to this multiple, which lets the second dual grow.
 _SHORT_FROM, _FALL, _SHORT_STRIDE = 14, 0.8, 0.15
-# In the anchored rounds the stride keeps the rest of the gap at this multiple of the constraints'
-# part. It changes by at most this factor at a time, and stays within this range.
+# In anchored rounds the steps' multiplier `stride` keeps the rest of the gap at this multiple of
+# the constraints' part. It changes by at most this factor at a time, and stays within this range.
 _EVEN, _MOST_CHANGE, _STRIDE_RANGE = 1.5, 4.0, (0.02, 100.0)
 # The share of the tolerance that aiming inside ε may cost, without and with nonnegativity.
 _MARGIN = (0.1, 0.3)
@@ -48,7 +49,7 @@ def _is_past(iterations: int, since: int, wait: tuple[float, int]) -> bool:
 
 
 def _balance(state: Splitting, upper: float, gap: float) -> None:
-    """Shorter steps mend what the constraints miss, and longer ones the rest of the gap."""
+    """Rescale the steps: shorter if the constraints cause most of the gap, and longer otherwise."""
     problem = state.problem
     pulls = problem.correlate(state.y, state.v)
     pulled = sum(float(pull @ part) for pull, part in zip(pulls, state.x, strict=True))
@@ -63,7 +64,7 @@ def _balance(state: Splitting, upper: float, gap: float) -> None:
 
 @dataclass
 class Driver:
-    """`best` and `lower` are proved in float64 on all coefficients. Only they are ever reported."""
+    """Runs a solve. It reports only `best` and `lower`, verified in float64 on all coefficients."""
 
     exact: Problem
     options: Options
@@ -146,7 +147,7 @@ class Driver:
         return going
 
     def _tightened(self, state: Splitting) -> float:
-        """A radius so little inside the true one that it costs a small share of the tolerance.
+        """Return a slightly smaller radius to aim at, which costs a small share of the tolerance.
 
         The iterates approach it from outside, and so become feasible while they are still sparse.
         """

@@ -22,7 +22,7 @@ from ..table import Solver
 from .driver import Driver
 from .problem import Problem
 
-# The floor is a sum of squared differences, each good to about this share of its reading.
+# The relative rounding error of each difference in `Folded.floor`, which sums their squares.
 _ROUNDING = 1e-13
 
 
@@ -88,7 +88,7 @@ def _infeasible(epsilon: float, least: float, noise: Noise | None) -> str:
 
 @torch.inference_mode()
 def solve_folded(folded: Folded, radius: float, options: Options) -> tuple[Array, dict[str, Any]]:
-    """The cube and its figures, for a `radius` that leaves out the floor."""
+    """Solve BPDN, and return the cube and its diagnostics. `radius²` is `ε² − folded.floor`."""
     energy = float(np.sum(folded.weight * folded.mean**2))
     if math.sqrt(energy) * (1 - _ROUNDING) <= radius:
         residual = math.sqrt(energy + folded.floor)

@@ -1,4 +1,4 @@
-"""Cubes that meet the constraint and are nonnegative as well."""
+"""Feasible points for nonnegative BPDN: cubes `≥ 0` that meet the residual constraint."""
 
 import math
 from collections.abc import Callable
@@ -19,7 +19,8 @@ _COARSE = 1e-3
 # The search ends this far inside the radius, or once the later half of it has lowered the residual
 # by less than these factors, inside the radius and outside.
 _WELL_INSIDE, _STALLED_INSIDE, _STALLED_OUTSIDE = 0.9, 0.97, 0.999
-# With epsilon = 0 the two sets only touch, and can be met together no more closely than this.
+# The least radius, as a share of the readings. With epsilon = 0 the two constraint sets only touch,
+# so both cannot be met more closely than this.
 _TOUCHING = 1e-7
 
 
@@ -33,7 +34,7 @@ def _candidate(problem: Problem, cube: Tensor) -> Candidate:
 
 
 def find_anchor(problem: Problem, floor: float, may_go_on: Callable[[], bool]) -> Candidate:
-    """A nonnegative cube well inside the constraint, by splitting on the least residual.
+    """Find a nonnegative cube well inside the constraint, by Douglas–Rachford on the residual.
 
     Raises:
         InputError: The residual stays above the radius. `floor` is for its message.

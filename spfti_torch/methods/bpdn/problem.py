@@ -23,10 +23,11 @@ from ...operators.working import Working
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Means are in `unit`s and of RMS 1, and weights have mean 1, whatever the data's scale.
+    """A BPDN problem, scaled so that the means have an RMS of 1 and the weights a mean of 1.
 
-    Coefficients are a list with one vector for each level. Cubes are those of `synthesis`.
-    `slots` are each level's part of the vector of all measured slots.
+    `unit` takes the means back to the data's scale. Coefficients are a list with one vector for
+    each level. Cubes are laid out as in `synthesis`. `slots` are each level's part of the vector of
+    all measured slots.
     """
 
     levels: list[Working]
@@ -40,7 +41,7 @@ class Problem:
 
     @classmethod
     def of(cls, folded: Folded, radius: float, wavelet: str, device: torch.device) -> Self:
-        """A float64 problem on all coefficients. The means must not all be 0."""
+        """Build the problem in float64, on all coefficients. The means must not all be 0."""
         bands, side, _ = folded.shape
 
         def tensor(array: Array) -> Tensor:
@@ -71,7 +72,7 @@ class Problem:
         return torch.cat([level.forward(part) for level, part in zip(self.levels, x, strict=True)])
 
     def correlate(self, y: Tensor, v: Tensor | None = None) -> list[Tensor]:
-        """`Ψᵀ (Aᵀ y + v)`."""
+        """Apply the adjoint to the dual variables: `Ψᵀ (Aᵀ y + v)`."""
         parts = [level.adjoint(y[at]) for level, at in zip(self.levels, self.slots, strict=True)]
         if v is not None:
             for part, extra in zip(parts, self.analyse(v), strict=True):
@@ -80,7 +81,7 @@ class Problem:
 
     @cached_property
     def _places(self) -> Tensor:
-        """Of the working coefficients, in the flattened table of `synthesis`."""
+        """The working coefficients' indices in the flattened table of `synthesis`."""
         rows, columns = self.synthesis.rows, self.synthesis.columns
         each = zip(
             self.levels, torch.split(rows, [level.shape[0] for level in self.levels]), strict=True

@@ -32,9 +32,10 @@ _MULTIPLIER_TOLERANCE = 3e-3
 _LARGEST_COUNTED = 20
 # τ as a multiple of the geometric mean of a level's nonzero coefficients.
 _STEP_PER_COEFFICIENT = 1.7
-# Where few coefficients answer the slots, the dual converges as 1 − 1 / (μ · weight · τ).
+# The cap on μ · weight · τ. Where a level has far fewer nonzero coefficients than slots, the dual
+# converges at the rate 1 − 1 / (μ · weight · τ).
 _MOST_STIFFNESS = 1.5
-# Some coefficients are always just leaving 0; they must not pull the mean down.
+# Coefficients below this share of τ have only just left 0, and are left out when τ is set.
 _FAINTEST = 1e-3
 # A coefficient joins the working set once its dual constraint is this near to binding: while the
 # fixed-point residual is above `_WILD`, usually, and once it is below `_CALM` with none missed.
@@ -47,7 +48,7 @@ _SAMPLED = 2**15
 
 
 class Splitting:
-    """The iterate. After each `advance`, `x` is sparse and `measured` is `A Ψ x`.
+    """The solver's state. After each `advance`, `x` is sparse and `measured` is `A Ψ x`.
 
     `unrest` is then the fixed-point residual, as a share of `‖x‖₁`. `stride` scales the next τ.
     `missed` says that the last working set left out a coefficient whose dual was infeasible.
@@ -123,7 +124,7 @@ class Splitting:
 
     @property
     def resolution(self) -> float:
-        """The least gap that this precision can show. Rounding enters the dual divided by τ."""
+        """The least gap that this precision resolves. Rounding enters the dual divided by τ."""
         if self.y.dtype == torch.float64:
             return 0.0
         return max(0.06 * self._rounding / self._steps[0], 3e-5)
@@ -132,12 +133,12 @@ class Splitting:
         return [*self.x, self.y, self.measured, *([] if self.v is None else [self.v])]
 
     def advance(self, count: int, anchored: bool, go_on: Callable[[], bool]) -> None:
-        """Take `count` iterations. The last is not relaxed, which damps what relaxing excites.
+        """Take `count` iterations. The last is not relaxed, which damps the oscillation.
 
         Args:
-            anchored: Draw them towards their start (Halpern), which stops the slow circling that
-                problems near to a linear programme end in.
-            go_on: Asked after each iteration. If it declines, the next one is the last.
+            anchored: Use Halpern iteration, which pulls the iterates towards their start. It stops
+                the slow circling of problems that are nearly linear programmes.
+            go_on: Called after each iteration. If it returns False, the next one is the last.
         """
         anchors = [tensor.clone() for tensor in self._state()] if anchored else []
         for number in range(count - 1):
@@ -169,7 +170,7 @@ class Splitting:
         self._set_steps([min(pair) for pair in zip(wanted, limits, strict=True)])
 
     def update_working_set(self) -> None:
-        """Check the dual everywhere, and work on the coefficients that are or may get nonzero."""
+        """Check all dual constraints, and keep the coefficients that are or may get nonzero."""
         if self._renewed_at == self.iterations:
             return
         levels, parts, self._renewed_at = [], [], self.iterations

@@ -4,8 +4,8 @@ It minimises `½ ‖(y − A Ψ c) / σ‖² + weight · ‖c‖₁` by
 
     c ← soft(z − Ψᵀ Aᵀ (A Ψ z − y) / (σ² L), weight / L),    z ← c + momentum · (c − the last c)
 
-The spatial levels are independent, so each has its own `L` and stops by itself. The momentum starts
-afresh when it points uphill.
+The spatial levels are independent, so each has its own `L` and stops by itself. The momentum is
+reset when it points uphill (adaptive restart).
 
 A. Beck and M. Teboulle, SIAM J. Imaging Sci. 2, 2009; B. O'Donoghue and E. Candès, Found. Comput.
 Math. 15, 2015.
@@ -27,9 +27,10 @@ from ..options import Options
 from ..table import Solver
 from .penalised import STRETCH, Effort, Solved, deadline_of, penalised, run, typical_sigma
 
-# The weight falls by this factor in each stretch until it has its value, which keeps `c` sparse.
+# Continuation, which keeps `c` sparse: the threshold falls by this factor every `STRETCH`
+# iterations until it reaches its final value.
 _CONTINUATION = 0.5
-# The threshold, in units of the noise. Generated cells chose it.
+# The default threshold, in units of the noise. It was tuned on synthetic cells.
 _WEIGHT = 1.3
 
 
@@ -52,7 +53,7 @@ class _Level:
         self.c = self.mean.new_zeros(*map(int, filter(None, sensing.input_shape)))
 
     def pull(self, c: Tensor) -> Tensor:
-        """The step down the data term's gradient."""
+        """The gradient descent step of the data term at `c`."""
         return self.sensing.adjoint(self.share * (self.mean - self.sensing.forward(c)))
 
     def changes(self, weight: float, norm: float) -> Iterator[float]:

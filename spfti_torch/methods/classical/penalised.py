@@ -20,7 +20,7 @@ STRETCH = 10
 
 
 class Effort(NamedTuple):
-    """`change` is that of the last `STRETCH` iterations, as a share of the estimate's norm."""
+    """The iterations taken, and the estimate's relative change in the last `STRETCH` of them."""
 
     iterations: int
     change: float
@@ -48,7 +48,7 @@ def run(changes: Iterator[float], tolerance: float, most: int, deadline: float) 
 
 
 def typical_sigma(folded: Folded) -> float:
-    """The noise of a usual slot, over the RMS of a voxel."""
+    """The median noise of a slot, relative to the RMS of a voxel."""
     return float(np.median(folded.weight) ** -0.5)
 
 
@@ -57,7 +57,7 @@ def deadline_of(options: Options) -> float:
 
 
 def report(method: str, weight: float, effort: Effort, options: Options) -> dict[str, Any]:
-    """The fields of a `Reconstruction` that say how it was solved."""
+    """The diagnostics, settings and warnings of a `Reconstruction` from an iterative solve."""
     converged = effort.change <= options.tolerance
     warning = (
         f"{method} did not converge: after {effort.iterations} iterations the cube still changed "
@@ -77,7 +77,7 @@ def penalised(
     options: Options,
     acquisition: Acquisition,
 ) -> Reconstruction:
-    """Run `solve` on slots of unit size whose weights are precisions."""
+    """Reconstruct with `solve`, which gets normalised folded data with precisions as weights."""
     noise = find_noise(acquisition)
     folded, scale = fold_by_precision(acquisition, noise)
     solved = Solved(np.zeros(acquisition.shape, np.float32), 0.0, NO_EFFORT)

@@ -4,7 +4,7 @@ It minimises `½ ‖(y − A x) / σ‖² + weight · Σ √(Δ_band² + Δ_row�
 differences are forward ones, and 0 at the far edges. With duals `p` for them and `q` for the data:
 
     x ← max(x − τ (Δᵀ p + Aᵀ q), 0)
-    p ← the nearest to p + s Δ x̄ within the weight,    q ← (q + t (A x̄ − y)) / (1 + t σ²)
+    p ← p + s Δ x̄, clipped to length ≤ weight,    q ← (q + t (A x̄ − y)) / (1 + t σ²)
 
 where `x̄` is twice the new `x` less the old. It starts from the solution at half the side.
 
@@ -29,7 +29,7 @@ from .penalised import STRETCH, Solved, deadline_of, penalised, run, typical_sig
 
 _FIRST_SIDE = 8
 # The weight is this times √(the measured share of the slots / their noise), for voxels of RMS 1.
-# Generated cells chose it.
+# It was tuned on synthetic cells.
 _WEIGHT = 2.0
 # These affect only the speed: a typical step between voxels, and the data's share of the dual step.
 _SIZE, _DATA_SHARE, _RELAXATION = 0.3, 0.3, 1.8

@@ -1,6 +1,6 @@
 """Whether the readings hold light beside that of given spectra, or only noise.
 
-A fit finds components even in noise, so it cannot be asked. This is a Bayes factor instead. Its
+A fit finds components even in noise, so this test uses a Bayes factor instead. Its
 alternative is one emission line, of any place and width, with a Gaussian amount in each pattern.
 Under noise alone the factor has a mean of 1, so it ever reaches `exp(EVIDENCE)` with a chance below
 `exp(-EVIDENCE)`, however many lines are tried (Ville's inequality). That also lets it take the
@@ -20,8 +20,8 @@ from ...core.variances import EVIDENCE, SPIKE_SIGMAS
 from ...dyes.separation import unit
 from ...subspace.slots import Slots
 
-# The first side is quick, and settles most scans. Finer patterns than the second's, and more widths
-# of line, would add much time and little evidence.
+# The sides to test at, and the number of line widths. The first side is quick and settles most
+# scans. Finer patterns or more widths would add much time and little evidence.
 _SIDES, _WIDTHS = (2, 32), 7
 # The variance of a line's amount in the all-on pattern, over that of the best slot's noise; and the
 # share of it that each finer level keeps, from an even field to a single bead.
@@ -31,7 +31,7 @@ _MOST_UNDERSTATED = 3.0
 
 
 def holds_light(slots: Slots, interferogram: str, beside: Array) -> bool:
-    """Whether an emission line is needed, if any amounts of the `(dyes, bands)` are free."""
+    """Whether the readings hold light that no mix of the `(dyes, bands)` in `beside` explains."""
     folded = beside @ spectral_matrix(slots.bands, interferogram).T
     return any(_is_sure(slots.coarse(side), interferogram, folded) for side in _SIDES)
 
@@ -74,7 +74,7 @@ def _is_sure(slots: Slots, interferogram: str, folded: Array) -> bool:
 
 
 def _without(rows: Array, shapes: list[Array]) -> Array:
-    """Each row, less its parts along the same row of the orthonormal `shapes`."""
+    """Project the orthonormal `shapes` out of `rows`, row by row."""
     for shape in shapes:
         rows = rows - shape * np.sum(shape * rows, axis=1, keepdims=True)
     return rows

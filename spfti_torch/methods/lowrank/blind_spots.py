@@ -1,4 +1,4 @@
-"""The errors that no held-out slot can show: gaps in the coarsest patterns, and a short scan."""
+"""Errors that held-out slots cannot detect: gaps in the coarsest patterns, and a short scan."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ _DECAY = 3.0
 def coarse_error(slots: Slots, subspace: Subspace, images: Images) -> float:
     """The squared error of the coarsest patterns, beyond what the model itself expects.
 
-    Their own few members are all that tell their prior, so a gap makes it too narrow.
+    Their prior is estimated from these few patterns alone, so a gap makes it too narrow.
     """
     if len(slots.levels) <= _COARSE_LEVELS:
         return 0.0
@@ -44,7 +44,7 @@ def lacks_all_on(slots: Slots) -> bool:
 
 
 def tail_error(slots: Slots, mean: Array, folded: Array) -> float:
-    """The energy beyond the longest path difference, continued from the last stretch before it."""
+    """The energy beyond the longest OPD, extrapolated by a power law from the scan's last third."""
     end = int(slots.frequency.max()) + 1
     last = np.arange(end * 2 // 3, end)
     energy = np.sum(folded[:, last] * (mean @ mean.T @ folded[:, last]), axis=0)

@@ -19,7 +19,7 @@ _DAMPING = 0.2
 
 
 class Channels(NamedTuple):
-    """Matrices of `(channels, components)`, for components whose errors are white.
+    """The `(channels, components)` matrices between whitened components and the chosen bands.
 
     Attributes:
         view: Its rows have unit length, and give each channel's image.
@@ -33,7 +33,7 @@ class Channels(NamedTuple):
 
     @classmethod
     def of(cls, start: Array, spectra: Array) -> "Channels":
-        """For images `start`, whose spectra are `(components, bands)`."""
+        """Choose the purest bands for images `start`, whose spectra are `(components, bands)`."""
         pixels = start.reshape(len(start), -1).astype(np.float64)
         light = np.sqrt(np.maximum(np.sum(pixels @ pixels.T @ spectra * spectra, axis=0), 0))
         colours = spectra / (light + _DIM * light.max() + 1e-100)

@@ -2,7 +2,7 @@
 
 Light is never negative, so a dye anywhere in the field adds to the all-on pattern. That pattern is
 fitted by weighted least squares with no prior, which could shrink a faint dye away. What the dyes
-leave unexplained there shows how inexact their spectra are, and counts as further error.
+leave unexplained there measures how inexact their spectra are, and counts as further error.
 """
 
 from typing import NamedTuple
@@ -15,22 +15,25 @@ from ...subspace.slots import Slots
 
 # A dye is detected above this many standard errors, so it nearly always is at `_SURE` of them.
 _DETECTED, _SURE = 4.0, 6.0
-# Of the unexplained light's length, about this share may lie along any one dye's direction.
+# About this share of the unexplained light's norm may be mistaken for any one dye.
 _MIMICRY = 0.25
-# Errors that no residual shows: a share of all the light, for the response of the instrument, and a
-# share of a dye's light in each band if its line was fitted.
+# Systematic errors that leave no residual: a share of all the light, for the instrument's response,
+# and a share of a dye's light in each band if its line was fitted.
 _RESPONSE, _SHAPE = 0.0015, 0.02
 
 
 class Detection(NamedTuple):
-    """For each dye. `least` is a mean over the field, and is infinite where nothing can be said."""
+    """Whether each dye is detected, and its detection limit as a mean amount (inf if unknown)."""
 
     detected: Array
     least: Array
 
 
 def detect(slots: Slots, interferogram: str, spectra: Array, fitted: Array) -> Detection:
-    """`spectra` is `(dyes, bands)`, the unit of the amounts. `fitted` marks inexact ones."""
+    """Test for each dye of `spectra`, which is `(dyes, bands)`. `fitted` marks inexact spectra.
+
+    Amounts are in multiples of `spectra`.
+    """
     all_on, matrix = slots.coarse(1), spectral_matrix(slots.bands, interferogram)
     # An offset under the fringes, such as a dark level, lands in band 0.
     shapes = np.vstack([spectra, np.eye(1, slots.bands)])

@@ -1,4 +1,4 @@
-"""From the low-rank cube to its dyes: spectra, maps, their errors, and what to say of them."""
+"""From the low-rank cube to its dyes: spectra, maps, their errors, diagnostics and warnings."""
 
 import math
 from dataclasses import dataclass, field
@@ -25,7 +25,7 @@ from .solution import Solution
 
 # About this share of a spectrum's error is in its height, which is the unit of its own map.
 _OF_HEIGHT = 0.5
-# A map shows a dye by itself where it exceeds this many of its standard errors.
+# A dye also counts as detected if its map exceeds this many standard errors anywhere.
 _PLAIN = 6.0
 # Dyes that were found beside the named ones get a warning from this share of the energy.
 _LEAST_UNEXPLAINED = 1e-4
@@ -33,7 +33,7 @@ _LEAST_UNEXPLAINED = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class DyeMaps:
-    """By name, with maps and errors in the units of the readings."""
+    """Each dye's spectrum, map and standard error by name. Maps and errors are in reading units."""
 
     spectra: dict[str, Array] = field(default_factory=dict)
     maps: dict[str, Array] = field(default_factory=dict)
@@ -43,7 +43,7 @@ class DyeMaps:
 
 
 def in_the_dark(request: Request, scan: Acquisition) -> DyeMaps:
-    """For readings with no light to map."""
+    """The result for readings with no light: zero maps for named dyes, or else a warning."""
     if not request.known:
         return DyeMaps(diagnostics={"unexplained_light": 0.0, "dyes": []}, warnings=(NO_DYE,))
     zeros = {name: np.zeros(scan.shape[1:], np.float32) for name in request.known}
@@ -51,7 +51,7 @@ def in_the_dark(request: Request, scan: Acquisition) -> DyeMaps:
 
 
 def map_dyes(solution: Solution, request: Request, scan: Acquisition, scale: float) -> DyeMaps:
-    """`scale` takes the solution to the units of the readings."""
+    """Find, unmix and report the dyes. `scale` takes the solution to the units of the readings."""
     nm, cube = scan.wavelengths_nm, solution.cube
     vibration = vibration_in_bands(cube, scan.interferogram, nm)
     lit = holds_light(solution.slots, scan.interferogram, np.empty((0, len(cube))))
@@ -118,7 +118,10 @@ def _components(
 def _without_noise(
     dyes: list[Component], solution: Solution, request: Request, interferogram: str
 ) -> list[Component]:
-    """Keep a component only if the readings need light beside the others. The oddest goes first."""
+    """Drop found components that the readings do not need, testing the least line-like first.
+
+    A named dye is not dropped, but goes back to its given spectrum.
+    """
     kept = dict(enumerate(dyes))
     for n in sorted(kept, key=lambda n: float(dyes[n].spectrum @ dyes[n].line)):
         others = np.array([dye.spectrum for k, dye in kept.items() if k != n])
@@ -143,7 +146,7 @@ def _names(dyes: list[Component], nm: Array | None) -> list[str]:
 
 
 def _cross_talk(dyes: list[Component], spectra: Array, maps: Array, vibration: float) -> Array:
-    """See `cross_talk`. It is 0 for a spectrum that the data did not shape."""
+    """`cross_talk` plus the line model's uncertainty. It is 0 for a spectrum that is not fitted."""
     shaped = np.array([dye.source in ("found", "refined") for dye in dyes])
     if not shaped.any():
         return np.zeros((len(dyes),) * 2)
@@ -167,7 +170,7 @@ def _errors(solution: Solution, spectra: Array, maps: Array, talk: Array) -> Arr
 def _uncertainty(
     solution: Solution, interferogram: str, dye: Component, talk: Array, spectra: Array
 ) -> dict[str, Any]:
-    """The figures of a spectrum that the data shaped. With no checked fit its error is unknown."""
+    """The diagnostics of a found or refined spectrum. Its errors are None with no checked fit."""
     if dye.source not in ("found", "refined"):
         return {}
     off_line = float(degrees(dye.spectrum, dye.line))

@@ -1,6 +1,6 @@
-"""Where in the cube the error lies. Its variance at a voxel is the sum of three parts.
+"""The standard error of each voxel or map pixel. Its variance is the sum of three parts.
 
-- The images' error, which the learned prior states for each pixel.
+- The images' error, which the learned prior estimates for each pixel.
 - The spectra's error, times the images.
 - What the components leave out, spread over the voxels as the light is, like photon noise.
 """
@@ -22,12 +22,12 @@ from .whitening import on_grid
 _HEED = 0.5
 # The light is averaged over this many bands, and has this share of its mean everywhere.
 _NEAR_BANDS, _EVERYWHERE = 3, 0.05
-# What is left out is not Gaussian, so its intervals need less than its variance.
+# What the components leave out is not Gaussian, so its intervals use this share of its variance.
 _OUTSIDE = 0.8
 
 
 def stated_variance(spectra: Array, doubt: Array) -> Array:
-    """The variance of `spectra @ images` at each pixel, from the network's features `doubt`."""
+    """The variance of `spectra @ images` at each pixel, from the covariance in `Refined.doubt`."""
     variance = np.tensordot(spectra**2, doubt[:, 0] ** 2, 1)
     for factor in doubt.swapaxes(0, 1)[1:]:
         variance += np.tensordot(spectra, factor, 1) ** 2
@@ -36,7 +36,7 @@ def stated_variance(spectra: Array, doubt: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class ErrorModel:
-    """`remaining` is the share of the estimate's error that a blend with other methods left."""
+    """The standard errors of a cube. `remaining` is the share of error left after blending."""
 
     found: Estimate
     cube: Array

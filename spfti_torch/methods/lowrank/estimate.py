@@ -2,7 +2,7 @@
 
 The cube is `spectraᵀ · images`. The first pass fits both to all but the held-out slots (`fit`), and
 improves the images by the learned prior (`prior`). The held-out slots then scale the expected
-error. The second pass refits the spectra on all slots, and the prior goes on from there.
+error. The second pass refits the spectra on all slots, and applies the prior again.
 """
 
 from collections.abc import Callable
@@ -25,14 +25,14 @@ from .known_dyes import Known, unexplained_share, with_dyes, with_missing
 from .refining import USUAL_SHARE, Prior, Refined, refine
 from .whitening import on_grid
 
-# The most that a slot's mean square may exceed that of the measured ones.
+# A fit has diverged if its mean square over all slots is this many times that of the measured ones.
 _MOST_GROWTH = 30.0
 # The remainder takes a transform of the whole grid. It is left out if it is worth under 0.01 dB.
 _NEGLIGIBLE = 0.002
 
 
 class Check(NamedTuple):
-    """What slots that a fit had not seen said of it. `factor` scales the model's squared error."""
+    """Held-out slots, a fit's prediction of them, and a factor for its expected squared error."""
 
     held: Slots
     predicted: Array
@@ -41,14 +41,14 @@ class Check(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The spectra and their images, with what the held-out slots said of the first pass.
+    """The fitted spectra and their images, with the held-out check of the first pass.
 
     Attributes:
         rest: The signal at each measured slot that no component has, unless it is negligible.
-        error: The model's squared error, times the factor that the held-out slots show.
+        error: The model's squared error, times `check.factor`.
         outside_error: The part of `error` that no component has.
         coarse_error, tail_error: These come on top of `error`, and no blend lessens them.
-        blind_rank: How many components the data showed with no help from named dyes.
+        blind_rank: The number of components that were found without the named dyes.
     """
 
     subspace: Subspace
@@ -83,6 +83,7 @@ def remainder(slots: Slots, subspace: Subspace, missed: Array) -> Array:
 
 
 def unless_broken(fit: Callable[[], Estimate | None]) -> Estimate | None:
+    """Return `fit()`, or None if it raises a floating-point or linear algebra error."""
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             return fit()
@@ -93,7 +94,7 @@ def unless_broken(fit: Callable[[], Estimate | None]) -> Estimate | None:
 def estimate(
     slots: Slots, interferogram: str, network: Prior, dyes: Known | None
 ) -> Estimate | None:
-    """None if there are too few slots to check a fit on, or if the fit breaks down.
+    """Run both passes. Return None if too few slots can be held out, or if the fit breaks down.
 
     Complete `dyes` replace the blind spectra if they explain all that those do.
     """
@@ -124,8 +125,8 @@ def _two_passes(
     expected = held_out.expected_at(held, subspace, images.mean, first.share * images.covariance)
     factor = held_out.error_factor(held, slots, predicted, expected)
     if network is not None and getattr(network, "version", None) != 1:
-        # Held-out slots belong to patterns that were measured, and flatter the others. So they may
-        # raise the prior's own statement in full, but lower it by half as many dB only.
+        # Held-out slots belong to measured patterns, so they understate the others' error. They may
+        # raise the prior's own error estimate in full, but lower it by only half as many dB.
         factor = max(factor, factor**0.5)
 
     if blind:
@@ -150,9 +151,10 @@ def last_pass(
     unexplained: float,
     blind_rank: int,
 ) -> Estimate | None:
-    """It has no held-out slots, so it is held against the readings themselves.
+    """Refine the images on all slots and estimate the error. Return None if the fit diverges.
 
-    It must fit them better than zero does, and must not be far larger where nothing was measured.
+    It has diverged if it fits the slots worse than zero does, or is far larger where nothing was
+    measured.
     """
     images = subspace.images(slots)
     last = refine(subspace, slots, interferogram, images, network, earlier)

@@ -25,7 +25,7 @@ from .estimate import Estimate
 from .held_out import best_blend, importance, split
 
 # A method is tried unless BPDN's forecast error is this many times the estimate's. That is a lead
-# of 7 dB for ISTA, and of 3.5 dB for BPDN. Past it a trial seldom repays its time.
+# of 7 dB for ISTA, and of 3.5 dB for BPDN. Past it a trial is seldom worth its time.
 _CLEAR_LEAD = {"ista": 5.0, "bpdn": 2.25}
 # Past this lead ISTA is first tried at half the side, for a quarter of the time, unless fewer slots
 # than this are held out there.
@@ -36,7 +36,7 @@ _WORTHWHILE = 0.75
 # The trial only has to predict the held-out slots, which it does long before its gap closes.
 _TRIAL = {"tolerance": 0.01, "max_iterations": 400}
 _FINAL = {"tolerance": 0.001, "max_iterations": 1200}
-# The held-out slots are too few to vouch for a gain of more than 17 dB.
+# The held-out slots are too few to confirm a gain of more than 17 dB.
 _LEAST_REMAINING = 0.02
 # ISTA is left out if its error at measured slots is this share of that at unmeasured ones.
 _MOST_UNSEEN = 0.25
@@ -45,7 +45,7 @@ _LEAST_FOR_FEATURELESS, _STANDARD_ERRORS = 100, 3.0
 
 
 class Whole(NamedTuple):
-    """What `Folded` says of all the slots, without its arrays."""
+    """The scalar fields of `Folded`, and its number of slots."""
 
     interferogram: str
     slots: int
@@ -84,12 +84,12 @@ def is_featureless(slots: Slots) -> bool:
 
 
 def needs_no_blend(found: Estimate) -> bool:
-    """Whether an estimate may keep the verdict of an earlier one that no other method helps."""
+    """Whether the estimate is so far ahead of BPDN's forecast that a blend is unlikely to help."""
     return found.bpdn_error >= _LIKELY_LEAD * found.error
 
 
 def mix(found: Estimate | None, slots: Slots, whole: Whole, options: Options) -> Mixture:
-    """With no checked estimate to compare against, the cube is BPDN's, or else ISTA's."""
+    """Blend the estimate with ISTA and BPDN. With no estimate use BPDN, or ISTA without torch."""
     kind = whole.interferogram
     if found is None:
         mixture = Mixture(np.zeros((), np.float32), lacks_bpdn=not has_torch())
@@ -123,7 +123,7 @@ def mix(found: Estimate | None, slots: Slots, whole: Whole, options: Options) ->
 
 
 def _misses_its_readings(grid: Array, fitted: Slots, held: Slots, slots: Slots) -> bool:
-    """Whether much of the error is at measured slots, where the held-out ones cannot show it.
+    """Whether much of the error is at fitted slots, where the held-out check cannot detect it.
 
     That happens to ISTA in a nearly full scan with very little noise.
     """
@@ -140,7 +140,7 @@ def _misses_its_readings(grid: Array, fitted: Slots, held: Slots, slots: Slots) 
 def _solver(
     method: str, mixture: Mixture, whole: Whole, options: Options
 ) -> Callable[[Slots, dict[str, Any]], Array]:
-    """Loads the method, and returns a function from slots and BPDN's effort to a cube."""
+    """Load the method, and return a function from slots and BPDN's stopping options to a cube."""
     kind = whole.interferogram
     if method == "ista":
         runtime = load_runtime("ista", replace(options, checkpoint=None))

@@ -1,4 +1,4 @@
-"""Checks on measurements that a fit has not seen."""
+"""Holdout validation: choosing slots to hold out, and judging a fit or a blend on them."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from ...subspace.fit import Subspace
 from ...subspace.images import Images, predicted_variance
 from ...subspace.slots import Slots
 
-# The most slots that are held out. More would steady the check, and starve the fit.
+# The largest share of slots that is held out. More gives a steadier check, but a worse fit.
 _SHARE = 0.08
 # In the cube's error a measured slot counts this much less than an unmeasured one.
 _MEASURED_DISCOUNT = 0.9
@@ -17,20 +17,20 @@ _MEASURED_DISCOUNT = 0.9
 LEAST_HELD = 8
 # A plain image holds out at least this many, as long as they are no more than this share.
 _HELD_OF_AN_IMAGE, _MOST_OF_AN_IMAGE = 32, 0.35
-# No single slot may stand for too many, or its noise would decide.
+# A floor on the measured share in `importance`, so that no one slot's noise dominates.
 _LEAST_FILL = 0.003
-# Near either end a blend has little to gain, and an error in its share has much to lose. So a
-# large share is rounded up to 1, unless that multiplies the held-out error by more than the third.
+# A share near 0 or 1 gains little and is risky. So one below the first number is rounded to 0, and
+# one above the second to 1, unless that multiplies the held-out error by more than the third.
 _LEAST_SHARE, _MOST_SHARE, _MOST_COST = 0.1, 0.7, 1.2
 # The model's own expectation of its error counts for as much as this many readings.
 _PRIOR_READINGS = 3.0
 
 
 def _cells(slots: Slots) -> tuple[Array, Array]:
-    """For each level and frequency: its measured share, and the chance of its slots to be held.
+    """Return the measured share and the chance of being held out, for each level and frequency.
 
-    Held-out slots stand for unmeasured ones. So few are taken where nearly all are measured, and
-    none of the coarsest patterns, which the spectra rest on.
+    Held-out slots represent unmeasured ones. So few are taken where nearly all are measured, and
+    none of the coarsest patterns, on which the spectra depend most.
     """
     fill = slots.measured / slots.counts[:, None]
     fine = np.arange(len(fill))[:, None] >= min(3, len(fill) - 1)
@@ -57,7 +57,7 @@ def misfit(held: Slots, predicted: Array) -> float:
 
 
 def importance(held: Slots, slots: Slots) -> Array:
-    """How many slots each held-out one stands for."""
+    """The importance weights: how many of the cube's slots each held-out one represents."""
     fill, chance = map(held.each, _cells(slots))
     return np.asarray((1 - _MEASURED_DISCOUNT * fill) / (chance * np.maximum(fill, _LEAST_FILL)))
 
@@ -105,7 +105,10 @@ class Blend(NamedTuple):
 
 
 def best_blend(held: Slots, slots: Slots, first: Array, second: Array) -> Blend:
-    """From both estimates' predictions of `held`. Past a least share it leans to the second."""
+    """Choose the share of `second` by weighted least squares on both predictions of `held`.
+
+    A share of at least `_LEAST_SHARE` is raised by its standard error, and a smaller one is 0.
+    """
     weight, step, miss = importance(held, slots), second - first, held.mean - first
     if (reach := float(weight @ step**2)) == 0:
         return Blend(0.0, 1.0)

@@ -15,12 +15,12 @@ from ...subspace.spectra import Spectra
 _ROUNDS = 5
 # Light counts as unexplained past this multiple of what the blind spectra's own errors give.
 _SIGNIFICANT, _LEAST_SHARE = 6.0, 1e-4
-# A named dye gets a component of its own if this share of its length is outside the blind ones.
+# A named dye gets its own component if this share of its norm is outside the blind spectra's span.
 _MISSING = 0.4
 
 
 class Known(NamedTuple):
-    """Folded spectra. If `complete`, they are exact and said to be all that the sample holds."""
+    """Known dyes' folded spectra. If `complete`, they are exact and the sample has no others."""
 
     folded: Array
     complete: bool
@@ -29,7 +29,7 @@ class Known(NamedTuple):
 def unexplained_share(
     subspace: Subspace, images: Images, slots: Slots, folded: Array, interferogram: str
 ) -> float:
-    """The share of the blind fit's energy that the dyes cannot make, or 0 if chance explains it."""
+    """The share of the blind fit's energy outside the dyes' span, or 0 if it is insignificant."""
     # The blind spectra rest on the coarsest patterns, and are guesses where those were not read.
     read = np.unique(slots.coarse(4).frequency)
     found, moment = subspace.spectra.folded[:, read], images.mean @ images.mean.T
@@ -53,7 +53,7 @@ def with_dyes(blind: Subspace, slots: Slots, folded: Array) -> Subspace:
 
 
 def with_missing(blind: Subspace, slots: Slots, folded: Array) -> Subspace:
-    """The blind model, and a component for each dye that it lacks, which may be there but faint."""
+    """Add a component to the blind model for each dye that it lacks, which may just be faint."""
     old = blind.spectra
     grown = old.folded
     for dye in folded / np.linalg.norm(folded, axis=1, keepdims=True):
@@ -72,7 +72,7 @@ def with_missing(blind: Subspace, slots: Slots, folded: Array) -> Subspace:
 
 
 def _restarted(blind: Subspace, slots: Slots, spectra: Spectra, turn: Array) -> Subspace:
-    """`turn` takes the blind components' images to those of `spectra`."""
+    """Refit the variances for new `spectra`. `turn` takes the blind model's images to theirs."""
     prior = turn @ blind.prior @ turn.T
     # A dye that the blind fit missed needs some variance to grow from.
     prior += (1e-3 * np.einsum("grr->g", prior)[:, None, None] + 1e-12) * np.eye(len(turn))

@@ -42,7 +42,10 @@ def prepare(options: Options) -> Solver:
 
 
 def low_rank(runtime: Runtime | None, options: Options, acquisition: Acquisition) -> Reconstruction:
-    """With no network, total variation is the images' prior, and no other method is blended in."""
+    """Reconstruct by `lowrank`, or by `lowrank-tv` if `runtime` is None.
+
+    `lowrank-tv` has total variation as the images' prior, and blends in no other method.
+    """
     request = None if options.dyes is None else read_request(options.dyes, acquisition)
     noise = find_noise(acquisition)
     slots, whole, scale = slots_of(acquisition, noise)

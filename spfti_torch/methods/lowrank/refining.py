@@ -1,4 +1,4 @@
-"""One round of the learned prior on a Gaussian belief about the images."""
+"""Improving the Gaussian posterior of the images with the learned prior or total variation."""
 
 from math import isqrt
 from typing import NamedTuple
@@ -15,9 +15,10 @@ from .channels import Channels
 from .variation import Variation
 from .whitening import LEAST_SIDE, Whitened, on_grid, whiten
 
-# A network of version 1 does not say what share of the Gaussian fit's error it leaves.
+# The share of the Gaussian fit's squared error that a network is assumed to leave, if it gives no
+# estimate of its own, as in version 1.
 USUAL_SHARE = 0.5
-# Nor does total variation, which leaves about this share.
+# The same share for total variation.
 _VARIATION_SHARE = 0.7
 # With fewer slots than this for each pattern, two more rounds are worth their time: about 0.2 dB.
 _SCARCE = 4
@@ -31,10 +32,10 @@ class Refined(NamedTuple):
 
     Attributes:
         folded: The spectra that `mean` goes with.
-        doubt: The network's features of that name, in the components of `doubt_spectra`. If it has
-            none, or did not run, they are one number for all pixels.
+        doubt: Each pixel's error covariance as standard errors and factors, in the components of
+            `doubt_spectra`. It is the same for all pixels unless the network estimates it.
         share: The share of the Gaussian fit's squared error that `doubt` expects to be left.
-        guess: The correction that the network went on from, if any.
+        guess: The correction that the network was warm-started from, if any.
     """
 
     mean: Array
@@ -62,7 +63,7 @@ def graph_inputs(
 def mirrored_round(
     network: Runtime, inputs: dict[str, Array], guess: Array, transposed: bool
 ) -> Array:
-    """A round on the mirrored scene, whose errors partly differ. The result is mirrored back."""
+    """Run the network on the mirrored scene, whose errors partly differ, and mirror it back."""
 
     def turn(array: Array) -> Array:
         return array.swapaxes(-2, -1) if transposed else array
@@ -87,7 +88,7 @@ def refine(
     network: Prior,
     earlier: tuple[Array, Array] | None = None,
 ) -> Refined:
-    """It goes on from the `mean` and `folded` of an `earlier` round, whose spectra may differ."""
+    """Apply the image prior, warm-started from an `earlier` round's images and folded spectra."""
     folded, scarce = subspace.spectra.folded, len(slots) < _SCARCE * slots.side**2
     spectra = folded @ spectral_matrix(slots.bands, interferogram)
     return refine_images(images, subspace.prior, folded, spectra, network, earlier, scarce)
@@ -102,7 +103,7 @@ def refine_images(
     earlier: tuple[Array, Array] | None = None,
     scarce: bool = False,
 ) -> Refined:
-    """`refine`, for images under this `prior` of each level. `scarce` readings get more rounds.
+    """Like `refine`, given each level's `prior` covariance. `scarce` readings get more rounds.
 
     `spectra` are the components on the band grid, and `folded` the same in any orthonormal basis.
     """

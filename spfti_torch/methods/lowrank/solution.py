@@ -24,7 +24,7 @@ from .variation import Variation
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`cube` is in the folded data's units. With no checked `estimate`, its error is unknown."""
+    """A cube in the folded data's units, and its fit. With no `estimate` its error is unknown."""
 
     cube: Array
     slots: Slots
@@ -40,7 +40,7 @@ class Solution:
 
     @cached_property
     def relative_error(self) -> float | None:
-        """The squared error as a share of the true energy, if the cube is uncorrelated with it."""
+        """The squared error as a share of the true energy, taken as the cube's plus the error's."""
         if (found := self.estimate) is None:
             return None
         error = found.error * self.mixture.remaining + found.coarse_error + found.tail_error
@@ -48,7 +48,7 @@ class Solution:
 
 
 def slots_of(acquisition: Acquisition, noise: Noise) -> tuple[Slots, Whole, float]:
-    """With them comes the scale that takes their cube to the units of the readings."""
+    """Return the slots, their summary, and the scale from their units to those of the readings."""
     folded, scale = fold_by_precision(acquisition, noise)
     whole = Whole(folded.interferogram, len(folded.slot), folded.floor, folded.spare)
     return Slots.of(folded), whole, scale
@@ -62,9 +62,9 @@ def solve(
     options: Options,
     state: State | None = None,
 ) -> Solution:
-    """The low-rank estimate, blended with ISTA and BPDN unless it is clearly the better.
+    """Fit the low-rank model, and blend it with ISTA and BPDN unless it is clearly better.
 
-    It goes on from `state` where that is safe.
+    It resumes from `state` where that is safe.
     """
     interferogram, known = whole.interferogram, None
     if request is not None and request.known:

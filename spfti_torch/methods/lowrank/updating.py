@@ -1,7 +1,8 @@
-"""Going on from an earlier result, once more readings of the same scan have come.
+"""Updating an earlier result, once more readings of the same scan have come.
 
-The earlier spectra and variances are kept, and only the last pass runs again. The new slots are
-the check: the earlier fit never saw them. Whenever they surprise it, the fit starts afresh.
+The earlier variances are kept, the spectra are refitted once, and only the last pass runs again.
+The new slots serve as held-out ones, since the earlier fit never saw them. If it predicts them
+badly, the fit starts afresh.
 """
 
 from dataclasses import dataclass, replace
@@ -20,25 +21,25 @@ from .estimate import Check, Estimate, last_pass, unless_broken
 from .fallback import needs_no_blend
 from .known_dyes import Known
 
-# The spectra are fitted again once the slots' total precision has grown by this factor.
+# The fit starts afresh once the slots' total precision has changed by this factor.
 _MOST_GROWTH = 1.25
 # The readings are compared with the earlier ones at this side, which holds most of their energy.
 _COMPARED_SIDE = 16
-# New slots surprise the fit if their squared error is this many times what it expects, plus this
-# many standard errors.
+# The fit starts afresh if the new slots' squared error is this many times the expected one, plus
+# this many standard errors.
 _SURPRISE, _STANDARD_ERRORS = 1.5, 4.0
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """An estimate, in the units of readings that were divided by `scale`.
+    """A fit that an update can resume from, in the units of readings divided by `scale`.
 
     Attributes:
-        origin: What must be the same for it to be of use.
+        origin: The shape, interferogram, weights and dyes, which an update must share.
         mean, covariance: Of the images, after the learned prior.
         seen: The `index` of its slots. `coarse` are the coarsest of them.
         fitted_on: The slots' total precision when the spectra were fitted.
-        blended: Other methods had a share in the cube, so an update cannot go on from it.
+        blended: Other methods had a share in the cube, so an update cannot resume from it.
     """
 
     origin: tuple[Any, ...]
@@ -65,7 +66,7 @@ class State:
         scale: float,
         earlier: Self | None,
     ) -> Self:
-        """`earlier` is the state that `found` went on from, in the same units."""
+        """Keep what an update needs. `earlier` is the state `found` resumed from, in its units."""
         coarse = slots.coarse(_COMPARED_SIDE)
         return cls(
             *(_origin(slots, interferogram, network, known), scale, found.subspace),
@@ -80,7 +81,7 @@ class State:
         )
 
     def in_units_of(self, scale: float) -> Self | None:
-        """None for readings so unlike these in size that they are of another scan."""
+        """Convert to `scale`. Return None if it differs tenfold, which suggests another scan."""
         if not 0.1 < (gain := self.scale / scale) < 10:
             return None
 
@@ -110,7 +111,7 @@ def _origin(
 def update(
     state: State, slots: Slots, interferogram: str, network: Runtime, known: Known | None
 ) -> Estimate | None:
-    """None if the fit must start afresh."""
+    """Update the fit in `state` with the new slots. Return None if it must start afresh."""
     if state.origin != _origin(slots, interferogram, network, known):
         return None
     found = unless_broken(partial(_updated, state, slots, interferogram, network))
@@ -142,7 +143,10 @@ def _updated(state: State, slots: Slots, interferogram: str, network: Runtime) -
 
 
 def _checked(state: State, new: Slots, slots: Slots) -> Check | None:
-    """New slots need not be a fair sample of the unmeasured ones, so they only raise the error."""
+    """Check the earlier fit on the new slots. Return None if it predicts them badly.
+
+    They need not be a fair sample of the unmeasured ones, so they may only raise the error.
+    """
     predicted, factor = new.sample(state.mean, state.subspace.spectra.folded), state.check.factor
     expected = held_out.expected_at(new, state.subspace, state.mean, state.covariance)
     squares = (new.mean - predicted) ** 2 / (max(factor, 1) * expected + 1 / new.weight)

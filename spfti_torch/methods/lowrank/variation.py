@@ -22,14 +22,14 @@ from ..classical.penalised import NO_EFFORT, STRETCH, Effort, deadline_of, run
 from ..options import Options
 
 # `W` is the fine detail's covariance to this power. The weight is this number, times the rank, over
-# the detail's size, as for a Laplace prior. Generated cells chose both.
+# the detail's size, as for a Laplace prior. Both were tuned on synthetic cells.
 _EVENING, _WEIGHT = -0.35, 1.1
 _RELAXATION = 1.8
 
 
 @dataclass
 class Variation:
-    """The settings of a solve. After one, `used` has its weight and `effort` what it took."""
+    """A total variation solver. After a call, `used` is its weight and `effort` its iterations."""
 
     weight: float | None
     tolerance: float
@@ -40,12 +40,12 @@ class Variation:
 
     @classmethod
     def of(cls, options: Options, scale: float) -> "Variation":
-        """For readings that were divided by `scale`."""
+        """Build the solver from the options, for readings that were divided by `scale`."""
         weight = options.weight and options.weight * scale
         return cls(weight, options.tolerance, options.max_iterations, deadline_of(options))
 
     def __call__(self, images: Images, prior: Array, folded: Array) -> Array:
-        """The images' Hadamard coefficients. The arguments are those of `refine_images`."""
+        """Return the regularised images' Hadamard coefficients. See `refine_images`."""
         start = as_pixels(images.mean)
         moment = np.einsum("rsp,sp->rp", images.normal, images.mean)
         for at, covariance in zip(level_slices(start.shape[1]), prior, strict=True):
@@ -59,7 +59,7 @@ class Variation:
 
 
 def colour_metric(prior: Array, folded: Array) -> tuple[Array, float]:
-    """`W`, which leaves the strongest detail as it is, and the RMS size of the detail after it."""
+    """Return `W`, scaled to keep the strongest detail as it is, and the detail's RMS after `W`."""
     root = power(folded @ folded.T, 0.5)
     detail = root @ (prior[-1] + prior[-2:][0] / 4) @ root
     evening = power(detail / np.linalg.norm(detail, 2), _EVENING)
@@ -69,7 +69,7 @@ def colour_metric(prior: Array, folded: Array) -> tuple[Array, float]:
 def _iterate(
     found: Array, normal: Array, moment: Array, weight: float, size: float
 ) -> Iterator[float]:
-    """Improve the pixels `found` in place, and yield their relative change now and then."""
+    """Run Chambolle–Pock on `found` in place, and yield its relative change every `STRETCH`."""
     tau = size / weight / np.sqrt(8) / 2
     solver = inverse(normal + np.eye(len(found))[..., None] / tau)
     x, p = found.copy(), np.zeros((2, *found.shape))

@@ -1,4 +1,4 @@
-"""A Gaussian belief about the images, put in the form that the learned prior takes."""
+"""Whitening the Gaussian posterior of the images, to make the inputs of the learned prior."""
 
 from math import isqrt
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from ...core.bases import hadamard_2d, hadamard_matrix
 from ...core.subbands import level_slices, pattern_order, pattern_places
 from ...subspace.images import Images
 
-# The network sees two data-consistency steps, which trust the current images this much.
+# The network gets two data-consistency steps, with the prior's precision scaled by these factors.
 FIRMNESS = (1.0, 10.0)
 # Smaller images have no neighbourhoods for the learned prior to look at.
 LEAST_SIDE = 4
@@ -36,7 +36,7 @@ class Whitened(NamedTuple):
 
 
 def on_grid(values: Array, side: int) -> Array:
-    """From `pattern_order` on the last axis to float32 `(..., side, side)`."""
+    """Rearrange a last axis in `pattern_order` into float32 `(..., side, side)`."""
     return (
         values.astype(np.float32)
         .take(pattern_places(side), -1)
@@ -45,7 +45,7 @@ def on_grid(values: Array, side: int) -> Array:
 
 
 def whiten(images: Images, prior: Array, folded: Array) -> Whitened:
-    """`prior` is the model's covariance of each level, and `folded` its spectra."""
+    """Build the network's inputs. `prior` is each level's covariance, and `folded` the spectra."""
     levels = level_slices(side := isqrt(images.mean.shape[1]))
     error = images.covariance.mean(axis=2)
     white = power(error, -0.5)

@@ -1,1 +1,1 @@
-"""Frames of a movie, from a key scan's spectra and from each other."""
+"""Reconstructing a movie's frames, from a key scan's spectra and from each other."""

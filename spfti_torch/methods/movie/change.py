@@ -1,8 +1,8 @@
 """How much of each spatial level is new in a frame, learned from that frame's own readings.
 
 The *change* is the variance of what is new, as a share of the level's whole variance. Its
-likelihood is that of the readings' errors of prediction. A chain across the levels lets a level
-with few readings learn from its neighbours, and the last frame's belief is a weak hint.
+likelihood is that of the prediction errors. A hidden Markov chain across the levels lets a level
+with few readings learn from its neighbours, and the last frame's posterior is a weak prior.
 """
 
 import numpy as np
@@ -21,26 +21,26 @@ _FREEDOM = 30.0
 
 
 def _steps(growth: float, width: float) -> Array:
-    """The chance of each next value, in a row for each present one."""
+    """The Markov transition matrix between the values of `CHANGES`, with a row for each start."""
     expected = np.minimum(_LOGS + np.log(growth), np.maximum(_LOGS, 0))
     near = np.exp(-0.5 * ((_LOGS - expected[:, None]) / width) ** 2)
     return np.asarray(near / near.sum(axis=1, keepdims=True))
 
 
 def hint_from(belief: Array) -> Array:
-    """The prior for the next frame."""
+    """The next frame's prior over `CHANGES`, from this frame's posterior."""
     return np.asarray((1 - _BREAK) * belief @ _steps(1, _ACROSS_FRAMES) + _BREAK / len(CHANGES))
 
 
 def learn_change(
     missed: Array, known: Array, whole: Array, level: Indices, count: Array, hint: Array
 ) -> tuple[Array, float]:
-    """The chance of each of `CHANGES` for each level, and the logarithm of the evidence.
+    """Return each level's posterior over `CHANGES` and the log evidence, by forward–backward.
 
     Args:
         missed: Each reading less its prediction.
         known, whole: The variance of that with no change, and with nothing known.
-        count: What each reading counts for. Those of one pattern share their error.
+        count: Each reading's weight. Those of one pattern share their error.
     """
     variance = (np.outer(whole, CHANGES) + known[:, None]).astype(np.float32)
     surprise = np.log1p((missed**2 / _FREEDOM).astype(np.float32)[:, None] / variance)

@@ -5,7 +5,7 @@ spatial level is replaced by something new:
 
     x ← √(1 − q) · gain · moved(x) + new,    new ~ N(0, q · prior)
 
-`change` learns `q` for every frame. With `q = 1` a frame stands alone, and with `q = 0` all frames
+`change` learns `q` for every frame. With `q = 1` frames are independent, and with `q = 0` they
 are pooled. Each pattern keeps a covariance of its own, and those between patterns are left out.
 """
 
@@ -25,7 +25,7 @@ from .key import Key
 from .motion import Motion, fit_motion
 from .rows import Rows
 
-# Every frame hears of at least this many later ones. Twice as many are held in memory.
+# Every frame is smoothed with at least this many later ones. Twice as many are held in memory.
 LAG = 8
 # The motion is refitted until a step is below this many pixels, or this many times.
 _SETTLED, _MOST_STEPS = 0.15, 4
@@ -39,7 +39,7 @@ _SUDDEN, _EVENT = 3.0, 5
 
 
 class State(NamedTuple):
-    """What the filter carries on from frame `number`. `hint` is the prior of the next change."""
+    """The filter's state after frame `number`. `hint` is the prior of the next frame's change."""
 
     number: int
     mean: Array
@@ -51,16 +51,16 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Belief:
-    """A Gaussian belief about one frame's images, with the patterns on the last axis.
+    """The Gaussian posterior of one frame's images, with the patterns on the last axis.
 
     Attributes:
-        parent: The frame that it went on from.
+        parent: The number of the frame that it was predicted from.
         prior: `(levels, rank, rank)`: the covariance before any reading of any frame.
         change: The share `q` of each level that was new in this frame.
-        flow, gain: How that frame became this one.
+        flow, gain: The motion and the change of brightness from the parent to this frame.
         predicted, expected: The mean and covariance before this frame's own readings.
-        carried: That frame's covariance after the flow.
-        back: The smoother's gain, which takes a correction of this frame back to that one.
+        carried: The parent's covariance after the flow.
+        back: The smoother's gain, which takes a correction of this frame back to the parent.
     """
 
     number: int
@@ -88,9 +88,9 @@ def _applied(matrices: Array, vectors: Array) -> Array:
 
 
 def filtered(key: Key, frames: Iterable[Rows]) -> Iterator[Belief]:
-    """Each frame's belief, given the key scan and the frames up to it.
+    """Kalman filter: yield each frame's posterior, given the key scan and the frames up to it.
 
-    After a sudden event, the next few frames may go on from the one before it, if that predicts
+    After a sudden event, the next few frames may be predicted from the one before it, if that fits
     them better. So a flash leaves no trace in what follows.
     """
     hint = np.full((len(key.prior), len(CHANGES)), 1 / len(CHANGES))
@@ -113,7 +113,7 @@ def filtered(key: Key, frames: Iterable[Rows]) -> Iterator[Belief]:
 
 
 def _next(key: Key, start: State, given: Rows, number: int) -> tuple[Belief, State, float]:
-    """Predict a frame from `start` and take in its readings. The float is their evidence."""
+    """Do one predict and update step from `start`. Return the posterior, state and log evidence."""
     level, gap = level_of(np.arange(start.mean.shape[1])), number - start.number
     patterns, place = given.measured
     repeats, whole = np.bincount(place)[place], start.prior.transpose(1, 2, 0).take(level, 2)
@@ -170,7 +170,7 @@ def _next(key: Key, start: State, given: Rows, number: int) -> tuple[Belief, Sta
 
 
 def _mixed(covariance: Array, flow: Array, level: Array) -> Array:
-    """Motion turns patterns into others of their level, so their covariances grow alike."""
+    """Blend each pattern's covariance with its level's mean, since motion mixes the patterns."""
     starts = np.flatnonzero(np.diff(level, prepend=-1))
     usual = np.add.reduceat(covariance, starts, axis=2) / np.bincount(level)
     share = -np.expm1(-_MIXING * rms_pixels(flow) * 2.0 ** (level - level[-1]))
@@ -178,7 +178,7 @@ def _mixed(covariance: Array, flow: Array, level: Array) -> Array:
 
 
 def smoothed(beliefs: Iterable[Belief]) -> Iterator[Belief]:
-    """The same beliefs, each given at least `LAG` later frames too, or all that there are."""
+    """Fixed-lag smoother: yield each posterior given at least `LAG` later frames, or all left."""
     held: list[Belief] = []
     for belief in beliefs:
         held.append(belief)
@@ -189,7 +189,7 @@ def smoothed(beliefs: Iterable[Belief]) -> Iterator[Belief]:
 
 
 def backwards(held: list[Belief], wanted: int) -> list[Belief]:
-    """Pass what later frames show back to the first `wanted`. The others only pass on means."""
+    """Return the first `wanted` of `held`, smoothed. The others only pass their means back."""
     children: dict[int, Belief] = {}
     done = []
     for place, own in reversed([*enumerate(held)]):

@@ -1,4 +1,4 @@
-"""Smooth motion from one frame to the next: moving images, and the readings' derivative by it."""
+"""Smooth optical flow between frames: warping images, and the Jacobian of the readings."""
 
 from functools import lru_cache
 
@@ -23,7 +23,7 @@ def _splines(side: int) -> tuple[Array, Array]:
 
 
 def cosines(side: int) -> Array:
-    """`(count, side)`, each with an RMS of 1."""
+    """The lowest DCT basis functions as `(count, side)`, each with an RMS of 1."""
     return np.asarray(spectral_matrix(side, "real")[: min(_COSINES, side)] * np.sqrt(side))
 
 
@@ -46,7 +46,7 @@ def rms_pixels(flow: Array) -> float:
 
 
 def moved(images: Array, flow: Array) -> Array:
-    """Hadamard coefficients after the flow, by cubic splines. Edge pixels fill what enters."""
+    """Warp images, as Hadamard coefficients, by cubic splines. Edge pixels fill what enters."""
     side = flow.shape[1]
     place = (np.indices((side, side)) - flow).clip(0, side - 1).reshape(2, -1)
     whole = place.astype(np.int32)

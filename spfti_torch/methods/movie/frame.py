@@ -1,4 +1,4 @@
-"""From the belief about one frame to its cube, dye maps, errors and estimate."""
+"""From one frame's posterior to its cube, dye maps, errors and estimated RSNR."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -20,7 +20,7 @@ from .filtering import Belief
 from .flow import moved, rms_pixels
 from .key import Key
 
-# The network overstates its gain on pooled frames. This power of it is kept.
+# The network overstates its gain on pooled frames, so only this share of it in dB is counted.
 _GAIN_KEPT = 0.25
 # Readings are unexplained once their squares exceed the noise's by this many standard errors.
 _SURE = 6.0
@@ -30,7 +30,7 @@ _POOR_RSNR = 10.0
 # The network runs again once the images have changed by this share of their expected error.
 # That saves most of its runs in a slow movie, and costs about 0.2 dB.
 _STALE = 0.4
-# A frame stands nearly alone once this share of its finest detail is new.
+# A frame is treated like a single scan once this share of its finest detail is new.
 _MOSTLY_NEW = 0.5
 NEW_LIGHT = (
     "the key scan's spectra do not explain these readings, so the maps may be wrong. A new dye has "
@@ -40,9 +40,9 @@ POOR = f"the estimated RSNR is below {_POOR_RSNR:.0f} dB. More light in each fra
 
 
 def unexplained(belief: Belief) -> float:
-    """The share of the frame's energy that no mixture of the spectra makes, if it is clearly there.
+    """The share of the frame's energy outside the spectra's span, or 0 if it is insignificant.
 
-    It shows in the patterns that were read at every stop, of which one is to spare.
+    It is measured on the patterns that were read at every stop, since one stop is redundant.
     """
     rows, place = belief.rows, belief.rows.measured[1]
     _, first, repeats = np.unique(rows.slot, return_index=True, return_counts=True)
@@ -58,14 +58,14 @@ def unexplained(belief: Belief) -> float:
 
 
 def as_images(belief: Belief) -> Images:
-    """The belief in the form of one scan's, to which other frames are further readings."""
+    """Convert a frame's posterior to `Images`, counting other frames as further readings."""
     precision = np.linalg.inv(belief.prior).transpose(1, 2, 0)
     normal = belief.precision - precision.take(level_of(np.arange(belief.mean.shape[1])), 2)
     return Images(belief.mean, belief.covariance, normal)
 
 
 def refined(key: Key, belief: Belief, network: Runtime) -> Refined:
-    """The belief after the learned prior. A frame that is mostly new gets a scan's extra rounds."""
+    """Apply the learned prior to a frame. One that is mostly new gets a scan's extra rounds."""
     fit = as_images(belief), belief.prior, key.spectra, key.spectra, network
     first = refine_images(*fit)
     if belief.change[-1] < _MOSTLY_NEW:
@@ -76,9 +76,10 @@ def refined(key: Key, belief: Belief, network: Runtime) -> Refined:
 def refining(
     key: Key, beliefs: Iterable[Belief], network: Runtime
 ) -> Iterator[tuple[Belief, Refined]]:
-    """Each belief with its refinement. The network takes as long as all the rest of a frame.
+    """Yield each posterior with its refinement, running the network only when needed.
 
-    So its correction is carried along the flow, until the images have changed too much for it.
+    The network takes as long as all the rest of a frame. So its last correction is moved along the
+    flow and reused, until the images have changed too much.
     """
     last, before, number = None, key.mean, 0
     for belief in beliefs:
@@ -96,7 +97,7 @@ def refining(
 def frame_result(
     key: Key, first: Reconstruction, belief: Belief, last: Refined, outside: float, error_map: bool
 ) -> Reconstruction:
-    """`first` is the key scan's result, and `outside` the share of unexplained light."""
+    """Build a frame's result. `first` is the key scan's, and `outside` the unexplained share."""
     pixels, side = as_pixels(last.mean).astype(np.float32), key.bench.side
     energy, kept = float(np.sum(last.mean**2)) or 1e-30, last.share**_GAIN_KEPT
     beyond = key.lasting_error + _LEAK * outside
@@ -104,7 +105,7 @@ def frame_result(
     estimate = min(10 * math.log10(1 + energy / error), 300)
 
     def errors(spectra: Array, values: Array) -> Array:
-        """Of `spectra @ pixels`. What the components lack is spread like the light."""
+        """Standard errors of `spectra @ pixels`. Unmodelled error is spread like the light."""
         own = (spectra @ key.spectra @ last.doubt_spectra.T * (kept / last.share) ** 0.5).astype(
             np.float32
         )

@@ -1,4 +1,4 @@
-"""What the key scan tells the frames: the spectra, the first images, and the instrument."""
+"""What the frames take from the key scan: the spectra, the first images, and the instrument."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -38,17 +38,19 @@ def lasting_bench(key: Acquisition, calibrated: Calibrated) -> Instrument:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Key:
-    """A frame is `spectraᵀ · images`. Images are Hadamard coefficients, in units of `scale`.
+    """The key scan's model, in which a frame is `spectraᵀ · images`.
+
+    Images are Hadamard coefficients, in units of `scale`.
 
     Attributes:
-        spectra: `(rank, bands)`, orthonormal. `seen` has them as the interferometer folds them.
-        variance: `(rank, bands)`: of the spectra's folded interferograms.
+        spectra: `(rank, bands)`, orthonormal. `seen` is the same, reversed if aliasing does that.
+        variance: `(rank, bands)`: the variance of the spectra's folded interferograms.
         mean, covariance: Of the key scan's images, with the patterns on the last axis.
         prior: `(levels, rank, rank)`: the covariance of any pattern of a level.
         leftover: `(levels, bands)`: the variance that the spectra miss.
         noise: The variance of one reading.
         dyes: `(dyes, rank)`: each dye's spectrum.
-        lasting_error: The share of the energy by which every frame is wrong because the key is.
+        lasting_error: The key scan's error that every frame inherits, as a share of the energy.
     """
 
     bench: Instrument
@@ -71,7 +73,7 @@ class Key:
 
     @cached_property
     def parts(self) -> Array:
-        """The matrices that pick all the light from the images, and then each dye's."""
+        """The identity, and then for each dye the matrix that projects the images onto it."""
         each = self.dyes[:, :, None] * np.linalg.pinv(self.dyes.T, 1e-2)[:, None]
         return np.concatenate([np.eye(len(self.mean))[None], each])
 
@@ -114,7 +116,7 @@ class Key:
     def of(
         cls, scan: Acquisition, result: Reconstruction, calibrated: Calibrated, flipped: bool
     ) -> Self:
-        """`flipped` says that unfolding an aliased scan has reversed the bands."""
+        """Build the key from a key scan's result. `flipped` says unfolding reversed the bands."""
         if not isinstance(state := result.state, State):
             raise InputError(NO_FIT)
         stated, factor = with_references(scan)[1], state.check.factor

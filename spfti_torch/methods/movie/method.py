@@ -1,4 +1,4 @@
-"""A movie's frames, one after another, with memory that does not grow with their number."""
+"""Reconstructing a movie frame by frame, in memory that does not grow with its length."""
 
 import os
 import time
@@ -25,17 +25,17 @@ from .rows import Reader
 from .summary import check_fits, stacked
 
 METHOD = "lowrank"
-# One frame's stop may be blind to a new dye, so what the frames before it saw fades by only this.
+# A frame's mirror stops may miss a new dye, so unexplained light fades by only this factor a frame.
 _FADING = 0.85
 
 
 def new_light(belief: Belief, before: float) -> float:
-    """The share of a frame's light that the spectra lack, given that of the frame `before`."""
+    """The share of a frame's light that the spectra miss, or `_FADING * before` if more."""
     return max(unexplained(belief), _FADING * before)
 
 
 class Film:
-    """The key scan's result as `first`, and the way from later frames to theirs.
+    """Reconstructs a key scan as `first`, and then the frames that follow it.
 
     The options are those of `reconstruct`. Dyes are found unless they are named.
     """
@@ -58,7 +58,7 @@ class Film:
         self.first = replace(first, diagnostics=figures, state=None)
 
     def beliefs(self, frames: Iterable[Acquisition]) -> Iterator[Belief]:
-        """The belief about each frame as it comes, before any later one is known."""
+        """Yield each frame's Kalman-filtered posterior as it comes, without later frames."""
         if (sigma := self.options.sigma) is not None:
             frames = (replace(frame, sigma=sigma) for frame in frames)
         return filtered(self.key, map(Reader(self.key), frames))
@@ -68,7 +68,7 @@ class Film:
         return frame_result(self.key, self.first, belief, last, outside, self.options.error_map)
 
     def results(self, beliefs: Iterable[Belief]) -> Iterator[Reconstruction]:
-        """The key scan's result, and then each frame's, with what later frames show of it."""
+        """Yield the key scan's result, and then each frame's, smoothed with later frames."""
         yield self.first
         each, outside = refining(self.key, smoothed(beliefs), self.network), 0.0
         while True:
@@ -82,7 +82,7 @@ class Film:
 
 
 def whole_movie(movie: Movie, method: str, options: dict[str, Any]) -> Reconstruction:
-    """All frames as one result, for `reconstruct`."""
+    """Reconstruct all frames into one stacked result, for `reconstruct`."""
     check_fits(movie)
     film = Film(movie.key, method, **options)
     return stacked(film.results(film.beliefs(movie.frames)), movie.interval_s)

@@ -1,8 +1,8 @@
-"""What all pixels share from one frame to the next: a flow, each dye's gain, and the stage's error.
+"""The global changes from one frame to the next: a flow, each dye's gain, and stage errors.
 
 These few hundred numbers are fitted to the frame's readings by Gauss–Newton steps, with the images'
-own uncertainty as noise. They usually go on as in the frame before. Whether they do, and how much
-they may differ, is chosen by the evidence.
+own uncertainty as noise. Their prior is centred on the frame before, or on no motion. The marginal
+likelihood chooses which, and how wide it is.
 """
 
 from typing import NamedTuple
@@ -29,7 +29,7 @@ _MOST_READINGS = 6000
 
 
 class Motion(NamedTuple):
-    """A Gaussian belief about the flow's weights, then the gains, then the stage's two errors."""
+    """A Gaussian over the flow's weights, the gains, and the mirror's offset and backlash."""
 
     mean: Array
     covariance: Array
@@ -40,7 +40,7 @@ class Motion(NamedTuple):
         return cls(np.zeros(count), np.diag(_STAGE**2 * (np.arange(count) >= count - 2)))
 
     def times(self, frames: float) -> "Motion":
-        """Over this many frames. The stage's errors do not add up."""
+        """Scale the motion to this many frames. The stage's errors do not add up."""
         factor = np.append(np.full(len(self.mean) - 2, frames), [1, 1])
         return Motion(factor * self.mean, np.outer(factor, factor) * self.covariance)
 
@@ -61,7 +61,7 @@ class Motion(NamedTuple):
         return np.asarray(self.gain(key) @ moved(images, self.flow(key)))
 
     def table(self, rows: Rows) -> Array:
-        """The rows' table, where the mirror really stood."""
+        """Return `rows.table`, corrected to first order for the mirror's offset and backlash."""
         return np.asarray(rows.table + rows.slope * (self.mean[-2] + self.mean[-1] * rows.heading))
 
 
@@ -80,10 +80,10 @@ def fit_motion(
     now: Motion,
     last: Motion,
 ) -> tuple[Motion, Array]:
-    """One step from `now`, which gave `images` and left `missed`.
+    """Take a Gauss–Newton step from `now`, which predicted `images` with residual `missed`.
 
     `left` is each measured pattern's covariance after readings of this `weight`.
-    Returns the new belief, and the offset that the references' errors add to each reading.
+    Returns the new motion, and the offset that the references' errors add to each reading.
     """
     place = rows.measured[1]
     patterns = max(int(np.sum(np.cumsum(np.bincount(place)) <= _MOST_READINGS)), 1)
@@ -115,7 +115,7 @@ def fit_motion(
 
 
 def _likeliest(key: Key, normal: Array, moment: Array, last: Motion) -> tuple[Array, Array]:
-    """The posterior under the prior that has the most evidence."""
+    """The posterior mean and covariance, under the prior of highest marginal likelihood."""
     variances, count, trials = _variances(key), len(last.mean), []
     stage = variances == 0
     for kept, sizes in ((np.ones(count), _GOING_ON), (1.0 * stage, _AFRESH)):

@@ -33,7 +33,9 @@ _UNUSABLE = 1e20
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Rows:
-    """`value = Σ_r table[r] · images[r, pattern] + noise`, with one entry for each reading.
+    """A frame's equations, one for each reading: `value = Σ_r table[r] · images[r, pattern]`.
+
+    They hold up to noise of the given `variance`.
 
     Attributes:
         pattern: Counted from coarse to fine.
@@ -66,7 +68,7 @@ class Rows:
 
     @cached_property
     def totals(self) -> csr_array:
-        """It adds up the readings of each measured pattern."""
+        """The sparse matrix that sums the readings of each measured pattern."""
         count = len(self.value)
         return csr_array((np.ones(count), (self.measured[1], np.arange(count))))
 
@@ -75,7 +77,7 @@ class Rows:
         return np.asarray(np.einsum("rm,rm->m", self.table, amounts))
 
     def missed_by(self, images: Array) -> Array:
-        """The readings less what these images give."""
+        """The residual: the readings minus what these images predict."""
         across = self.response.read(images, self.field, (0, 1)) if self.field else 0
         return np.asarray(self.value - self.read(images) - across)
 
@@ -85,7 +87,7 @@ class Rows:
         return np.asarray(np.einsum("rm,rsm,sm->m", self.table, own, self.table))
 
     def through(self, table: Array) -> "Rows":
-        """With another table, and all that was worked out of the patterns."""
+        """Return a copy with another `table`, keeping the cached properties of the patterns."""
         other = replace(self, table=table)
         vars(other).update(level=self.level, measured=self.measured, totals=self.totals)
         return other
@@ -97,7 +99,7 @@ class Rows:
 
 
 class Reader:
-    """Turns frames into `Rows`, in their order. It follows the noise, which their repeats show."""
+    """Turns frames into `Rows`, in their order, and tracks the noise from their repeats."""
 
     def __init__(self, key: Key) -> None:
         self.key, self.earlier = key, np.empty(0)
@@ -132,7 +134,7 @@ class Reader:
         )
 
     def _visits(self, frame: Acquisition) -> Visits:
-        """The frame before says which way the mirror came to the first stop."""
+        """The frame's `Visits`, with the direction of its first stop set by the frame before."""
         visits = visits_of(frame, frame.shape[1])
         stops, (first, last) = (
             visits.stops,
@@ -176,7 +178,7 @@ class Reader:
         return value, np.eye(stop.max() + 1)[stop] * (~all_on * sign * half)[:, None]
 
     def _variance(self, frame: Acquisition, slot: Indices, value: Array, unsteady: Array) -> Array:
-        """The frame's own sigma, or else the key scan's as far as repeats bear it out."""
+        """The noise variance: the frame's own, or else the key scan's, updated from repeats."""
         stated = with_references(frame)[1]
         if stated is None:
             (later, squares), usual = repeat_scatter(slot, value), self.scatter / self.repeats

@@ -1,4 +1,4 @@
-"""What a movie's frames add up to: its estimate, each dye's bleaching, and its warnings."""
+"""The summary of a whole movie: its estimated RSNR, each dye's bleaching, and its warnings."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -37,7 +37,7 @@ def summarised(
         "dyes": [
             dye | _bleaching(dye["name"], frames) for dye in first.diagnostics.get("dyes", ())
         ],
-        # The method and its settings stand once, for the whole movie.
+        # The method and its settings are given once, for the whole movie.
         "frames": [{k: v for k, v in f.items() if k not in ("method", "settings")} for f in frames],
     }
     return replace(
@@ -68,7 +68,7 @@ def _bleaching(name: str, frames: Sequence[dict[str, Any]]) -> dict[str, float |
 
 
 def _named(numbers: list[int]) -> str:
-    """As in `frames 3, 7 to 12`."""
+    """Format frame numbers as ranges, such as `frames 3, 7 to 12`."""
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
     spans = [f"{run[0]}" + f" to {run[-1]}" * (len(run) > 1) for run in runs]
     more = f" and {sum(map(len, runs[_LISTED:]))} more" * (len(runs) > _LISTED)
@@ -76,6 +76,7 @@ def _named(numbers: list[int]) -> str:
 
 
 def check_fits(movie: Movie) -> None:
+    """Refuse a movie whose stacked cubes would pass the limit on voxels in memory."""
     if (1 + len(movie.frames)) * int(np.prod(movie.key.shape)) > MAX_VALUES:
         raise LimitError(
             f"{len(movie.frames):,} frames of shape {movie.key.shape} are past the limit of "
