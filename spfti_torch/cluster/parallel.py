@@ -26,8 +26,8 @@ def run_tasks(
 ) -> Iterator[tuple[Task, Result]]:
     """Yield `(task, function(task))` once for each task, as each one finishes.
 
-    Tasks are taken lazily. An exception in `function` is raised here and ends the run, so catch
-    inside it whatever should not.
+    Tasks are taken lazily. An exception in `function` is raised here and ends the run, so
+    `function` must catch any error that the run should survive.
 
     Args:
         scheduler: The address of a running Dask scheduler, or None for this process. On a

@@ -1,4 +1,4 @@
-"""What travels to a Dask worker. Neither it nor the scheduler needs this package to unpack it."""
+"""Serialising tasks for Dask, so that workers and schedulers unpickle them without this package."""
 
 import hashlib
 import pickle
@@ -13,7 +13,7 @@ from ..core.errors import InputError
 
 @cache
 def code_digest() -> str:
-    """Of the code, data and weights that shape a result. Many commits share a version number."""
+    """A hash of the package's code, data and weights. Many commits share a version number."""
     digest = hashlib.sha256()
     for package in ("spfti_torch", "spfti_torch.checkpoints"):
         root = Path(str(files(package)))
@@ -29,7 +29,7 @@ def code_digest() -> str:
 
 
 def packed(function: Callable[[Any], Any], task: object) -> Callable[[], Any]:
-    """A call to submit. Give its result to `unpacked`."""
+    """Wrap a task as a call that first checks the worker's code. `unpacked` reads its result."""
     import cloudpickle
 
     payload, ours = cloudpickle.dumps((function, task)), code_digest()
@@ -50,6 +50,7 @@ def packed(function: Callable[[Any], Any], task: object) -> Callable[[], Any]:
 
 
 def perform(payload: bytes) -> bytes:
+    """Run a pickled task on the worker, and return the pickled `(result, exception)`."""
     import traceback
 
     import cloudpickle
@@ -64,7 +65,7 @@ def perform(payload: bytes) -> bytes:
 
 
 def unpacked(outcome: str | bytes) -> Any:
-    """The task's result, or its exception. The pickle comes from the user's own cluster."""
+    """Return the task's result, or raise its exception. The pickle is from the user's cluster."""
     if isinstance(outcome, str):
         raise InputError(f"scheduler: {outcome}; install the same commit there as here")
     result, error = pickle.loads(outcome)

@@ -1,1 +1,1 @@
-"""Metrics, sweeps and figures."""
+"""Comparing methods on simulated scans: running the cases, scoring them and reporting."""

@@ -1,4 +1,4 @@
-"""The methods of a comparison: ours with their options, or a user's function."""
+"""The methods to compare: built-in ones with their options, or a user's function."""
 
 import hashlib
 import inspect
@@ -38,7 +38,7 @@ def _dye(text: str) -> str:
     return str(Path(text).resolve()) if Path(text).is_file() else text
 
 
-# Paths become absolute because a worker runs in a folder of its own.
+# A parser for each option. Paths become absolute because a worker runs in another folder.
 _READERS: dict[str, Callable[[str], Any]] = {
     "sigma": float,
     "epsilon": lambda text: text if text == MONTE_CARLO else float(text),
@@ -77,7 +77,7 @@ class Builtin:
         return prepare(self.method, **self.options | {"epsilon": epsilon})(acquisition)
 
     def fingerprint(self) -> dict[str, Any]:
-        """The options, with each file as its digest, so that a changed file is noticed."""
+        """The method and its options, with files as SHA-256 digests to detect a changed file."""
         options = dict(self.options)
         if "checkpoint" in METHODS[self.method].options:
             path = options.pop("checkpoint", None) or shipped(self.method, ".safetensors")
@@ -114,7 +114,7 @@ class Custom:
         return Reconstruction(cube=np.asarray(result), seconds=seconds)
 
     def fingerprint(self) -> dict[str, Any]:
-        """No digest can cover all that a function reads, so its cases are never resumed."""
+        """A marker that stops its cases from being resumed: a function cannot be hashed fully."""
         return {FUNCTION: None}
 
 
@@ -122,7 +122,7 @@ Contender = Builtin | Custom
 
 
 def parse_method(text: str) -> Builtin:
-    """Read `METHOD` or `METHOD:OPTION=VALUE,OPTION=VALUE`, and check that it can run."""
+    """Parse `METHOD` or `METHOD:OPTION=VALUE,OPTION=VALUE`, and check that it can run."""
     method, _, rest = text.partition(":")
     check_choice("method", method, METHODS)
     options: dict[str, Any] = {}
@@ -149,10 +149,11 @@ def name_contenders(
     calibration: str = "auto",
     network: str | None = None,
 ) -> dict[str, Contender]:
-    """Each method by its name: its key, its text, its function's name or its checkpoint's path.
+    """Return the methods to compare, keyed by display name.
 
-    `calibration` is for the methods that have no option `calibrate` of their own. `network`
-    is the class of the checkpoints that hold a user's own module.
+    The name is the mapping's key, the method's text, the function's name or the checkpoint's path.
+    `calibration` applies to methods with no `calibrate` option of their own. `network` names the
+    class for checkpoints that hold a user's own module.
     """
     check_choice("calibrate", calibration, CALIBRATIONS)
     entries: list[tuple[str, Any]]
@@ -186,7 +187,7 @@ def _name_of(entry: object) -> str:
 
 
 def _as_function(entry: Any) -> Any:
-    """A module whose `forward` takes `(sensing, readings, sigma)` is a network."""
+    """Wrap a network, whose `forward` takes `(sensing, readings, sigma)`. Leave others as is."""
     forward = getattr(entry, "forward", None)
     arguments = inspect.signature(forward).parameters.values() if callable(forward) else ()
     if sum(argument.kind is argument.POSITIONAL_OR_KEYWORD for argument in arguments) < 3:

@@ -1,4 +1,4 @@
-"""The demo: a recommended scan on an imperfect bench, its dye maps, and the other methods."""
+"""The demo: simulate a scan on an imperfect bench, unmix its dyes and compare the methods."""
 
 from collections.abc import Callable
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""What a comparison will run, checked before any of it does."""
+"""The settings and cases of a comparison, validated before anything runs."""
 
 import hashlib
 import itertools
@@ -45,9 +45,10 @@ class Case(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Experiment:
-    """Cubes × densities × SNRs × ratios × trials × methods. Trial `t` has the seed `seed + t`.
+    """A comparison's grid of cases: cubes × densities × SNRs × ratios × trials × methods.
 
-    With `filming`, a cube may be a movie. It then moves into `footage`, and its first cube stays.
+    Trial `t` has the seed `seed + t`. With `filming`, an entry of `cubes` may be a movie. The movie
+    is then stored in `footage`, and `cubes` keeps only its first cube.
     """
 
     cubes: Mapping[str, Array]
@@ -61,14 +62,14 @@ class Experiment:
     fixed_exposure: str | None = None
     dose: float | None = None
     filming: Filming | None = None
-    # For the `POOLED` cases, if `methods` has no `lowrank`.
+    # The calibration mode of the `POOLED` cases, if `methods` has no `lowrank`.
     calibrate: str = "auto"
-    # The dyes of generated cubes, apart, so that in a movie each bleaches at its own rate.
+    # Generated cubes split by dye, so that in a movie each dye bleaches at its own rate.
     layers: Mapping[str, Array] = field(default_factory=dict)
     footage: Mapping[str, Footage] = field(init=False, default_factory=dict)
     bench: Bench = field(default_factory=Bench)
     views: Mapping[str, View] = field(default_factory=dict)
-    # What `simulate` is told of a cube's OPD step, wavelength range and dyes, for `designed`.
+    # Each cube's OPD step, wavelength range and dyes, passed to `simulate` for `designed`.
     known: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     # The OPD step of each cube that has one, for the figures' wavelengths.
     steps_nm: Mapping[str, float | None] = field(default_factory=dict)
@@ -128,7 +129,7 @@ class Experiment:
         object.__setattr__(self, "views", views)
 
     def _check_kind(self) -> None:
-        """A study holds the exposure fixed, or holds the dose fixed, or is of movies."""
+        """Allow at most one of a fixed exposure, a fixed dose and frames, and validate it."""
         kinds = {"fixed_exposure": self.fixed_exposure, "dose": self.dose, "frames": self.filming}
         given = [name for name, value in kinds.items() if value is not None]
         if len(given) > 1:
@@ -195,7 +196,7 @@ class Experiment:
         ]
 
     def shown(self, cube: str) -> list[Case]:
-        """The cases whose images the report shows: first trials, nearest the reference case."""
+        """The cases whose images the report shows: trial 0, nearest the reference ratio and SNR."""
         usual, cases = _REFERENCE_FRAME_RATIO if self.filming else _REFERENCE_RATIO, []
         for density in self._scans()[: 2 if self.filming else 1]:
             snrs, ratios, _, methods = self._axes(density)
@@ -206,7 +207,7 @@ class Experiment:
 
     @cached_property
     def pooled(self) -> dict[str, Builtin]:
-        """The methods that reconstruct a movie as a whole: each `lowrank`, or else a plain one."""
+        """The methods that solve a movie jointly: each `lowrank` listed, or else a default one."""
         own = {
             name: method
             for name, method in self.methods.items()
@@ -222,7 +223,7 @@ class Experiment:
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        """All that shapes the results, ready for JSON. Two runs mix only if it is equal."""
+        """All settings that affect the results, for JSON. A run resumes only if they match."""
         return (
             {
                 "spfti_torch": VERSION,
@@ -265,7 +266,7 @@ def _digest(array: Array) -> str:
 
 
 def _lit(data: Array) -> Array:
-    """A true cube, in floating point."""
+    """Validate a true cube, which must not be all zero, and return it in floating point."""
     cube = check_cube(data)
     if not cube.any():
         raise InputError("it is all zero, so an error has nothing to be measured against")

@@ -2,13 +2,13 @@
 
 import math
 
-# The dB of SNR gained from ten times the light in a reading. A detector's own noise stays as it
-# is, and the variance of shot noise grows with the light.
+# The dB of SNR that a reading gains from ten times the light, by the dominant noise. Detector
+# noise is constant, while the variance of shot noise grows with the light.
 NOISE_LIMITS = {"detector": 20, "shot": 10}
 
 
 def light_share(readings: int, n_opd: int, side: int) -> float:
-    """The paper's exposure, as a share of a full scan's. Each OPD sample also costs an all-on."""
+    """A scan's exposure as a share of a full scan's, with one all-on per OPD as in the paper."""
     return (readings + n_opd) / (n_opd * side**2 + n_opd)
 
 

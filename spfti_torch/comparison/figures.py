@@ -1,4 +1,4 @@
-"""Curves against the ratio and the frame, and reconstructions side by side."""
+"""The report's figures: quality against ratio and frame, and reconstructions side by side."""
 
 import textwrap
 from collections.abc import Mapping
@@ -29,7 +29,7 @@ RATIO_LABEL = "Measurement ratio M / N"
 
 
 def _style(curves: Curves, curve: Curve) -> dict[str, Any]:
-    """A colour for each method and a line for each density, and the name for the legend."""
+    """A curve's plot style: colour by method, line style by density, and its legend name."""
     methods = list(dict.fromkeys(each.method for each in curves))
     densities = list(dict.fromkeys(each.density for each in curves))
     name = curve.method if len(densities) == 1 else f"{curve.method} ({curve.density})"
@@ -38,7 +38,7 @@ def _style(curves: Curves, curve: Curve) -> dict[str, Any]:
 
 
 def draw_curves(ax: Axes, curves: Curves, snr: float, measure: str) -> None:
-    """The means at one SNR, each in a band of one standard deviation. A cross marks trouble."""
+    """Plot mean ± standard deviation at one SNR. Crosses mark failed or unconverged trials."""
     for curve, points in curves.items():
         if curve.snr_db != snr:
             continue
@@ -60,7 +60,7 @@ def draw_curves(ax: Axes, curves: Curves, snr: float, measure: str) -> None:
 
 @styled
 def curves_figure(curves: Curves) -> Figure:
-    """One cube's measures against the ratio, with one row for each SNR."""
+    """Plot one cube's metrics against the ratio, with one row for each SNR."""
     snrs = sorted({curve.snr_db for curve in curves})
     figure = Figure((13, 2.5 * len(snrs) + 0.5 + 0.07 * len(curves) / len(snrs)))
     axes = figure.subplots(len(snrs), len(MEASURES), squeeze=False)
@@ -75,7 +75,7 @@ def curves_figure(curves: Curves) -> Figure:
 
 @styled
 def frames_figure(curves: Curves) -> Figure:
-    """One movie's RSNR against the frame, with a row for each SNR and a column for each ratio."""
+    """Plot a movie's RSNR against the frame, with a row per SNR and a column per ratio."""
     snrs = sorted({curve.snr_db for curve in curves})
     ratios = sorted({point.ratio for points in curves.values() for point in points})
     height = 3 * len(snrs) + 0.5 + 0.07 * len(curves) / len(snrs)
@@ -99,7 +99,7 @@ def frames_figure(curves: Curves) -> Figure:
 
 
 def draw_band(ax: Axes, image: Array, truth: Array) -> None:
-    """A band image on the true band's scale."""
+    """Draw a band's image on the grey scale of the true band."""
     ax.imshow(image, cmap="gray", vmin=min(truth.min(), 0), vmax=max(truth.max(), 0))
     ax.set(xticks=[], yticks=[])
 
@@ -113,7 +113,7 @@ def side_by_side_figure(
     title: str,
     wavelengths_nm: Array | None,
 ) -> Figure:
-    """A column for the truth and for each method: bands, the errors and one pixel's spectrum."""
+    """Plot bands, an error map and one pixel's spectrum, for the truth and for each method."""
     exact = take_sample(truth, truth, view)
     columns = [("Truth", exact)]
     for name, sample in samples.items():
@@ -148,7 +148,7 @@ def side_by_side_figure(
         ax.set_ylabel(band_name(band, wavelengths_nm))
         ax.plot(*view.pixel[::-1], "+", color="red", ms=8)
     axes[-1, 0].set_ylabel(f"Spectrum at {view.pixel}")
-    # The truth has no error, so its cell holds the scale.
+    # The truth has no error map, so its cell holds the colour bar.
     key = axes[-2, 0]
     key.clear()
     key.axis("off")

@@ -10,13 +10,13 @@ from ..core.errors import InputError, check_integer, check_positive
 from ..instrument.movie import check_frame_count
 from ..simulation.movies import LIFE, living
 
-# Not a density, but it stands beside them: a key scan and planned frames, solved as one movie.
+# Listed with the densities: a key scan and planned frames, reconstructed jointly as one movie.
 POOLED = "pooled"
 
 
 @dataclass(frozen=True)
 class Filming:
-    """How a comparison films its cubes. See `compare` for the fields."""
+    """The settings of a comparison of movies. See `compare` for the fields."""
 
     frames: int
     key_ratio: float = 0.02
@@ -32,7 +32,7 @@ class Filming:
 
     @classmethod
     def of(cls, frames: int | None, **settings: Any) -> "Filming | None":
-        """None without `frames`. A setting of None is not given."""
+        """Build the settings, or return None without `frames`. None selects a field's default."""
         given = {name: value for name, value in settings.items() if value is not None}
         if frames is None and given:
             raise InputError(f"{next(iter(given))} is for a movie, so it needs frames")
@@ -40,6 +40,7 @@ class Filming:
 
     @property
     def life(self) -> dict[str, float]:
+        """The simulated sample's `crawl`, `flashes` and `bleaching`, where they are set."""
         return {name: value for name in LIFE if (value := getattr(self, name)) is not None}
 
     @property
@@ -48,17 +49,17 @@ class Filming:
         return (self.frames + 1) // 2
 
     def given(self) -> dict[str, Any]:
-        """Ready for JSON."""
+        """The settings that are not None, as plain numbers for JSON."""
         kinds = {"frames": int, "stops": int}
         return {k: kinds.get(k, float)(v) for k, v in asdict(self).items() if v is not None}
 
 
 @dataclass(frozen=True, eq=False)
 class Footage:
-    """The key scan's true cube and then each frame's. Generated ones are made as they are needed.
+    """A movie's true cubes: the key scan's, then each frame's. Generated ones are made lazily.
 
     Attributes:
-        source: The cubes themselves if `is_recorded`, and else the layers to bring to life.
+        source: The cubes themselves if `is_recorded`, or else the dye layers to animate.
     """
 
     source: Array

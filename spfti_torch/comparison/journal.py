@@ -1,4 +1,4 @@
-"""What a comparison has done so far, kept so that it survives being killed.
+"""The on-disk log of a comparison's finished cases, from which a killed run resumes.
 
 `state/` holds the settings, one line of JSON per outcome, and the samples that the figures show.
 """
@@ -29,10 +29,10 @@ _MAX_SAMPLE_BYTES = 2**26
 
 
 class Journal:
-    """The outcomes on disk. `record` returns once its outcome is safe there."""
+    """An append-only log of outcomes. `record` returns once its outcome is synced to disk."""
 
     def __init__(self, state: Path, redone: Collection[str]) -> None:
-        """The outcomes of the methods in `redone` are passed over."""
+        """Load the logged outcomes, except those of the methods in `redone`, which run again."""
         self._state, self._path = state, state / "outcomes.jsonl"
         self._path.touch()
         *lines, torn = self._path.read_bytes().split(b"\n")
@@ -87,7 +87,7 @@ def open_journal(folder: Path, settings: dict[str, Any]) -> Iterator[Journal]:
         raise InputError(f"another comparison is running in {folder}") from None
     with held:
         text = json.dumps({"format_version": FORMAT_VERSION, **settings}, indent=1)
-        # Where there is no result yet, there is nothing to mix with.
+        # The settings may still change while no result is stored.
         if (state / "outcomes.jsonl").is_file() and (state / "outcomes.jsonl").stat().st_size:
             _check_settings(path, json.loads(text))
         else:
@@ -99,7 +99,7 @@ def _check_settings(path: Path, wanted: dict[str, Any]) -> None:
     try:
         stored = json.loads(path.read_bytes())
         version = stored["format_version"]
-        for method in stored.get("methods", {}).values():  # A digest that was stored is not used.
+        for method in stored.get("methods", {}).values():  # Ignore a function's stored digest.
             method.update({FUNCTION: None} if FUNCTION in method else {})
     except (ValueError, TypeError, KeyError, AttributeError):
         raise InputError(f"{path} is damaged; choose another folder") from None

@@ -1,4 +1,4 @@
-"""How near an estimate is to the true cube. No measure depends on the cube's units."""
+"""Quality metrics of an estimate against the true cube. None depends on the cube's units."""
 
 import math
 
@@ -8,7 +8,7 @@ from scipy.ndimage import uniform_filter
 from ..core.arrays import Array
 from ..core.quality import rsnr
 
-# Column of the results: its name for a reader, and the format of its numbers.
+# For each column of the results: its label, and the format of its numbers.
 MEASURES = {
     "rsnr_db": ("RSNR (dB)", ".1f"),
     "psnr_db": ("PSNR (dB)", ".1f"),
@@ -20,7 +20,7 @@ _WINDOW = 7
 
 
 def score(truth: Array, estimate: Array) -> dict[str, float]:
-    """Every measure but the time, for a true cube that is not all zero."""
+    """Return the RSNR, PSNR, SSIM and spectral angle. The true cube must not be all zero."""
     truth, estimate = truth.astype(np.float64), estimate.astype(np.float64)
     span = np.ptp(truth) or np.abs(truth).max()
     truth /= span
@@ -35,7 +35,7 @@ def score(truth: Array, estimate: Array) -> dict[str, float]:
 
 
 def _ssim(truth: Array, estimate: Array) -> float:
-    """Wang et al. (2004) for one band of range 1, with a flat window and sample covariances."""
+    """SSIM (Wang et al., 2004) of a band of range 1, with a flat window and sample covariances."""
     window = min(_WINDOW, len(truth) - 1)
     if window < 3:
         return math.nan
@@ -50,7 +50,7 @@ def _ssim(truth: Array, estimate: Array) -> float:
 
 
 def _spectral_angle(truth: Array, estimate: Array) -> float:
-    """The mean over the pixels that hold light. A pixel estimated as dark counts as 90°."""
+    """The mean spectral angle in degrees over nonzero true pixels. A zero estimate gives 90°."""
     true_norm, norm = np.linalg.norm(truth, axis=0), np.linalg.norm(estimate, axis=0)
     lit = true_norm > 0
     cosine = np.sum(truth * estimate, axis=0)[lit] / (true_norm * np.where(norm, norm, 1))[lit]

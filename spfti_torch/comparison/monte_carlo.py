@@ -13,9 +13,9 @@ DRAWS = 100
 
 
 def monte_carlo_epsilon(acquisition: Acquisition, density: str | None) -> float:
-    """ε for scans like this one, with `D = diag(p^−½)` of `density`, or the identity for None."""
+    """BPDN's noise bound ε, with `D = diag(p^−½)` of `density`, or the identity for None."""
     if density not in (None, *SHELL_DENSITIES) and acquisition.probability is not None:
-        # A systematic draw hardly varies, so its own slots stand for all the draws.
+        # A systematic draw hardly varies, so this scan's slots can replace the random draws.
         return noise_bound(acquisition, find_noise(acquisition), 1 / acquisition.probability)
     n_opd, side = acquisition.n_opd, acquisition.shape[1]
     unit = _unit_epsilon(density, n_opd, side, len(acquisition), parts(acquisition))

@@ -34,7 +34,7 @@ _MOST_WARNINGS = 3
 
 
 def run_movie_job(job: Job) -> tuple[Outcome, Sample | None]:
-    """Like `run_job`. The measures are means over the frames, and one failed frame fails all."""
+    """Run one movie case. Metrics are means over the frames, and a failed frame fails the case."""
     assert job.footage is not None
     take = (_Pooled if job.case.density == POOLED else _Alone)(job, job.footage)
     filming, totals, rsnrs = job.footage.filming, dict[str, float](), list[float]()
@@ -48,7 +48,7 @@ def run_movie_job(job: Job) -> tuple[Outcome, Sample | None]:
                 if len(messages) < _MOST_WARNINGS:
                     messages.setdefault(message, number)
             status = status if result.diagnostics.get("converged", True) else "unconverged"
-            if number:  # The key scan is a cost, and not a frame.
+            if number:  # Number 0 is the key scan, which is not scored.
                 check_result(result, truth)
                 scores = score(truth, result.cube)
                 totals = {name: totals.get(name, 0) + value for name, value in scores.items()}
@@ -77,7 +77,7 @@ def frame_seed(seed: int, frame: int) -> int:
 
 
 class _Take:
-    """One way to measure and solve a movie, with an account of its readings and its time."""
+    """Base class that measures and solves a movie, and counts its readings and its time."""
 
     def __init__(self, job: Job, footage: Footage) -> None:
         self.job, self.footage, self.scan = job, footage, job.scan
@@ -85,11 +85,11 @@ class _Take:
         self.weights_sha256: str | None = None
 
     def results(self) -> Iterator[Reconstruction | None]:
-        """The key scan's result, if there is one, and then each frame's."""
+        """Yield the key scan's result, or None if there is no key scan, and then each frame's."""
         raise NotImplementedError
 
     def outcome(self) -> Outcome:
-        """The readings and the light are those of a frame, with its share of the key scan."""
+        """The unscored outcome. Readings and light are per frame, with a share of the key scan."""
         bands, side, _ = self.scan.cube.shape
         each = self.readings / max(self.frames, 1)
         full = opd_count(bands, "real") * (side**2 + 1)
@@ -104,7 +104,7 @@ class _Take:
 
 
 class _Alone(_Take):
-    """Each frame is scanned and solved by itself, with the noise and the lamp of the first cube."""
+    """Scans and solves each frame separately, at the first cube's noise level and illumination."""
 
     def __init__(self, job: Job, footage: Footage) -> None:
         super().__init__(job, footage)
@@ -156,6 +156,6 @@ class _Pooled(_Take):
             raw = film(own, plan, scan.bench, scan.snr, scan.seed)
             frames = movie_of(raw, setup_for_frames(Setup(), plan, key), plan, key)[0].frames
             self.readings, self.frames = self.readings + len(plan.opd), done + count
-            # A frame's result waits for this, which is no part of the reconstruction.
+            # Planning and simulating run inside a result's timer, so subtract their time.
             self.seconds -= time.perf_counter() - start
             yield from frames

@@ -1,4 +1,4 @@
-"""One HTML page that needs no other file. All text is escaped."""
+"""A builder of one self-contained HTML page. All text is escaped."""
 
 import base64
 from html import escape

@@ -31,7 +31,7 @@ _QUICK_RATIOS = (0.02, 0.1, 0.4, 1.0)
 
 @cache
 def published_curves() -> dict[tuple[str, float], dict[float, float]]:
-    """RSNR by ratio, for each method and SNR of the paper's figure."""
+    """The paper's published RSNR by ratio, for each method and SNR."""
     curves: dict[tuple[str, float], dict[float, float]] = {}
     text = (files("spfti_torch.data") / "paper_rsnr.csv").read_text()
     for row in csv.DictReader(text.splitlines()):
@@ -41,7 +41,7 @@ def published_curves() -> dict[tuple[str, float], dict[float, float]]:
 
 
 def paper_grid(quick: bool) -> dict[str, Any]:
-    """The ratios, SNRs and trials of the paper, or of the quick form."""
+    """The ratios, SNRs and trials of the paper's experiment, or a subset if `quick`."""
     curves = published_curves()
     return {
         "ratios": _QUICK_RATIOS if quick else tuple(curves["bpdn", 20]),
@@ -51,7 +51,7 @@ def paper_grid(quick: bool) -> dict[str, Any]:
 
 
 def paper_view(cube: Array) -> View:
-    """The paper's bands 72, 79 and 96 of 256 and its central pixel, which it counts from 1."""
+    """The paper's view: bands 72, 79 and 96 of 256 and the central pixel, all counted from 1."""
     bands = sorted({(band - 1) * len(cube) // 256 for band in (72, 79, 96)})
     centre = max(cube.shape[1] // 2 - 1, 0)
     return View(tuple(bands), (centre, centre))
@@ -81,7 +81,7 @@ def paper_table(curves: Curves) -> Table:
 
 @styled
 def paper_figure(curves: Curves) -> Figure:
-    """One cube's RSNR curves over the published ones, with a panel for each SNR."""
+    """Plot one cube's RSNR curves over the published ones, with a panel for each SNR."""
     snrs = sorted({curve.snr_db for curve in curves})
     figure = Figure((max(3.6 * len(snrs), 7), 4.2))
     axes = figure.subplots(1, len(snrs), sharey=True, squeeze=False)[0]

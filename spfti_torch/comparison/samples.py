@@ -1,4 +1,4 @@
-"""The little of a cube that the figures show: three bands, one spectrum and a map of errors."""
+"""The excerpt of a cube that the figures show: three bands, one spectrum and an error map."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ class View(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """`error` is the norm of each pixel's error, as a share of the brightest true pixel's norm."""
+    """An estimate's excerpt. `error` is each pixel's error norm over the largest true norm."""
 
     images: Array
     spectrum: Array
@@ -23,7 +23,7 @@ class Sample(NamedTuple):
 
 
 def choose_view(truth: Array) -> View:
-    """Bands from the start, middle and end of the cube's light, and its brightest pixel."""
+    """Pick bands at the start, middle and end of the cube's emission, and its brightest pixel."""
     size = np.abs(truth, dtype=np.float64)
     light = np.cumsum(size.sum(axis=(1, 2)))
     bands = np.unique(np.searchsorted(light, light[-1] * np.array([0.15, 0.5, 0.88])))

@@ -15,13 +15,13 @@ from ..simulation.ideal import noise_sigma
 from ..simulation.instrument import Bench, simulate
 from .exposure import light_share
 
-# Not a density, but it stands beside them: a scan that reads every slot once.
+# Listed with the densities: a scan that reads every slot once.
 FULL = "full"
 
 
 @dataclass(frozen=True)
 class Scan:
-    """The arguments of `simulate`. Equal scans give the identical acquisition."""
+    """A scan to simulate, as arguments of `simulate`. Equal scans give identical acquisitions."""
 
     cube: Array = field(compare=False)
     digest: str
@@ -34,7 +34,7 @@ class Scan:
     known: tuple[tuple[str, Any], ...] = ()
 
     def plan(self) -> Plan:
-        """Its rows on a real bench. One `designed` pass of the same light stands for two passes."""
+        """The scan's plan. Two passes are approximated by one `designed` pass of the same light."""
         draw: dict[str, Any] = {"ratio": self.ratio, "seed": self.seed, "density": self.density}
         draw |= {TWO_PASSES: {"density": "designed"}, FULL: EVERY_SLOT}.get(self.density, {})
         draw |= dict(self.known)
@@ -46,7 +46,7 @@ class Scan:
         return dict(self.known).get("opd_step_nm")
 
     def light(self) -> float:
-        """Its exposure as a share of a full scan's."""
+        """The scan's exposure as a share of a full scan's."""
         if self.bench.given():
             return self.plan().exposure
         n_opd, side = opd_count(len(self.cube), self.interferogram), self.cube.shape[1]

@@ -1,4 +1,4 @@
-"""Outcomes gathered over their trials, and the light that each method needs."""
+"""Statistics of the outcomes over trials, and the light that each method needs."""
 
 import math
 from collections import defaultdict
@@ -13,7 +13,7 @@ from .trial import Outcome
 
 
 class Curve(NamedTuple):
-    """What stays fixed along a curve against the ratio."""
+    """The key of one curve of quality against the ratio."""
 
     cube: str
     density: str
@@ -23,7 +23,7 @@ class Curve(NamedTuple):
 
 @dataclass(frozen=True)
 class Point:
-    """The trials at one ratio. `mean` and `sd` are by measure, and leave out failed trials.
+    """Statistics of the trials at one ratio. `mean` and `sd`, by metric, omit failed trials.
 
     Attributes:
         frame_rsnr_db: In a movie, the mean RSNR of each frame.
@@ -43,7 +43,7 @@ Curves = dict[Curve, list[Point]]
 
 
 def summarise(outcomes: Iterable[Outcome]) -> Curves:
-    """Each curve's points, by ascending ratio."""
+    """Group the outcomes into curves, each with its points by ascending ratio."""
     groups: dict[Curve, dict[float, list[Outcome]]] = defaultdict(lambda: defaultdict(list))
     for row in outcomes:
         groups[Curve(row.cube, row.density, row.snr_db, row.method)][row.ratio].append(row)
@@ -77,7 +77,7 @@ class Light(NamedTuple):
 
 
 def light_needed(points: Sequence[Point], target: float) -> Light | None:
-    """Where the mean RSNR first reaches `target`, interpolated in the logarithm of the light.
+    """The light at which the mean RSNR first reaches `target`, interpolated in log light.
 
     Nothing is extrapolated. None means that every trial failed.
     """

@@ -75,12 +75,13 @@ def compare(
         dose: Put this many photons on the sample in every scan, and add the density `"full"`,
             which reads every slot once. `snrs` are then the detector's in that full scan; give
             `inf` for photon noise alone.
-        frames: Compare movies of this many frames, each with the light of a ratio. Frames that
-            are pooled after a key scan stand beside frames that are scanned and solved alone.
-        key_ratio, stops: The key scan's light (by default 0.02), and as in `plan_frames`.
-        crawl, flashes, bleaching: How a cube is brought to life, as in `synthetic_movie`.
+        frames: Compare movies of this many frames. `ratios` are then the light of one frame.
+            Joint reconstruction after a key scan is compared with solving each frame alone.
+        key_ratio: The key scan's light, as a share of a full scan. By default it is 0.02.
+        stops: The mirror positions in each frame, as in `plan_frames`.
+        crawl, flashes, bleaching: How a still cube is animated, as in `synthetic_movie`.
         patterns, detector, photons, defects: The instrument, as in `simulate`.
-        calibrate: `"auto"` or `"off"`, in front of every method, your functions included.
+        calibrate: `"auto"` calibrates before every method, your functions too. `"off"` does not.
         targets: The RSNRs in dB for which the report gives the light needed.
         scheduler: The address of a Dask scheduler. By default all runs in this process.
         progress: Called as `progress(done, total)` at the start and after each case. By
@@ -167,7 +168,7 @@ def _complete(
             journal.record(outcome, sample)
             if (now := time.monotonic()) >= due:
                 publish()
-                # The table is written whole, so keep that to a small share of the time.
+                # Each write redoes the whole table, so limit writing to about 5% of the time.
                 due = now + 20 * (time.monotonic() - now)
             progress(len(done), len(cases))
     finally:

@@ -19,7 +19,7 @@ class Table(NamedTuple):
     rows: list[list[str]]
 
     def markdown(self) -> str:
-        """Padded, so that it also reads well in a terminal."""
+        """The table as Markdown, padded so that it also reads well in a terminal."""
         lines = [[cell.replace("|", r"\|") for cell in row] for row in (self.header, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
@@ -27,7 +27,7 @@ class Table(NamedTuple):
 
 
 def spread(point: Point, measure: str) -> str:
-    """`mean ± standard deviation`, as far as they exist."""
+    """Format a metric as `mean ± standard deviation`, leaving out what is NaN."""
     mean, sd, style = point.mean[measure], point.sd[measure], MEASURES[measure][1]
     if math.isnan(mean):
         return "–"
@@ -35,12 +35,13 @@ def spread(point: Point, measure: str) -> str:
 
 
 def troubles(point: Point) -> str:
+    """The counts of failed and unconverged trials as text, or "" if there are none."""
     counts = {"failed": point.failed, "unconverged": point.unconverged}
     return ", ".join(f"{n} of {point.trials} {status}" for status, n in counts.items() if n)
 
 
 def _labelled(header: list[str], rows: list[tuple[Curve, list[str]]]) -> Table:
-    """Start each row with its method, and with whatever else differs between the rows."""
+    """Build a table whose rows start with their cube, density and SNR, if varied, and method."""
     labels = {"cube": "Cube", "density": "Density", "snr_db": "SNR (dB)"}
     varied = [key for key in labels if len({getattr(curve, key) for curve, _ in rows}) > 1]
     return Table(
@@ -57,7 +58,7 @@ def _label(value: str | float) -> str:
 
 
 def measures_table(curves: Curves) -> Table:
-    """For movies it gives the light beside the ratio, since a key scan comes on top of that."""
+    """Tabulate each point's metrics. Movies also get the light per frame, key scan included."""
     filmed = any(curve.density == POOLED for curve in curves)
 
     def cells(point: Point) -> list[str]:
@@ -88,7 +89,7 @@ def _light(points: list[Point], target: float) -> str:
 
 
 def best_ratio_table(curves: Curves) -> Table:
-    """For a fixed exposure or dose, where every ratio takes the same light."""
+    """Tabulate each curve's ratio of highest RSNR, for studies at a fixed exposure or dose."""
     rows = []
     for curve, points in curves.items():
         scored = [point for point in points if point.failed < point.trials]

@@ -1,4 +1,4 @@
-"""One case, from cube to scores. This is what a worker runs."""
+"""Running one case: simulate, reconstruct and score. This is what a worker runs."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -26,11 +26,11 @@ class Outcome:
     """One row of `results.csv`.
 
     Attributes:
-        seed, reading_snr_db, photons: With these `simulate` draws this case's acquisition again.
+        seed, reading_snr_db, photons: The arguments with which `simulate` repeats the acquisition.
             The SNR differs from `snr_db` only at a fixed exposure or dose.
         light: The exposure as a share of a full scan's, `(M + n_opd) / (N + n_opd)`, or 1 at a
-            fixed exposure or dose. On a real bench it is the plan's, with its references. In a
-            movie, it, `readings` and `seconds` are a frame's, with its share of the key scan.
+            fixed exposure or dose. A non-ideal bench counts its plan's references. In a movie,
+            `light`, `readings` and `seconds` are per frame, with a share of the key scan.
         status: `"ok"`, `"unconverged"`, or `"failed"`, whose measures are NaN.
         message: The method's warnings, or why it failed.
         dose: The photons that a scan with photon noise put on the sample.
@@ -68,7 +68,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Job:
-    """All that a worker needs for one case. It returns a sample if there is a `view`."""
+    """A worker's inputs for one case. With a `view`, it also returns a `Sample` for figures."""
 
     case: Case
     scan: Scan = field(repr=False)
@@ -106,10 +106,10 @@ def job_for(experiment: Experiment, case: Case) -> Job:
     )
 
 
-# The methods of one acquisition follow each other.
+# Cases that share an acquisition are consecutive, so one cache entry is enough.
 @lru_cache(maxsize=1)
 def _acquire(scan: Scan, limit: str | None, dose: float | None) -> tuple[Scan, float, Acquisition]:
-    """The scan as it is run at a fixed exposure or dose, its light and its readings."""
+    """Return the scan adjusted to any fixed exposure or dose, its light and its readings."""
     if dose is not None:
         scan, light = scan.at_dose(dose), 1.0
     elif limit is not None:
@@ -120,7 +120,7 @@ def _acquire(scan: Scan, limit: str | None, dose: float | None) -> tuple[Scan, f
 
 
 def run_job(job: Job) -> tuple[Outcome, Sample | None]:
-    """A method that fails gives a failed outcome; one that cannot be loaded ends the run."""
+    """Run one case. A method that raises gives a failed outcome; a load error ends the run."""
     scan, light, acquisition = _acquire(job.scan, job.fixed_exposure, job.dose)
     truth, photons = scan.cube, scan.bench.photons
     solver = job.contender.solver(job.case.density)

@@ -1,4 +1,4 @@
-"""Plan, measure and plan again, around a function that drives the instrument."""
+"""Adaptive acquisition: plan, measure and plan again, with a callback driving the instrument."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -48,7 +48,7 @@ def acquire(
     frame_ratio: float | None = None,
     stops: int | None = None,
 ) -> Acquisition | Movie:
-    """Measure a sample in passes. The first follows `designed`, and each later one the sample.
+    """Measure a sample in passes: first by the density `designed`, then adapted to the sample.
 
     Args:
         measure: Takes one raw reading for each row of a `Plan`, in its order, and returns them as
@@ -113,7 +113,7 @@ def _measured(measure: Callable[[Plan], ArrayLike], plan: Plan, setup: Setup) ->
 
 
 def of_readings(given: ArrayLike, plan: Plan, setup: Setup, demand: str) -> Imported:
-    """`demand` opens the refusal of an array that does not fit the plan."""
+    """Turn a plan's array of readings into an acquisition. `demand` starts the error message."""
     if plan.frame is not None:
         raise InputError("this plan is of a movie's frames; use load_frames, with the key scan")
     raw, notes = _raw(given, plan, setup, demand)
@@ -124,7 +124,7 @@ def of_readings(given: ArrayLike, plan: Plan, setup: Setup, demand: str) -> Impo
 def frames_of_readings(
     given: ArrayLike, plan: Plan, setup: Setup, key: Acquisition, demand: str
 ) -> tuple[Movie, list[str]]:
-    """The same for the frames that follow a key scan."""
+    """Turn the array of readings that follows a key scan into a movie and its warnings."""
     setup, (raw, notes) = setup_for_frames(setup, plan, key), _raw(given, plan, setup, demand)
     movie, more = movie_of(raw, setup, plan, key)
     return movie, notes + more
@@ -154,7 +154,7 @@ def _raw(given: ArrayLike, plan: Plan, setup: Setup, demand: str) -> tuple[Raw, 
 def simulate_two_passes(
     cube: Array, bench: Bench, ratio: float, snr: float, seed: int, opd_step_nm: float | None = None
 ) -> Acquisition:
-    """`acquire` on the simulator. The sample goes on bleaching from one pass to the next."""
+    """Simulate `acquire` with two passes. Bleaching continues from one pass to the next."""
     spans, (bands, side, _) = itertools.pairwise((0.0, PILOT, 1.0)), cube.shape
 
     def measure(plan: Plan) -> Array:

@@ -1,4 +1,4 @@
-"""How much light a wanted quality takes, and how best to spend a given dose."""
+"""Advice on how much light a target quality needs, and on how best to spend a given dose."""
 
 import math
 from typing import Any, NamedTuple
@@ -21,21 +21,21 @@ from .next_pass import scan_length
 # The RSNR in dB that ten times the light adds. It is less for a sample that a few spectra do not
 # fit, which is why the advice is to check again after the pass.
 _SLOPE = 10.0
-# Advice for a new sample comes from scenes no larger than this, and this range of ratios.
+# Advice for a new sample simulates at most this side, and bisects this often between these limits.
 _MOST_SIDE, _LEAST_READINGS, _MOST_RATIO, _HALVINGS = 64, 200, 1.0, 6
-# The ratios among which a dose is tried. A shorter scan is preferred if it loses under this in dB.
+# The ratios tried for a dose. A shorter scan is preferred if it is within this many dB of the best.
 _DOSE_RATIOS, _NEARLY = (0.0025, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5), 0.5
 
 
 class Advice(NamedTuple):
-    """`ratio` is the light to plan, or None if there is nothing to plan."""
+    """A recommended ratio, or None if there is nothing to plan, and its explanation."""
 
     ratio: float | None
     text: str
 
 
 def more_light(scan: Acquisition, target: float) -> Advice:
-    """Extrapolated from the estimated RSNR of the readings so far."""
+    """Advise how much more light reaches `target` dB, extrapolating the scan's estimated RSNR."""
     check_positive("target_rsnr", target)
     figures = prepare(DEFAULT_METHOD)(scan).diagnostics
     if (now := figures["estimated_rsnr"]) is None:
@@ -60,10 +60,10 @@ def first_light(
     span_nm: tuple[float, float],
     **settings: Any,
 ) -> Advice:
-    """Bisect for the ratio at which generated cells reach `target` under the plan that is meant.
+    """Advise a first scan's ratio, by bisecting for where simulated cells reach `target` dB.
 
     Args:
-        span_nm: The light's range. Without `dyes`, the paper's three are moved into it.
+        span_nm: The wavelength range. Without `dyes`, the paper's three dyes are moved into it.
         settings: Further arguments of `make_plan`.
     """
     check_positive("target_rsnr", target)
@@ -102,7 +102,7 @@ def best_use(
     span_nm: tuple[float, float],
     **settings: Any,
 ) -> Advice:
-    """The shortest scan in which generated cells reach `target` on `dose` photons.
+    """Advise the shortest scan in which simulated cells reach `target` dB on `dose` photons.
 
     Without a target, it is the shortest that nearly matches the best. `snr` is as in `at_dose`,
     and the other arguments are as in `first_light`.
@@ -139,7 +139,7 @@ def best_use(
 def _cells(
     opd_count: int, side: int, dyes: Dyes | None, span_nm: tuple[float, float], step_nm: float
 ) -> tuple[Array, str]:
-    """The cube that advice is tried on, and its name."""
+    """Return the synthetic cube on which advice is simulated, and its description."""
     if (bands := bands_for(opd_count)) == 1:
         raise InputError(
             "--target-rsnr and --dose are for scans with an interferometer, not a plain image"
@@ -152,6 +152,6 @@ def _cells(
 
 
 def _stand_ins(bands: int, step_nm: float, span_nm: tuple[float, float]) -> dict[str, Array]:
-    """The paper's dyes, as far from the alias-free limit as the range's shortest light is."""
+    """The paper's dyes, rescaled so that 400 nm maps to the range's short end, without aliasing."""
     stretch = min(VISIBLE_NM[0] / span_nm[0], VISIBLE_NM[0] / 2 / step_nm)
     return dye_spectra(PAPER_DYES, bands, "real", step_nm * stretch)

@@ -34,10 +34,10 @@ def all_on_exposures(rows: Plan | Acquisition) -> float:
 
 
 def at_dose(bench: Bench, plan: Plan, dose: float, snr: float) -> tuple[Bench, float]:
-    """The bench and the detector's SNR with which `plan` puts `dose` photons on the sample.
+    """Return the bench and the detector's SNR at which `plan` puts `dose` photons on the sample.
 
-    The detector adds the same number of counts to every reading, however bright. `snr` is what
-    that gives in a full scan of signed patterns at this dose.
+    The detector's noise is the same in every reading, however bright. `snr` is the SNR that this
+    noise gives a full scan of signed patterns at this dose.
     """
     exposures = all_on_exposures(plan)
     brighter = plan.opd_count * plan.side**2 / exposures

@@ -1,4 +1,4 @@
-"""A movie on the simulator: a key scan of the first cube, and a frame of each later one."""
+"""Simulating a movie: a key scan of the first cube, and a frame of each later one."""
 
 from collections.abc import Iterator, Sized
 from dataclasses import replace
@@ -19,12 +19,12 @@ from ..simulation.defects import Defects, DefectsLike
 from ..simulation.instrument import Bench, simulate
 from .frames import check_frames, plan_frames
 
-# These are spread over the time of one scan. A movie's cubes hold their own changes.
+# Parts of the names of defects that unfold over one scan. A movie's cubes hold their own changes.
 _OF_ONE_SCAN = ("drift", "bleach", "trigger", "_px")
 
 
 class Series(Sized, Protocol):
-    """Cubes that can be counted, and gone through more than once."""
+    """A collection of cubes that has a length and can be iterated more than once."""
 
     def __iter__(self) -> Iterator[Array]: ...
 
@@ -69,7 +69,7 @@ def film_movie(
     seed: int,
     opd_step_nm: float | None,
 ) -> Movie:
-    """`simulate_movie`, for cubes that may be made as they are needed."""
+    """Simulate a movie as `simulate_movie` does, from cubes that may be generated lazily."""
     first, count = check_cube(next(iter(cubes))), len(cubes) - 1
     check_frames(count, ratios[1], stops, opd_count(len(first), "real"), first.shape[1])
     draw: dict[str, Any] = {"snr": snr, "seed": seed, "opd_step_nm": opd_step_nm}
@@ -80,7 +80,7 @@ def film_movie(
 
 
 def lasting_defects(bench: Bench) -> Defects:
-    """The defects that a movie's frames have."""
+    """The bench's defects that apply to a movie's frames: all but those in `_OF_ONE_SCAN`."""
     sizes = bench.defects.given().items()
     return Defects(tuple((k, v) for k, v in sizes if not any(w in k for w in _OF_ONE_SCAN)))
 
@@ -88,13 +88,13 @@ def lasting_defects(bench: Bench) -> Defects:
 def film(
     cubes: Iterator[Array], plan: Plan, bench: Bench, snr: float, seed: int, dark: float = 0.0
 ) -> Raw:
-    """The raw readings of a plan's frames. The first cube is the key scan's, and is not read."""
+    """Simulate the raw readings of a plan's frames. The first cube, the key scan's, is not read."""
     assert plan.frame is not None
     key = check_cube(next(cubes))
     lasting = lasting_defects(bench)
     ends, parts = np.searchsorted(plan.frame, np.arange(plan.frame[-1] + 1), "right"), []
     for number, (rows, cube) in enumerate(zip(map(slice, ends, ends[1:]), cubes, strict=True)):
-        # The row before the frame says which way the mirror comes.
+        # Include the row before the frame, which gives the mirror's direction of travel.
         own = replace(
             rows_of(plan, slice(max(rows.start - 1, 0), rows.stop)), after=plan.after + rows.start
         )

@@ -26,8 +26,8 @@ from .next_pass import fit_for_planning, scan_length, slot_shares, stage_range, 
 
 # A frame needs this many readings for each of its stops.
 _LEAST_READINGS = 4
-# New dyes are sought at this many wavenumbers, up to this factor beyond the known light. Their
-# standard deviation is this share of their wavenumber.
+# Possible new dyes are this many Gaussian lines, at wavenumbers up to this factor beyond the known
+# emission. Their standard deviation is this share of their wavenumber.
 _LINES, _BEYOND, _LINE_WIDTH = 32, 1.25, 0.03
 
 
@@ -88,7 +88,7 @@ def plan_frames(
 
 
 def check_frames(frames: int, ratio: float, stops: int | None, opd_count: int, side: int) -> int:
-    """Return the rows of one frame, or refuse the settings."""
+    """Validate a movie's settings, and return the number of rows in one frame."""
     check_integer("frames", frames, 1)
     check_frame_count(frames)
     if stops is not None:
@@ -103,7 +103,7 @@ def check_frames(frames: int, ratio: float, stops: int | None, opd_count: int, s
 
 
 def _sample(scan: Acquisition) -> Sample:
-    """The key scan's spectra, as its instrument reads them on the longer side of ZPD."""
+    """Fit the key scan, and model its spectra's readings at each stop on one side of ZPD."""
     low, high = stage_range(scan)
     calibrated = calibrate(scan)
     if (fit := fit_for_planning(calibrated.acquisition)) is None:
@@ -128,7 +128,7 @@ def _sample(scan: Acquisition) -> Sample:
 
 
 def _lines(light: Array) -> Array:
-    """Bell-shaped spectra of unit energy, among the lit bands and to either side of them."""
+    """Gaussian spectra of unit energy, centred within the lit bands and to either side of them."""
     band = np.arange(len(light)) + 0.5
     low, high = np.interp([0.02, 0.98], np.cumsum(light) / light.sum(), band)
     centres = np.linspace(low / _BEYOND, min(high * _BEYOND, len(light)), _LINES)[:, None]

@@ -1,4 +1,4 @@
-"""The plan of a further pass, from what the earlier ones show of the sample."""
+"""Planning a further pass from a low-rank fit of the earlier passes."""
 
 from dataclasses import replace
 
@@ -24,14 +24,14 @@ _EXPLORING = 0.3
 # A few spectra describe the sample if BPDN's forecast error is this many times the low-rank one.
 # If not, the whole pass follows the density `designed`.
 _LOW_RANK_LEAD = 1.25
-# Within a level, a pattern's power is taken to fall with this power of its fineness.
+# Within a level, a pattern's variance is assumed to fall with this power of its spatial frequency.
 _POWER_FALL = 3.0
-# Readings stop abruptly if a stretch with none follows one as long with this many.
+# A scan ends abruptly if its unread OPDs follow an equally long stretch with this many readings.
 _ABRUPT = 30
 
 
 def plan_after(scan: Acquisition, ratio: float, seed: int = 0, order: str | None = None) -> Plan:
-    """`ratio` is the further light, references included. It goes no farther out than `scan`."""
+    """Plan a further pass within the OPD range of `scan`. Its light `ratio` includes references."""
     check_integer("seed", seed, 0)
     instrument = replace(scan.instrument, order=order or scan.order)
     bands, side, _ = scan.shape
@@ -62,14 +62,14 @@ def plan_after(scan: Acquisition, ratio: float, seed: int = 0, order: str | None
 
 
 def zpd_index(scan: Acquisition) -> int:
-    """Where a further plan has ZPD: at the lab's own index, or at 0 if that lies off the grid."""
+    """The index of ZPD in a further plan: the instrument's own, or 0 if that is off the grid."""
     return round(scan.opd_origin) * (abs(scan.opd_origin) < scan.n_opd // 2)
 
 
 def scan_length(scan: Acquisition) -> int:
-    """The mirror positions of a full scan, of which a ratio is a share.
+    """The number of mirror positions in a full scan, to which a ratio refers.
 
-    If no plan gave their number, the scan is short where its readings stop abruptly.
+    If no plan gave it, it is the grid's size, or less if the readings end abruptly before that.
     """
     distance, half = np.abs(scan.opd + zpd_index(scan)), scan.n_opd // 2
     reach = int(distance.max())
@@ -98,11 +98,11 @@ def slot_shares(slots: Indices) -> Array:
 
 
 def fit_for_planning(ideal: Acquisition) -> tuple[Slots, Estimate, float] | None:
-    """The slots, their low-rank fit, and a reading's noise in their units. None with no fit."""
+    """Return the slots, their low-rank fit and sigma in their units, or None with no fit."""
     folded, scale = fold_by_precision(ideal, noise := find_noise(ideal))
     slots = Slots.of(folded)
     with one_blas_thread():
-        # With no learned prior, a plan stays the same when the weights change.
+        # Fit without the network, so that new weights do not change the plan.
         found = estimate(slots, "real", None, None) if scale else None
     if found is None:
         return None
@@ -110,7 +110,7 @@ def fit_for_planning(ideal: Acquisition) -> tuple[Slots, Estimate, float] | None
 
 
 def _belief(scan: Acquisition, stops: int) -> greedy.Belief | None:
-    """None unless a few spectra describe the sample."""
+    """The Gaussian model for the greedy design, or None if the sample is not low-rank."""
     if (fit := fit_for_planning(calibrate(scan).acquisition)) is None:
         return None
     slots, found, sigma = fit

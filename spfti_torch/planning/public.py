@@ -30,7 +30,7 @@ def make_plan(
     order: str = "paley",
     seed: int = 0,
 ) -> Plan:
-    """The schedule of a scan. It is the one that `spfti plan` makes from the same settings.
+    """Plan a scan: list the slots to measure, as `spfti plan` does from the same settings.
 
     Give `wavelengths_nm` and `resolution_nm`, or `opd_step_nm` and `opd_count`.
 

@@ -15,7 +15,10 @@ from .densities import shell_pmf
 
 @dataclass(frozen=True, eq=False)
 class Coherence:
-    """One number per slot: `spectral[k + n_opd // 2] * spatial[row, col]` at `(k, row, col)`."""
+    """The local coherence of each slot, as a spectral factor times a spatial one.
+
+    At `(k, row, col)` it is `spectral[k + n_opd // 2] * spatial[row, col]`.
+    """
 
     spectral: Array
     spatial: Array
@@ -28,7 +31,7 @@ class Coherence:
     def cost(self, density: str) -> float:
         """The largest `coherence² / p` of any slot.
 
-        It stands for `‖κ‖²` in the paper's `M ≳ ‖κ‖² K log(1 / failure)` when slots are drawn
+        It replaces `‖κ‖²` in the paper's `M ≳ ‖κ‖² K log(1 / failure)` when slots are drawn
         from `density`, because `√(cost · p)` is the least bound κ that gives this density.
         """
         pmf = shell_pmf(density, len(self.spectral), len(self.spatial))
@@ -43,7 +46,7 @@ def shell_maxima(spatial: Array) -> Array:
 def local_coherence(
     bands: int, side: int, *, interferogram: str = "real", wavelet: str = "haar"
 ) -> Coherence:
-    """Each slot's largest inner product with a basis function, exactly.
+    """Compute each slot's exact local coherence: its largest inner product with a basis function.
 
     Args:
         wavelet: An orthogonal PyWavelets name. The basis is that of BPDN: periodic and of full
@@ -62,7 +65,7 @@ def local_coherence(
 
 
 def _spatial_coherence(side: int, wavelet: str) -> Array:
-    """Each 2-D function is a product of two 1-D ones of one level, so the maxima factor too."""
+    """Each pattern's coherence with the 2-D wavelets. They are separable, so the maxima factor."""
     coherence, smooth = np.zeros((side, side)), hadamard_matrix(side)
     while len(smooth) > 1:
         smooth, detail = np.split(wavelet_step(len(smooth), wavelet) @ smooth, 2)

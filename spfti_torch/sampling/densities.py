@@ -14,12 +14,12 @@ from .designed import Light, alternating_signs, draw_systematically, expected_co
 # These depend on a pattern through `max(row, col)` alone.
 SHELL_DENSITIES = ("paper", "coherence", "printed", "uniform", "per-opd")
 DENSITIES = (*SHELL_DENSITIES, "designed")
-# Not a density, but it stands beside them in comparisons and recipes.
+# Listed with the densities in comparisons and recipes: a first pass, then one planned from it.
 TWO_PASSES = "two-pass"
 
 
 class Drawn(NamedTuple):
-    """Drawn slots, with the pmf at each."""
+    """Drawn slots, each with its probability under the density."""
 
     opd: Indices
     row: Indices
@@ -28,7 +28,7 @@ class Drawn(NamedTuple):
 
 
 def shell_pmf(density: str, n_opd: int, side: int) -> Array:
-    """The pmf of one slot as a table `[k + n_opd // 2, max(row, col)]`.
+    """The probability of drawing each slot, as a table `[k + n_opd // 2, max(row, col)]`.
 
     Shell `s` holds the `2 s + 1` patterns with that maximum.
     """
@@ -73,7 +73,7 @@ def draw_slots(
     rng: np.random.Generator,
     light: Light | None = None,
 ) -> Drawn:
-    """Exactly `count` slots in random order, with repeats. Only `designed` looks at `light`."""
+    """Draw `count` slots with repeats, shuffled unless `per-opd`. Only `designed` uses `light`."""
     check_choice("density", density, DENSITIES)
     if density == "designed":
         return _draw_designed(n_opd, side, count, rng, light or Light())
@@ -106,7 +106,7 @@ def _draw_designed(
 def draw_distinct_slots(
     density: str, n_opd: int, side: int, count: int, rng: np.random.Generator
 ) -> Drawn:
-    """The first `count` different slots of an endless draw.
+    """Draw `count` slots without replacement: the first distinct ones of an endless draw.
 
     The probability is a slot's chance to be among them, divided by `count`.
     """
@@ -121,7 +121,7 @@ def draw_distinct_slots(
         step = np.repeat(np.arange(n_opd), shares)
         pattern = np.concatenate([rng.choice(pixels, n, replace=False) for n in shares])
         return Drawn(step - n_opd // 2, *np.divmod(pattern, side), table[step, shell[pattern]])
-    # A slot's first draw comes after an exponential wait. Only the earliest are kept on the way.
+    # Each slot is first drawn after an exponential wait. Keep only the earliest, to bound memory.
     waits, slots, latest = np.empty(0), np.empty(0, np.int64), np.inf
     for number, pmf in enumerate(table):
         wait = rng.standard_exponential(pixels) / pmf[shell]

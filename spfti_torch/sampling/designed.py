@@ -4,10 +4,10 @@ Such a cube is a few spectra times their images, and the readings are shared amo
 
 - Images: every pattern that is strong enough gets a few short path differences, where the
   interferogram is strong and the dyes already differ.
-- Spectra: the coarsest patterns get a dense scan, far out. Calibration rests on these too.
+- Spectra: the coarsest patterns get a dense scan, out to long OPDs. Calibration uses these too.
 - Safety: a share is spread widely, for samples that a few spectra do not describe.
 
-Slots are drawn systematically, so each pattern's readings are spread evenly over its density.
+Slots are drawn by systematic sampling, which spreads each pattern's readings evenly by density.
 """
 
 import math
@@ -28,15 +28,15 @@ VISIBLE_NM = (400.0, 700.0)
 _CLASSES_PER_OCTAVE = 8
 # Of the images' readings, this share follows known dyes. The rest allows for an unlisted one.
 _DYES_SHARE, _DYES_ROUNDS = 0.7, 8
-# Patterns up to this fineness have no gap near ZPD. All-on has none for this many steps for each
+# Patterns up to this fineness are read at every OPD near ZPD: all-on for this many steps per
 # reading of the plan, and the others for fewer. That takes under 4% of the light.
 _DENSE_FINENESS, _DENSE_REACH = 4.5, 0.01
-# There all-on is read at `+k` and `−k`. A little is added so that rounding leaves no gap.
+# Least readings per `|k|` there: two for all-on (`±k`), else one, plus a margin against rounding.
 _BOTH_SIDES, _ONE_SIDE = 2.1, 1.1
 
 
 class Shape(NamedTuple):
-    """The density's form at one amount of light. Path differences are in µm, for visible light.
+    """The density's parameters for one number of readings. OPDs are in µm, for visible light.
 
     Each `fall` is the power with which a density falls beyond its `reach`.
     """
@@ -55,19 +55,19 @@ class Shape(NamedTuple):
     safety_fall: float
 
 
-# Each value at 5 readings for each pattern, and the power of the light with which it grows.
+# Each field of `Shape`: its value at 5 readings per pattern, and its exponent in the readings.
 # `python -m benchmarks tune_design` finds them. Changing one changes the plan of every seed.
 TUNED = np.array([
     [0.376, 0.51], [1.94, -0.08], [0.902, 0.15], [2.46, -0.02], [1.6, -0.19], [0.153, -0.73],
     [2.26, -0.08], [3.44, 0.35], [1.85, 0.04], [0.296, 0.23], [1.69, -0.10], [0.934, -0.02],
 ])  # fmt: skip
-# The tuning spans these readings for each pattern. Beyond them the form stays as it is.
+# The tuning spans these readings per pattern. Outside that range the parameters stay constant.
 _TUNED_FROM, _TUNED_AT, _TUNED_TO = 0.4, 5.0, 100.0
 
 
 @dataclass(frozen=True, eq=False)
 class Light:
-    """What is known before a scan. With no `opd_step_nm`, the reference step is assumed.
+    """Prior knowledge of the sample's light. `opd_step_nm` defaults to the reference step.
 
     Attributes:
         wavelengths_nm: The range in which the sample emits.
@@ -116,6 +116,7 @@ def fineness(side: int) -> Array:
 
 
 def shape_for(count: int, side: int, tuned: Array = TUNED) -> Shape:
+    """The density's parameters for a scan of `count` readings."""
     amount = np.clip(count / side**2, _TUNED_FROM, _TUNED_TO) / _TUNED_AT
     return Shape(*(tuned[:, 0] * amount ** tuned[:, 1]))
 
@@ -123,7 +124,7 @@ def shape_for(count: int, side: int, tuned: Array = TUNED) -> Shape:
 def expected_counts(
     count: int, side: int, stops: int, light: Light, shape: Shape, image_odds: float = 1.0
 ) -> tuple[Array, Indices]:
-    """The readings that a pattern of each class expects at each `|k|`, and each pattern's class."""
+    """Return a pattern's expected readings by class and `|k|`, and the class of each pattern."""
     opd_nm, fringes = light.step_nm * np.arange(stops), light.fringes(stops)
     # The small offset keeps exact powers of two clear of a class's edge.
     steps = np.floor(_CLASSES_PER_OCTAVE * np.log2(fineness(side)) + 0.4137)
@@ -169,7 +170,7 @@ def expected_counts(
 
 
 def _best_for(fringes: Array, start: Array) -> Array:
-    """Shares of `|k|` that lower the error of these dyes' amounts (an A-optimal design).
+    """Share readings among `|k|` to lower the error of the dyes' amounts (an A-optimal design).
 
     The multiplicative algorithm is stopped early, while the shares are still spread out.
     """
@@ -197,7 +198,7 @@ def _without_waste(table: Array, least: Array, members: Indices, count: int) -> 
 def draw_systematically(
     table: Array, classes: Indices, count: int, rng: np.random.Generator
 ) -> tuple[Indices, Indices]:
-    """The pattern and `|k|` of `count` readings. `table[classes]` holds their expected numbers."""
+    """Draw the pattern and `|k|` of `count` readings, with the expected counts `table[classes]`."""
     totals = table.sum(axis=1)
     order = np.lexsort((rng.random(len(classes)), classes))
     ends = np.cumsum(totals[classes[order]])
@@ -212,7 +213,7 @@ def draw_systematically(
 
 
 def alternating_signs(pattern: Indices, k: Indices, rng: np.random.Generator) -> Indices:
-    """A pattern's readings take turns at `+k` and `−k`, which shows calibration both sides."""
+    """Sign each `|k|`, alternating within a pattern so that calibration sees both sides of ZPD."""
     order, signed = np.lexsort((k, pattern)), np.empty_like(k)
     turn = np.arange(len(k)) + rng.integers(2, size=pattern.max() + 1)[pattern[order]]
     signed[order] = np.where(turn % 2, k[order], -k[order])

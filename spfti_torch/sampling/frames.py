@@ -1,4 +1,4 @@
-"""Where the frames of a movie measure, once a key scan has shown the dyes.
+"""Choosing the slots of a movie's frames, once a key scan has identified the dyes.
 
 A few stops of the mirror tell known dyes apart, so every frame visits the same few. One more stop
 moves from frame to frame, and reads the coarsest patterns to look for a new dye. Patterns take
@@ -18,20 +18,20 @@ from . import designed
 MOST_STOPS = 8
 # The share of the light that looks for a new dye, and the number of stops that it moves among.
 PROBING, _PROBE_STOPS = 0.04, 3
-# Patterns are measured less often beyond this multiple of `designed`'s fineness, with this power.
-# A wider spread suits slow movies better, and keeps less of a flash. Generated movies chose them.
+# A pattern's rate falls with this power beyond this multiple of `designed`'s `image_fineness`.
+# A wider spread suits slow movies better, and keeps less of a flash. Tuned on generated movies.
 _FINENESS, _FALL = 1.6, 2.5
 _EXCHANGES = 3
-# A dye that shows this much less than the plainest is not worth a stop.
+# A dye whose signal energy is below this share of the strongest dye's is not worth a stop.
 _BLIND = 0.003
 
 
 class Sample(NamedTuple):
-    """What a key scan shows, in units of one reading's noise.
+    """A model of the sample, fitted to the key scan, in units of one reading's noise.
 
     Attributes:
         opd: The stops to choose among.
-        table: `(rank, stops)`: each of the orthonormal spectra's readings.
+        table: `(rank, stops)`: the reading of each orthonormal spectrum at each stop.
         prior: `(levels, rank, rank)`: the covariance of a pattern's amounts of those spectra.
         leftover: `(levels, stops)`: the variance that the spectra miss.
         others: `(dyes, stops)`: the readings of dyes that might appear, all of one energy.
@@ -61,11 +61,11 @@ def rates(count: int, side: int, stops: int) -> Array:
 
 
 def best_stops(sample: Sample, stops: int, count: int, side: int) -> Indices:
-    """The places in `sample.opd` that leave the least error (an A-optimal design, by exchange)."""
+    """Pick the indices into `sample.opd` that leave the least error (A-optimal, by exchange)."""
     levels = pattern_levels(side)
     sizes = np.bincount(levels)
     each = np.bincount(levels, rates(count, side, stops)) / sizes / stops
-    # A level that is read less than once at each stop counts as a part of it that is read once.
+    # If a level averages under one reading per pattern and stop, treat that share as read once.
     worth, repeats = sizes * np.minimum(each, 1), np.maximum(each, 1)[:, None]
     rows = sample.table.T * np.sqrt(repeats / (1 + repeats * sample.leftover))[..., None]
     chosen: list[int] = []
@@ -80,7 +80,7 @@ def best_stops(sample: Sample, stops: int, count: int, side: int) -> Indices:
 
 
 def probe_stops(sample: Sample, fixed: Indices) -> Indices:
-    """The stops at which the other dyes differ most from what the `fixed` stops would predict."""
+    """Pick the stops where new dyes differ most from what the `fixed` stops would predict."""
     predictor = np.linalg.pinv(sample.table[:, fixed], 1e-3) @ sample.table
     shown = (sample.others - sample.others[:, fixed] @ predictor) ** 2
     shown /= 1 + np.sum(predictor**2, axis=0)
@@ -97,10 +97,10 @@ def probe_stops(sample: Sample, fixed: Indices) -> Indices:
 def frame_slots(
     sample: Sample, side: int, count: int, stops: int, rng: np.random.Generator
 ) -> Iterator[tuple[Indices, Indices]]:
-    """The OPD index and flat pattern of `count` readings, for one frame after another."""
+    """Yield the OPD indices and flat patterns of `count` readings, frame after frame, endlessly."""
     pairs = max(round(PROBING * count / 2), 1)
     fixed = best_stops(sample, stops - 1, count := count - 2 * pairs, side)
-    # The probe reads each pattern twice, which also shows the noise.
+    # The probe reads each pattern twice, which also gives an estimate of the noise.
     coarsest = np.resize(np.argsort(designed.fineness(side), stable=True), pairs).repeat(2)
     probes, rate = probe_stops(sample, fixed), rates(count, side, len(fixed))
     phase, turn = rng.random(side**2), rng.integers(len(fixed), size=side**2)

@@ -26,11 +26,11 @@ _SINGLY, _CHUNK = 40, 1024
 
 
 class Belief(NamedTuple):
-    """What is known of a sample, on the folded grid.
+    """A Gaussian model of the sample and of its readings so far, on the folded grid.
 
     Attributes:
         spectra: `(rank, bands)`.
-        precision: Of each pattern's `c` before any reading, `(patterns, rank, rank)`.
+        precision: The prior precision of each pattern's `c`, `(patterns, rank, rank)`.
         leftover: The variance that the spectra miss, `(patterns, bands)`.
         weight: The precision that the readings so far give each slot, `(patterns, bands)`.
         step: The precision that one more reading adds at each `|k|`, or 0 if it is out of reach.
@@ -78,7 +78,7 @@ class _Lists:
 
 
 def choose(belief: Belief, count: int, rng: np.random.Generator) -> tuple[Indices, Indices]:
-    """The pattern and `|k|` of `count` further readings."""
+    """Greedily choose `count` further readings, and return the pattern and `|k|` of each."""
     active = np.arange(len(belief.precision))
     batch = 1 + count // (_SINGLY * len(active))
     lists, wanted, last = (
@@ -90,7 +90,7 @@ def choose(belief: Belief, count: int, rng: np.random.Generator) -> tuple[Indice
     while len(active):
         parts = map(lists.extend, np.array_split(active, 1 + len(active) // _CHUNK))
         new_k, new_gain = map(np.concatenate, zip(*parts, strict=True))
-        # A reading counts on those before it in its list, so it may not outrank them.
+        # A reading's gain assumes those before it in its list, so it must rank below them.
         last[active] = np.minimum(new_gain, last[active] * (1 - 1e-9))
         pattern, k, gain = (
             np.append(pattern, active),

@@ -21,10 +21,10 @@ _NYQUIST_MARGIN = 0.95
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plan:
-    """One row for each reading to take.
+    """The schedule of a scan, with one row for each reading to take.
 
     Attributes:
-        opd_count: The mirror's positions. The band grid has the next power of two.
+        opd_count: The number of mirror positions. The band grid rounds it up to a power of two.
         opd, row, col: Each row's OPD index and pattern.
         reference: Whether each row was scheduled as a reference, and not drawn.
         order: How the instrument numbers its patterns. `row` and `col` are in Paley order.
@@ -57,13 +57,13 @@ class Plan:
 
     @property
     def instrument(self) -> Instrument:
-        """The bench that it is for."""
+        """The instrument that the plan is for."""
         names = ("bands", "side", "opd_step_nm", "order", "patterns", "detector")
         return Instrument(**{name: getattr(self, name) for name in names})
 
     @property
     def masks(self) -> int:
-        """The masks that are shown for each row."""
+        """The number of masks shown for each row."""
         return MASKS[self.patterns].count
 
     def seconds(self, pattern_rate_hz: float, settle_ms: float = 0.0) -> float:
@@ -75,7 +75,7 @@ class Plan:
 
     @property
     def exposure(self) -> float:
-        """The paper's `(M + references) / (N + n_opd)`. A split row is two exposures."""
+        """The paper's share of light, `(M + references) / (N + n_opd)`. Split rows count twice."""
         return len(self.opd) * self.masks / (self.opd_count * (self.side**2 + (self.bands > 1)))
 
 
@@ -85,7 +85,7 @@ def rows_of(plan: Plan, chosen: Array | slice) -> Plan:
 
 
 def joined(frames: Sequence[Plan]) -> Plan:
-    """The frames as one plan. Each starts at the end that is nearer to where the last one ended."""
+    """Join frames into one plan. Each starts at the end nearer to where the last one ended."""
     parts: list[Plan] = []
     for number, plan in enumerate(frames, 1):
         here = parts[-1].opd[-1] if parts else plan.opd[0]
@@ -98,6 +98,7 @@ def joined(frames: Sequence[Plan]) -> Plan:
 
 
 def bands_for(opd_count: int) -> int:
+    """The number of bands: half of `opd_count`, rounded up to a power of two."""
     if opd_count == 1:  # A plain image.
         return 1
     check_integer("opd_count", opd_count, 3)
@@ -129,7 +130,7 @@ def grid_for(
     resolution_nm: float | None,
     bands: int | None = None,
 ) -> tuple[float | None, int, tuple[float, float]]:
-    """The OPD step, the OPD count and the light's range, from whichever of them are given."""
+    """Return the OPD step, the OPD count and the wavelength range, from the settings given."""
     if bands is not None:
         if count is not None or (bands == 1 and any([step_nm, wavelengths_nm, resolution_nm])):
             raise InputError("--bands stands for --opd-count, and --bands 1 takes no wavelengths")
@@ -170,7 +171,10 @@ def make_plan(
     wavelengths_nm: tuple[float, float] | None = None,
     spectra: Array | None = None,
 ) -> Plan:
-    """References come on top of `ratio`, except for `designed`, which also reads the last two."""
+    """Draw a plan from `density`, and add the instrument's references.
+
+    Only `designed` counts the references within `ratio`, and uses `wavelengths_nm` and `spectra`.
+    """
     instrument = Instrument(
         bands=bands_for(opd_count),
         side=side,
@@ -194,19 +198,20 @@ def make_plan(
 
 
 def usual_draw(opd_count: int, ratio: float | None, density: str) -> tuple[float, bool]:
-    """The ratio, and whether slots repeat. A plain image takes each pattern once if it can."""
+    """Return the ratio or its default, and whether slots may repeat. A plain image avoids that."""
     ratio = (1.0 if opd_count == 1 else 0.1) if ratio is None else ratio
     return ratio, opd_count > 1 or ratio > 1 or density == "designed"
 
 
 def plan_rows(ratio: float, opd_count: int, side: int) -> int:
+    """The number of rows that `ratio` gives, checked against a plan's limit."""
     if (count := reading_count(ratio, opd_count, side)) > MAX_ROWS // 2:
         raise LimitError(f"ratio {ratio:g} is past a plan's limit of {MAX_ROWS // 2:,} drawn rows")
     return count
 
 
 def within(budget: int, plan_of: Callable[[int], Plan]) -> Plan:
-    """A plan of about as many drawn rows as leave room in `budget` for their references."""
+    """Shrink the count given to `plan_of` until its plan, references included, fits `budget`."""
     count = budget
     while (rows := len((plan := plan_of(count)).opd)) > budget:
         # Aiming a little low saves many rounds, since references grow more slowly than rows.
@@ -216,7 +221,7 @@ def within(budget: int, plan_of: Callable[[int], Plan]) -> Plan:
 
 
 def scheduled(drawn: Drawn, instrument: Instrument, opd_count: int) -> Plan:
-    """Add the instrument's references, and put all in mirror order."""
+    """Make a plan of drawn slots: add the instrument's references, and sort into mirror order."""
     count, side = len(drawn.opd), instrument.side
     slots = (drawn.opd * side + drawn.row) * side + drawn.col
     for reference in reversed(references_of(instrument)):
@@ -248,7 +253,7 @@ def scheduled(drawn: Drawn, instrument: Instrument, opd_count: int) -> Plan:
 def _with_references(slots: Indices, needs: Indices) -> Indices:
     """Add rows until a reference that `n` readings share is measured `√n` times.
 
-    Its noise is in all `n`, so that number balances the light it costs against what it spoils.
+    Its noise enters all `n`, and `√n` balances the light it costs against the noise it adds.
     """
     wanted, users = np.unique(needs[needs != slots], return_counts=True)
     ordered = np.sort(slots)
@@ -258,7 +263,7 @@ def _with_references(slots: Indices, needs: Indices) -> Indices:
 
 
 def _expected_shares(slots: Indices, drawn: Drawn, count: int) -> Array:
-    """`(M p + scheduled) / rows`. A slot that was scheduled but never drawn has no `M p`."""
+    """Each row's `Plan.probability`, `(M p + references) / rows`. Undrawn slots have no `M p`."""
     distinct, which = np.unique(slots, return_inverse=True)
     expected = np.zeros(len(distinct))
     expected[which[:count]] = count * drawn.probability

@@ -1,4 +1,4 @@
-"""The figures of the three studies."""
+"""The figures of the coherence, error-bound and recovery studies."""
 
 from collections.abc import Mapping, Sequence
 
@@ -12,7 +12,7 @@ from .guarantee import SIGNALS, Check
 
 @styled
 def coherence_figure(exact: Mapping[str, Coherence], bound: Coherence) -> Figure:
-    """Both factors of the local coherence for each wavelet, over the bound for Haar."""
+    """Plot both factors of the local coherence for each wavelet, with the bound for Haar."""
     figure = Figure((8.5, 3.4))
     spectral, spatial = figure.subplots(1, 2)
     series = [("bound for Haar", bound, {"color": "0.75", "lw": 4})]
@@ -36,7 +36,7 @@ def coherence_figure(exact: Mapping[str, Coherence], bound: Coherence) -> Figure
 
 @styled
 def bound_figure(checks: Sequence[Check]) -> Figure:
-    """Each simulation's error against its bound. The bound holds below the diagonal."""
+    """Plot each simulation's error against its bound. The bound holds below the diagonal."""
     figure = Figure((8.5, 3.6))
     axes = figure.subplots(1, 2, sharey=True)
     titles = {"bound": "2 σ_K / √K + ε / √M", "printed_bound": "As printed: 2 σ_K / √K + ε"}
@@ -63,7 +63,7 @@ def recovery_figure(
     readings: Sequence[int],
     slots: int,
 ) -> Figure:
-    """The share of exact recoveries, with a row for each support and a column for each density."""
+    """Plot the share of exact recoveries, with a row per support and a column per density."""
     supports, densities = (list(dict.fromkeys(names)) for names in zip(*needed, strict=True))
     figure = Figure((2.4 * len(densities) + 1, 2.5 * len(supports)))
     axes = figure.subplots(len(supports), len(densities), sharex=True, sharey=True, squeeze=False)

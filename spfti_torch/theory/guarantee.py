@@ -55,7 +55,7 @@ def error_bound(cube: Array, sparsity: int, epsilon: float, readings: int) -> fl
 
 
 class Check(NamedTuple):
-    """One simulation. The error and the bounds are shares of `‖x‖`.
+    """The result of one simulation of the bound. The error and the bounds are shares of `‖x‖`.
 
     `covered` says that the noise drawn was within ε, which the theorem assumes.
     """
@@ -81,7 +81,7 @@ def check_bound(
     trials: int,
     seed: int,
 ) -> Iterator[Check]:
-    """Solve BPDN as the theorem has it: density `coherence`, and weighting `density`.
+    """Yield BPDN's error and bound per simulation, with density `coherence`, weighting `density`.
 
     K is the largest that `M ≥ ‖κ‖² K log(1 / FAILURE)` allows, and at least 1. A `"cells"` signal
     is a generated cube, and a `"sparse"` one has K coefficients of ±1 where such a cube is largest.

@@ -14,7 +14,7 @@ from ..sampling.densities import Drawn, draw_slots
 from ..simulation.ideal import noiseless_values
 from .sparsity import SUPPORTS, analyse, ranked_support, sparse_cube
 
-# Coefficients are ±1 or 0. A solve that is this near in each has found the cube.
+# Coefficients are ±1 or 0. A recovery counts as exact if each one's error is below this.
 _NEAR = 0.05
 
 
@@ -29,7 +29,7 @@ def readings_needed(
     interferogram: str = "real",
     seed: int = 0,
 ) -> list[float]:
-    """One trial: for each sparsity, the least of `readings` from which BPDN recovers the cube.
+    """For each sparsity, find the least of `readings` at which BPDN recovers a cube, in one trial.
 
     The answer is infinite where none is enough. The nonzero coefficients are ±1, since exact
     recovery depends on their places and signs alone.
@@ -54,7 +54,7 @@ def readings_needed(
     slots = nested_slots(density, opd_count(bands, interferogram), side, readings[-1], rng)
     solve = prepare("bpdn", epsilon=0.0, calibrate="off")
 
-    # Supports and scans are both nested, so a failure stays one with more coefficients or fewer
+    # Supports and scans are both nested, so a failure also fails with more coefficients or fewer
     # readings. One walk along the boundary therefore settles the whole grid.
     needed, untried = [], list(readings)
     for sparsity in sparsities:
@@ -68,7 +68,7 @@ def readings_needed(
 def nested_slots(
     density: str, n_opd: int, side: int, count: int, rng: np.random.Generator
 ) -> Drawn:
-    """At least `count` slots, of which every leading part is itself a draw from `density`."""
+    """Draw at least `count` slots, ordered so that every prefix is itself a draw from `density`."""
     if density != "per-opd":
         return draw_slots(density, n_opd, side, count, rng)
     rounds = -(-count // n_opd)

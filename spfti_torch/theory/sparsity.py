@@ -12,14 +12,14 @@ SUPPORTS = ("cells", "random")
 
 
 def analyse(cube: Array) -> Array:
-    """`Ψᵀ x`, in the cube's shape."""
+    """The cube's Haar coefficients `Ψᵀ x`, in the cube's shape."""
     patterns = hadamard_2d(np.asarray(cube, np.float64)).reshape(len(cube), -1)
     images = between_bases(patterns.T, cube.shape[1]).T
     return np.asarray(haar_matrix(len(cube)) @ images).reshape(cube.shape)
 
 
 def ranked_support(shape: Shape, support: str, rng: np.random.Generator) -> tuple[Indices, Array]:
-    """Every coefficient's flat index and a sign, in the order in which a support takes them.
+    """Rank all Haar coefficients, and return flat indices and signs. The first K are a support.
 
     For `"cells"` they are those of a generated cube from the largest down, so most early ones are
     coarse. For `"random"` all are equally likely, so most are fine.
@@ -33,7 +33,7 @@ def ranked_support(shape: Shape, support: str, rng: np.random.Generator) -> tupl
 
 
 def sparse_cube(shape: Shape, indices: Indices, values: Array) -> Array:
-    """The cube with these coefficients and no others."""
+    """The cube with these Haar coefficients and no others."""
     coefficients = np.zeros(shape)
     coefficients.flat[indices] = values
     spectra = coefficients.reshape(shape[0], -1).T @ haar_matrix(shape[0])

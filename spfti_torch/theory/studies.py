@@ -60,6 +60,7 @@ def save_study(findings: Findings, stem: Path) -> None:
 
 
 def coherence_study(setup: Setup) -> Findings:
+    """Compare each wavelet's exact local coherence with the bound for Haar."""
     size, interferogram = (setup.bands, setup.side), setup.interferogram
     bound = coherence_bound(*size, interferogram=interferogram)
     exact = {
@@ -81,6 +82,7 @@ def coherence_study(setup: Setup) -> Findings:
 
 
 def bound_study(setup: Setup) -> Findings:
+    """Check the paper's error bound against simulated BPDN reconstructions."""
     shape, checks = (setup.bands, setup.side, setup.side), []
     total = len(SIGNALS) * len(_SNRS) * len(_RATIOS) * setup.trials
     setup.progress(0, total)
@@ -100,8 +102,9 @@ def bound_study(setup: Setup) -> Findings:
 
 
 def recovery_study(setup: Setup) -> Findings:
+    """Measure the readings that exact recovery needs, by sparsity, support and density."""
     slots = opd_count(setup.bands, setup.interferogram) * setup.side**2
-    # Doubling, to an eighth of the voxels and to twice a full scan.
+    # Powers of two: sparsities up to an eighth of the voxels, and readings up to twice a full scan.
     sparsities = [2**n for n in range((setup.bands * setup.side**2 // 8).bit_length())]
     readings = [2**n for n in range(3, (2 * slots).bit_length())]
     needed: dict[tuple[str, str], list[list[float]]] = {}
