@@ -1,1 +1,1 @@
-"""Files in and out. Nothing here imports torch."""
+"""Reading and writing files. Nothing here imports torch."""

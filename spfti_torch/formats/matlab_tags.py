@@ -1,7 +1,7 @@
-"""The tags of a MATLAB 5 file. SciPy trusts them, and crashes on a damaged one.
+"""Checking the tags of a MATLAB 5 file, and reading the fields of its structs.
 
-It also loads a struct whole, whatever its size. So a struct's fields are found here, and each goes
-to SciPy as a file of its own.
+SciPy trusts the tags, and crashes on a damaged one. It also loads a struct whole, whatever its
+size. So a struct's fields are found here, and each goes to SciPy as a file of its own.
 """
 
 import io
@@ -17,7 +17,7 @@ _HEADER_BYTES, _HEAD_BYTES, _PIECE = 128, 4096, 2**20
 _MATRIX, _COMPRESSED, _COMPLEX, _STRUCT, _OPAQUE = 14, 15, 0x800, 2, 17
 _DATA_TYPES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18)
 _NUMBERS = range(6, 16)
-# Text, and the classes of numbers: what is ever loaded.
+# The only classes that are loaded: text and numbers.
 _LOADED_CLASSES = (4, *_NUMBERS)
 # A compressed struct must be unpacked, piece by piece, to find its fields.
 _MOST_STRUCT_BYTES, _DEEPEST, _MOST_FIELDS = 2**31 + 2**24, 8, 1000
@@ -29,7 +29,7 @@ def _order(stream: IO[bytes]) -> str:
 
 
 def _element(head: bytes, at: int, order: str) -> tuple[int, int, int]:
-    """The type of the element at this place, and where its padded data start and stop."""
+    """The type of the element at offset `at`, and where its padded data start and stop."""
     kind, size = struct.unpack_from(f"{order}II", head, at)
     if kind >> 16:  # A small element has its size in its type's word, and its data in the next.
         return kind & 0xFFFF, at + 4, at + 8
@@ -37,7 +37,10 @@ def _element(head: bytes, at: int, order: str) -> tuple[int, int, int]:
 
 
 def check_tags(stream: IO[bytes]) -> None:
-    """Raises `ValueError`, `struct.error` or `zlib.error`, and leaves the stream at its start."""
+    """Check that each variable's tags are consistent, and rewind the stream.
+
+    A damaged file raises `ValueError`, `struct.error` or `zlib.error`.
+    """
     order = _order(stream)
     while tag := stream.read(8):
         kind, size = struct.unpack(f"{order}II", tag)
@@ -61,7 +64,7 @@ def check_tags(stream: IO[bytes]) -> None:
 
 
 class _Variable:
-    """Reads forwards through the variable at `start`, and unpacks it if need be."""
+    """A forward-only reader of the variable at offset `start`. It decompresses if need be."""
 
     def __init__(self, stream: IO[bytes], start: int) -> None:
         self.order, self.at, self._stream = _order(stream), 0, stream
@@ -102,7 +105,7 @@ class _Variable:
 
 
 class Field(NamedTuple):
-    """Numbers in a struct. `start` is its variable's place, and `data` their own within that."""
+    """A struct's numeric field, at the bytes `data` within the variable at file offset `start`."""
 
     key: str
     shape: tuple[int, ...]
@@ -111,7 +114,7 @@ class Field(NamedTuple):
     data: range
 
     def as_file(self, stream: IO[bytes]) -> IO[bytes]:
-        """A file that holds it as the variable `v`."""
+        """An in-memory MATLAB file that holds only this field, as the variable `v`."""
         if len(self.data) > 16 * math.prod(self.shape) + 32:
             raise ValueError("a field is larger than its shape")
         variable = _Variable(stream, self.start)
@@ -126,7 +129,7 @@ class Field(NamedTuple):
 
 
 def struct_fields(stream: IO[bytes]) -> Iterator[Field]:
-    """Keys are paths such as `scan/data`. Arrays of structs are passed over."""
+    """Yield all structs' numeric fields, keyed like `scan/data`. Arrays of structs are skipped."""
     start, size = _HEADER_BYTES, stream.seek(0, io.SEEK_END)
     while start < size:
         variable = _Variable(stream, start)

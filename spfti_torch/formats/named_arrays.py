@@ -24,7 +24,10 @@ _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
 
 class Entry(NamedTuple):
-    """HDF5 may give a `unit`, and for each of the `dimensions` a label and its scale's key."""
+    """An array in a file, not yet loaded.
+
+    HDF5 may give a `unit`, and for each of the `dimensions` a label and its scale's key.
+    """
 
     shape: tuple[int, ...]
     load: Callable[[], Array]
@@ -60,6 +63,7 @@ def is_workbook(stream: IO[bytes]) -> bool:
 
 
 def container_kind(stream: IO[bytes]) -> str | None:
+    """Which NumPy, MATLAB or HDF5 format the file's first bytes indicate, or None."""
     head = stream.read(520)
     stream.seek(0)
     if head.startswith(b"MATLAB") and b"\0" in head:
@@ -171,7 +175,7 @@ def _unit(item: Any, prefix: str = "") -> str | None:
 
 
 def _dimensions(dataset: Any) -> tuple[tuple[str, str | None], ...]:
-    """A scale's own name stands in for a missing label, if it is that of wavelengths."""
+    """Each axis's label and its scale's key. A missing label is a wavelength scale's name."""
     return tuple(
         (
             axis.label or next(filter(NAME.match, axis.keys()), ""),
@@ -182,7 +186,7 @@ def _dimensions(dataset: Any) -> tuple[tuple[str, str | None], ...]:
 
 
 def _spectral_attributes(item: Any, path: str) -> dict[str, Entry]:
-    """Wavelengths that are stored as an attribute, as if they were an array below its owner."""
+    """The item's wavelength attributes, as array entries with the keys `path` + attribute name."""
     entries = {}
     for key in (key for key in item.attrs if NAME.match(key)):
         if (values := np.asarray(item.attrs[key])).dtype.kind in "iuf" and values.size > 1:

@@ -62,7 +62,7 @@ def source_name(source: Source) -> str:
 
 @contextmanager
 def reading(name: str, kind: str) -> Iterator[None]:
-    """Turn the many ways in which a file fails to parse into one refusal that names it."""
+    """Turn any failure to open or parse a file into one `InputError` that names the file."""
     try:
         yield
     except InputError:
@@ -75,7 +75,7 @@ def reading(name: str, kind: str) -> Iterator[None]:
 
 @contextmanager
 def opened(source: Source) -> Iterator[IO[bytes]]:
-    """A seekable stream at its start. One that was given open stays open."""
+    """Open a path or a stream for binary reading from its start. A given stream is left open."""
     if not isinstance(source, str | os.PathLike):
         source.seek(0)
         yield source
@@ -103,7 +103,7 @@ def read_header(stream: IO[bytes], name: str) -> Header:
 
 
 def read_npy(stream: IO[bytes], name: str, stored_bytes: int, max_bytes: int) -> Array:
-    """One array from a seekable stream that holds `stored_bytes`."""
+    """Read one `.npy` array, if its declared size is within `stored_bytes` and `max_bytes`."""
     header = read_header(stream, name)
     if header.nbytes > max_bytes:
         raise LimitError(
@@ -136,7 +136,7 @@ class Archive:
             return read_npy(stream, name, self._members[name].file_size, max_bytes)
 
     def scalar(self, name: str) -> object:
-        """A field that holds one number or one short text."""
+        """Read a field that holds one number or one short text."""
         array = self.read(name, max_bytes=1024)
         if array.size != 1:
             raise InputError(f"{name} must be a single value, not of shape {array.shape}")
@@ -146,7 +146,7 @@ class Archive:
     def _open(self, name: str) -> IO[bytes]:
         if name not in self._members:
             raise InputError(f"the field {name} is missing")
-        # zipfile bounds what it unpacks at a time for these two methods only.
+        # Only for these two methods does zipfile limit how much it decompresses at a time.
         if self._members[name].compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise InputError(f"{name} uses a compression that NumPy does not write")
         return self._archive.open(self._members[name])

@@ -1,4 +1,4 @@
-"""A spectral axis in any of the units that instruments declare, as wavelengths in nm."""
+"""Converting a spectral axis, in any unit that instruments declare, to wavelengths in nm."""
 
 import re
 import unicodedata
@@ -9,16 +9,16 @@ from ..core.arrays import Array
 from ..core.errors import InputError
 from .units import nanometres
 
-# A wavelength in nm is this constant over the value.
+# For these units, the wavelength in nm is the constant divided by the value.
 _RECIPROCAL = {
     **dict.fromkeys(("cm-1", "1/cm", "/cm", "cm1", "wavenumber", "wavenumbers", "kayser"), 1e7),
     **{"ev": 1239.841984, "mev": 1239841.984, "energy": 1239.841984},
     **{"thz": 299792.458, "ghz": 299792458.0, "mhz": 299792458e3, "hz": 299792458e9},
 }
 _PLAUSIBLE_NM, _LEAST_WAVENUMBER = (100, 20_000), 1000
-# Anything less is 0 to a reciprocal.
+# Smaller values count as 0, so that their reciprocals cannot overflow.
 _LEAST = 1e-30
-# The whole name of such an axis, without its unit.
+# Matches the whole name of a spectral axis, without its unit.
 NAME = re.compile(
     r"(?:(?:em|emission|ex|excitation|band|cent(?:er|re)|photon)[\W_]*)?"
     r"(?:wave(?:[\W_]*(?:length|number))?s?|lambdas?|λ|wl|wvl|wn|energy|energies)",
@@ -47,7 +47,7 @@ def declared_unit(title: str) -> str | None:
 
 
 def unit_notes(values: Array, nm: Array, unit: str | None, remedy: str) -> list[str]:
-    """A note if `as_nanometres` went by the numbers. `remedy` says how to declare cm⁻¹."""
+    """A note if `as_nanometres` had to guess the unit. `remedy` says how to declare cm⁻¹."""
     factor = float(nm.min() / values.min())
     if _word(unit or "") in _RECIPROCAL or np.isclose(factor, nanometres(unit or "") or 0):
         return []
@@ -62,7 +62,7 @@ def unit_notes(values: Array, nm: Array, unit: str | None, remedy: str) -> list[
 
 @np.errstate(over="ignore")
 def as_nanometres(values: Array, name: str, unit: str | None = None) -> Array:
-    """With no unit, or a length that cannot be right, it is the one that the numbers suggest."""
+    """Convert to wavelengths in nm. A missing or implausible unit of length is guessed."""
     if values.dtype.kind not in "iuf" or not (values.size and (values > _LEAST).all()):
         raise InputError(f"{name}: wavelengths must be numbers above 0")
     values = values.astype(np.float64)
@@ -70,7 +70,7 @@ def as_nanometres(values: Array, name: str, unit: str | None = None) -> Array:
     if constant := _RECIPROCAL.get(_word(unit or "")):
         candidates = [constant / values]
     else:
-        # Headers often say nm over micrometres, or the reverse.
+        # Headers often say nm for values in micrometres, or the reverse.
         factors = (nanometres(unit or "") or 1, 1, 1e3, 1e9)
         candidates = [values * factor for factor in factors]
     for nm in candidates:

@@ -13,7 +13,7 @@ from ..core.arrays import Array
 
 
 class Spool:
-    """Its frames all have the shape and type of `like`. Its file lies in `folder`."""
+    """A stack of frames in a temporary file in `folder`, each with the shape and type of `like`."""
 
     def __init__(self, like: Array, folder: Path) -> None:
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115 - `close` closes it
@@ -38,6 +38,7 @@ class Spool:
 
 
 def whole(array: Array | Spool) -> Array:
+    """The array in memory, loaded if it is a `Spool`."""
     return np.stack([*array]) if isinstance(array, Spool) else array
 
 

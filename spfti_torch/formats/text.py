@@ -1,11 +1,11 @@
-"""Text files in the encodings that people save them in."""
+"""Decoding text files, whatever their encoding and line ends."""
 
 import codecs
 import re
 
 from ..core.errors import InputError
 
-# UTF-32's little-endian mark starts with UTF-16's.
+# UTF-32 comes first, since its little-endian byte order mark starts with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -13,12 +13,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _UTF32 = (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)
-# Instruments pad their fields with zero bytes. Any others are damage, where rows may be missing.
+# Zero bytes with which instruments pad their fields. Any others are damage, and may hide lost rows.
 _PADDING = re.compile(r"(?<!\0)\0++(?=[ \t]*(?:[\n;]|\Z))|^[^\n\d\0+.-][^\n\0]*+\0[^\n]*", re.M)
 
 
 def wide_encoding(content: bytes) -> str | None:
-    """UTF-16 or UTF-32 with its byte order, if the file's start shows one."""
+    """The UTF-16 or UTF-32 codec that the file's first bytes indicate, or None."""
     head = re.sub(b"\0{3,}", b"", content[:4096]) if content[:4] not in _UTF32 else content[:4]
     encoding = next((known for mark, known in _MARKS if head.startswith(mark)), None)
     if encoding is None and head.count(0) > len(head) // 3:  # UTF-16 with no mark.
@@ -38,9 +38,9 @@ def whole_lines(content: bytes, encoding: str | None) -> int:
 
 
 def decode(content: bytes, name: str, encoding: str | None = None) -> str:
-    """UTF-8, UTF-16 or UTF-32, else a Windows code page. Every line end becomes `\\n`.
+    """Decode UTF-8, UTF-16 or UTF-32, or else Windows-1252. Every line end becomes `\\n`.
 
-    A later part of a file needs the `wide_encoding` of its start.
+    To decode a later part of a file, pass the `wide_encoding` of its start.
     """
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or a locked Excel file; save it as .xlsx or .csv")
@@ -57,5 +57,5 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
         text = _PADDING.sub(lambda found: found[0].replace("\0", ""), text)
     if "\0" in text:
         raise InputError(f"{name} is not a text file, or is damaged: it holds zero bytes")
-    # Files that were joined keep their marks, and DOS programs end theirs with Ctrl-Z.
+    # Concatenated files keep their byte order marks, and DOS programs end a file with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a")

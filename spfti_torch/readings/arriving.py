@@ -1,4 +1,4 @@
-"""The frames of a table that is still being written, each parsed once."""
+"""Reading a movie's frames from a table that is still being written."""
 
 from dataclasses import replace
 
@@ -20,9 +20,10 @@ from .wedge import WedgeTable
 
 
 class ArrivingFrames:
-    """Each `take` returns the frames that have become whole. `setup` is from `setup_for_frames`.
+    """An incremental reader of a movie's frames. Each `take` returns the newly completed ones.
 
-    `rows_seen` counts the plan's rows that the table has, with those of an unfinished frame.
+    `setup` is from `setup_for_frames`. `rows_seen` counts the plan's rows that the table has,
+    including those of an unfinished frame.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""The columns of a table of readings: which they are, and what they hold."""
+"""Identifying the columns of a table of readings, and reading them into `Raw`."""
 
 from dataclasses import replace
 from typing import Any
@@ -33,7 +33,7 @@ _EXTRAS = {
 }
 _LASER = dict.fromkeys(("reference", "ref", "laser", "referencelaser", "hene"), "reference")
 _SIGNALS = ("xvalue", "voltage", "signal", "current", "counts", "intensity")
-# Every density makes index 0 likely, so among this many rows its absence is no accident.
+# Every density favours index 0, so `side` times this many rows without it suggest 1-based indices.
 _ROWS_TO_JUDGE = 8
 _FARTHEST_POSITION = 2**30
 
@@ -46,9 +46,10 @@ def is_header(cells: list[str], column: str | None = None) -> bool:
 
 
 class TableOfReadings:
-    """`raw` reads the table. Then `setup` has the OPD step, and `notes` say what was assumed.
+    """A reader that turns a table into `Raw` readings, through its method `raw`.
 
-    `setup.partial` stays set only if the table is short. `count` is the number of its readings.
+    Afterwards `setup` has the OPD step, `notes` say what was assumed, and `count` is the number of
+    readings. `setup.partial` stays set only if the table is shorter than its plan.
     """
 
     def __init__(
@@ -165,7 +166,7 @@ class TableOfReadings:
             known = (*places.values(), *self._extras().values())
             places["value"] = place = layouts.only_signal(table, known, self.most_rows)
             self.notes.append(f"took the column {table.names[place]:.40} as the readings")
-        if planned and places.keys() <= {"value"}:  # Split masks then take turns.
+        if planned and places.keys() <= {"value"}:  # The two split masks then alternate.
             values = ["value"]
         needed = [*values]
         has_patterns = bool(places.keys() & {"row", "col", "pattern"})
@@ -204,13 +205,13 @@ class TableOfReadings:
             require(table, "monitor", monitor, lit, "well away from 0, with one sign throughout")
 
     def _extras(self) -> dict[str, int]:
-        """The places of the optional columns of numbers."""
+        """The indices of the optional numeric columns, `time` and `monitor`."""
         table = self.table
         named = (n for n, title in enumerate(table.names or ()) if plain(title) in _EXTRAS)
         return named_columns(table, _EXTRAS, [n for n in named if table.is_clock(n)])
 
     def _optional(self, key: str, taken: dict[str, int], instead: str) -> dict[str, Array]:
-        """A column that the readings can do without, unless it has gaps or holds nothing."""
+        """Read an optional column. If it has gaps or is all zero, skip it with a note."""
         place = self._extras().get(key)
         if place is None or place in taken.values():
             return {}
@@ -227,7 +228,7 @@ class TableOfReadings:
     def _patterns(
         self, columns: dict[str, Array], count: int, plan: Plan | None
     ) -> tuple[Indices, Indices]:
-        """The rows and columns in Paley order."""
+        """Each reading's pattern, as `row` and `col` indices in Paley order."""
         table, setup, side = self.table, self.setup, self.setup.shape[1]
         keys, size = (["pattern"], side**2) if "pattern" in columns else (["row", "col"], side)
         if keys[0] not in columns:
@@ -249,7 +250,10 @@ class TableOfReadings:
         return paley[row], paley[col]
 
     def _laser_axis(self, reference: Array) -> tuple[dict[str, Any], Array]:
-        """Like `_axis`, and which positions are sure. The default step is a quarter wave."""
+        """The OPD fields of `Raw` from a reference laser, and a mask of the reliable readings.
+
+        The default OPD step is a quarter of the laser's wavelength.
+        """
         setup, laser = self.setup, self.setup.reference_nm or 1
         fringes, sure = laser_fringes(reference, self.table.name)
         step = setup.opd_step_nm or laser / 4

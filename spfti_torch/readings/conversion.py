@@ -1,4 +1,4 @@
-"""Raw readings to the values of the model, each with its own noise level."""
+"""Converting raw readings to an acquisition's values, each with its own noise level."""
 
 from typing import Any, NamedTuple
 
@@ -20,14 +20,14 @@ from .scan import centred
 
 
 class Imported(NamedTuple):
-    """`notes` say what was done."""
+    """An acquisition, with notes on what was done in importing it."""
 
     acquisition: Acquisition
     notes: list[str]
 
 
 def convert(raw: Raw, setup: Setup, earlier: Acquisition | None = None) -> Imported:
-    """Convert raw readings. They take the ZPD and the monitor's level of an `earlier` pass."""
+    """Convert raw readings to an acquisition. An `earlier` pass gives ZPD and monitor level."""
     count = opd_count(setup.shape[0], setup.interferogram or "real")
     known, level = (None, None) if earlier is None else (earlier.opd_origin, earlier.monitor_level)
     raw, origin, notes = centred(raw, setup.zpd, count, known)
@@ -94,9 +94,9 @@ def convert_centred(raw: Raw, setup: Setup, origin: float, monitor_level: float 
 
 
 def _light(bench: Instrument, slots: SlotGroups, readings: Array) -> Array | None:
-    """The light that reaches the detector in each reading, whose photons make noise.
+    """The light that reaches the detector in each reading, which sets its photon noise.
 
-    A balanced detector shows a difference and not the light, which is then known only in ratio.
+    A balanced detector reads a difference, so its light is known only up to a factor.
     """
     all_on, masks = slots.pattern == 0, MASKS[bench.patterns]
     if not DETECTOR_KINDS[bench.detector].level:
@@ -111,7 +111,10 @@ def _light(bench: Instrument, slots: SlotGroups, readings: Array) -> Array | Non
 
 
 def _variance_of_sums(raw: Raw, light: Array, notes: list[str]) -> Array | None:
-    """A split pair's sum is steady at one stop, and has the noise of the pair's difference."""
+    """Estimate the noise variance from the sums of split pairs, or return None with too few.
+
+    A pair's sum is constant at one mirror position, and has the noise of the pair's difference.
+    """
     steps = np.diff(light.sum(axis=1))[np.diff(raw.opd) == 0]
     if len(steps) < 2 * LEAST_SPARE:
         return None
@@ -123,7 +126,7 @@ def _variance_of_sums(raw: Raw, light: Array, notes: list[str]) -> Array | None:
 def _raw_variance(
     raw: Raw, slots: SlotGroups, value: Array, light: Array | None, masks: int, notes: list[str]
 ) -> Array | None:
-    """From the scatter among repeats, before any shared reference enters.
+    """Estimate each reading's variance from repeats, before any reference is subtracted.
 
     A sweep back may differ from one forward, so repeats within one direction are preferred.
     """

@@ -1,4 +1,4 @@
-"""The raw readings of a movie's frames, as a `Movie`."""
+"""Converting the raw readings of a movie's frames to a `Movie`."""
 
 from dataclasses import replace
 
@@ -14,13 +14,13 @@ from .scan import centred
 
 
 def setup_for_frames(setup: Setup, plan: Plan, key: Acquisition) -> Setup:
-    """Refuse a plan on another grid than the key scan's, before its readings are read."""
+    """The setup for reading a movie's frames. Raise if the plan's grid is not the key scan's."""
     check_key(key)
     if plan.frame is None:
         raise InputError("this plan has no frames; make one with plan --after KEY --frames N")
     setup = setup.following(plan)
     check_grid(key, setup, "the key scan and the frames")
-    # A frame has too few stops to find its own ZPD.
+    # A frame has too few mirror positions to find its own ZPD.
     return replace(setup, zpd=EARLIER if setup.zpd == "auto" else setup.zpd).after(key)
 
 
@@ -32,7 +32,7 @@ def check_grid(earlier: Acquisition, setup: Setup, both: str) -> None:
 
 
 def movie_of(raw: Raw, setup: Setup, plan: Plan, key: Acquisition) -> tuple[Movie, list[str]]:
-    """Convert each frame with its own references. The notes are those of the first."""
+    """Build a movie, converting each frame with its own references. The notes are the first's."""
     frames, notes = frames_of(raw, setup, plan, key)
     return Movie(key=key, frames=frames, interval_s=plan.interval_s), notes
 
@@ -40,7 +40,7 @@ def movie_of(raw: Raw, setup: Setup, plan: Plan, key: Acquisition) -> tuple[Movi
 def frames_of(
     raw: Raw, setup: Setup, plan: Plan, key: Acquisition
 ) -> tuple[list[Acquisition], list[str]]:
-    """The frames of `movie_of`. The plan may start at any frame, and go on past the readings."""
+    """Convert raw readings to frames. The plan may start at any frame, and outlast the readings."""
     assert plan.frame is not None
     first = int(plan.frame[0])
     if raw.frame is None:

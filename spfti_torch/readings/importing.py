@@ -1,4 +1,4 @@
-"""Tables of readings, alone or with their plan."""
+"""Loading acquisition files, and tables of readings with or without their plan."""
 
 import io
 from contextlib import suppress
@@ -44,9 +44,9 @@ def load_measurements(
     wedge: WedgeTable | None = None,
     earlier: Acquisition | None = None,
 ) -> Imported:
-    """An acquisition file or a table of readings, told apart by content.
+    """Load an acquisition file or a table of readings, told apart by content.
 
-    A table that follows `earlier` passes takes their settings, where it is given none.
+    A table that follows `earlier` passes takes from them the settings that are not given.
     """
     name = name or source_name(source)
     for_table = [key for key in setup.given() if key not in _FOR_ANY_FILE]
@@ -76,7 +76,7 @@ def load_measurements(
 
 
 def with_wedge(setup: Setup, wedge: WedgeTable | None) -> Setup:
-    """The setup with the OPD step that a wedge's step makes."""
+    """The setup with its OPD step computed from `wedge_step_mm`, if that is given."""
     if setup.wedge_step_mm is None:
         return setup
     if wedge is None or setup.opd_step_nm is not None:
@@ -91,7 +91,7 @@ def scan_of(
     wedge: WedgeTable | None = None,
     earlier: Acquisition | None = None,
 ) -> Imported:
-    """Convert raw readings. A part of a first pass must have passed zero path difference."""
+    """Convert raw readings to an acquisition. An unfinished first pass must have passed ZPD."""
     if setup.partial and plan is not None and earlier is None and len(raw.opd) < len(plan.opd):
         check_past_zpd(raw, setup, plan)
     acquisition, notes = convert(raw, setup, earlier)
@@ -101,7 +101,7 @@ def scan_of(
 def read_raw(
     source: Source, name: str, setup: Setup, plan: Plan | None, wedge: WedgeTable | None, rows: int
 ) -> tuple[Raw, Setup, list[str]]:
-    """Read a table or a trace of at most `rows`.
+    """Read raw readings from a table of at most `rows` rows, or from a DAQ's trace.
 
     The setup comes back with the table's OPD step, and with `partial` only if the table is short.
     """
@@ -143,7 +143,7 @@ def table_settings(setup: Setup, plan: Plan | None) -> dict[str, Any]:
 def _read_unfinished(
     stream: IO[bytes], name: str, setup: Setup, plan: Plan, wedge: WedgeTable | None, rows: int
 ) -> tuple[Raw, Setup, list[str]]:
-    """A last line without its line end may be cut short, so it counts only if it ends the plan."""
+    """Read a table that may be cut short. An unended last line counts only if it ends the plan."""
     if (size := stream.seek(0, io.SEEK_END)) > MAX_TEXT_BYTES:
         raise LimitError(f"{name} is past the limit of {MAX_TEXT_BYTES:,} bytes")
     stream.seek(0)
@@ -166,7 +166,7 @@ def _read_unfinished(
 def load_frames(
     source: Source, setup: Setup, plan: Plan, key: Acquisition, wedge: WedgeTable | None = None
 ) -> tuple[Movie, list[str]]:
-    """A table of the frames that follow a key scan, and notes on what was done."""
+    """Load a movie from a table of the frames that follow a key scan, with notes."""
     setup = setup_for_frames(setup, plan, key)
     raw, setup, notes = read_raw(source, source_name(source), setup, plan, wedge, MAX_ROWS)
     movie, more = movie_of(raw, setup, plan, key)

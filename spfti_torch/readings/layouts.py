@@ -1,4 +1,4 @@
-"""Tables whose readings are not in a column called `value`."""
+"""Finding the readings and their times in tables that have no column called `value`."""
 
 import re
 from collections.abc import Collection
@@ -19,7 +19,10 @@ _LEAST_PATTERNS, _MOST_CLOCK_PLACES = 4, 64
 
 
 def lengthened(table: Table, side: int, most_rows: int, notes: list[str]) -> Table | None:
-    """One row for each reading, if the table has the OPD and a column for each pattern."""
+    """Reshape a wide table, with a column for each pattern, to one row for each reading.
+
+    Return None if the table is not of that form.
+    """
     if table.names is None:
         if table.width != side**2 + 1 or table.width <= 5:  # Five are those of split patterns.
             return None
@@ -51,7 +54,7 @@ def lengthened(table: Table, side: int, most_rows: int, notes: list[str]) -> Tab
 
 
 def picked(table: Table, column: str, count: int, flag: str = "--column") -> list[int]:
-    """The places that `flag` names: by their headers, or by number from 1."""
+    """The indices of the `count` columns that `column` names, by header or by number from 1."""
     names = table.names or []
     wanted = [column] if count == 1 or column in names else column.split(",")
     if len(wanted) > count:
@@ -74,7 +77,7 @@ def _listed(table: Table) -> str:
 
 
 def only_signal(table: Table, known: Collection[int], most_rows: int) -> int:
-    """The one column that is neither `known` nor a clock or a counter."""
+    """The index of the one column that is neither `known` nor a clock or a counter."""
     if table.names is None:
         rest = [n for n in range(table.width) if not (table.is_clock(n) or table.is_blank(n))]
         if len(rest) == table.width:
@@ -93,7 +96,7 @@ def only_signal(table: Table, known: Collection[int], most_rows: int) -> int:
 
 
 def clock_times(table: Table, notes: list[str]) -> Array | None:
-    """The seconds that a column of times or dates shows, whatever its name, if there is one."""
+    """Each row's time in seconds, from a column of timestamps of any name, or None."""
     places = [n for n in range(min(table.width, _MOST_CLOCK_PLACES)) if table.is_clock(n)]
     if isinstance(table, ArrayTable) or not places:
         return None

@@ -1,4 +1,4 @@
-"""Two passes over one sample as one acquisition."""
+"""Merging two passes over one sample into one acquisition."""
 
 from dataclasses import replace
 from typing import Any
@@ -10,14 +10,14 @@ from ..instrument.acquisition import Acquisition, check_alike
 from ..instrument.raw_values import converted, with_references
 from ..instrument.references import SlotGroups
 
-# An acquisition is searched for this many runs of one plan.
+# `share_readings` compares the values at no more than this many matches of the slots.
 _MOST_RERUNS = 1000
 
 
 def share_readings(first: Acquisition, second: Acquisition) -> bool:
-    """Whether the shorter is a stretch of the longer, with the same slots and the same noise.
+    """Whether the shorter acquisition is a copy of a part of the longer, noise included.
 
-    Another dark level or gain does not hide that.
+    The values are compared up to a gain and an offset, such as another dark level.
     """
     short, long = sorted((first, second), key=len)
     side = max(short.shape[1], long.shape[1])
@@ -34,7 +34,7 @@ def share_readings(first: Acquisition, second: Acquisition) -> bool:
 
 
 def merged(first: Acquisition, second: Acquisition) -> Acquisition:
-    """The readings of `second` follow those of `first`, in place and in time."""
+    """Join two passes into one acquisition, with `second` after `first` in order and in time."""
     check_alike(first, second)
     passes = first, second
     columns: dict[str, Any] = {
@@ -53,7 +53,7 @@ def merged(first: Acquisition, second: Acquisition) -> Acquisition:
 
 
 def _values(first: Acquisition, second: Acquisition, slots: SlotGroups) -> dict[str, Any]:
-    """The references of both passes serve all readings, as if they were one table."""
+    """The joined `value`, `sigma` and `level_removed`, with both passes' references pooled."""
     values, variances = zip(*map(with_references, (first, second)), strict=True)
     known = all(variance is not None for variance in variances)
     raw, variance = np.concatenate(values), np.concatenate(variances) if known else None
@@ -61,7 +61,7 @@ def _values(first: Acquisition, second: Acquisition, slots: SlotGroups) -> dict[
 
 
 def _probability(first: Acquisition, second: Acquisition, slots: SlotGroups) -> Array | None:
-    """A slot's expected share of all rows. A pass that did not draw it counts as 0."""
+    """Each row's slot probability over both passes. A pass that did not draw a slot counts as 0."""
     expected = np.zeros((2, len(slots.distinct)))
     for row, scan, at in zip(
         expected, (first, second), np.split(slots.which, [len(first)]), strict=True
@@ -73,7 +73,7 @@ def _probability(first: Acquisition, second: Acquisition, slots: SlotGroups) -> 
 
 
 def _time(first: Acquisition, second: Acquisition) -> Array | None:
-    """Times on one clock are kept. Otherwise each reading's place in the order stands for them."""
+    """The joined times. If the passes share no clock, each reading's rank in time replaces them."""
     if first.time is None and second.time is None:
         return None
     if first.time is not None and second.time is not None and second.time.min() >= first.time.max():

@@ -10,7 +10,7 @@ from ..sampling.plans import Plan, rows_of
 from .raw import Raw, Setup
 from .scan import centred
 
-# Fringes that are still growing peak at the table's end, so a burst counts this many steps later.
+# Growing fringes peak at the table's end, so a burst counts only once this many steps follow it.
 _PAST_A_FOUND_BURST = 8
 
 
@@ -19,7 +19,7 @@ class TooFewError(InputError):
 
 
 def planned_part(plan: Plan, readings: int, name: str, notes: list[str]) -> Plan:
-    """The first rows of a plan, which `readings` too few fill: whole pairs, and whole frames."""
+    """The first rows of a plan that this many `readings` fill, in whole pairs and whole frames."""
     rows, whole = readings // plan.masks, len(plan.opd)
     if plan.frame is None:
         if not rows:
@@ -41,15 +41,15 @@ def planned_part(plan: Plan, readings: int, name: str, notes: list[str]) -> Plan
 
 
 def shares_of(probability: Array, whole: int) -> Array:
-    """Shares of a plan's `whole` rows, as shares of only these rows."""
+    """Rescale slot probabilities from a plan of `whole` rows to only these rows."""
     return np.minimum(probability * (whole / len(probability)), 1)
 
 
 def check_past_zpd(raw: Raw, setup: Setup, plan: Plan) -> None:
-    """Refuse a part of a scan that has not reached the burst, which holds most of the light."""
+    """Raise `TooFewError` if a partial scan has not passed ZPD, where most of the signal lies."""
     opd, margin = raw.opd, 0
     if setup.zpd == "auto":
-        # The strongest fringes so far say little before the plan's own middle.
+        # Before the plan's middle, the strongest fringes so far are unlikely to be the burst.
         opd, margin = opd - opd.min() + plan.opd.min(), _PAST_A_FOUND_BURST
         if opd.max() >= 0:
             opd = centred(raw, setup.zpd, 2 * plan.bands)[0].opd

@@ -19,12 +19,12 @@ _KINDS = {
     **dict.fromkeys(("wedge", "wedgeposition"), "wedge"),
     "position": "position",
 }
-# Positions this near to the grid, in steps, are on it. Tables round them to a few digits.
+# Positions within this many steps of the grid count as on it, since tables round them.
 ON_GRID = 1e-4
 
 
 class PositionColumn(NamedTuple):
-    """One unit of the column is `nm` of path difference. Only an OPD has a zero that means much."""
+    """A column of positions, whose unit is `nm` of OPD. Its zero is arbitrary unless `is_opd`."""
 
     place: int
     title: str
@@ -37,7 +37,7 @@ def names_position(title: str) -> bool:
 
 
 def position_column(table: Table, wedge: WedgeTable | None, needed: bool) -> PositionColumn | None:
-    """The column that gives each reading's position as a length.
+    """Find the column that gives each reading's position as a length, or return None.
 
     Args:
         needed: Nothing else gives the OPD, so an unclear column is refused, and not passed over.
@@ -72,7 +72,7 @@ def position_column(table: Table, wedge: WedgeTable | None, needed: bool) -> Pos
 
 
 def infer_step(table: Table, recorded_nm: Array, index: Indices | None) -> float:
-    """The step of positions that are evenly spaced, give or take the stage's error."""
+    """Estimate the OPD step in nm from positions evenly spaced up to the stage's error."""
     if index is not None and np.ptp(index) > 0:
         return abs(float(np.polyfit(index, recorded_nm, 1)[0])) or 1.0
     stops = np.unique(recorded_nm)
@@ -86,13 +86,13 @@ def infer_step(table: Table, recorded_nm: Array, index: Indices | None) -> float
 
 
 def beside_index(table: Table, column: PositionColumn, steps: Array, index: Indices) -> Array:
-    """Recorded positions, in steps, counted like the OPD indices that they were aimed at."""
+    """Align recorded positions, in steps, with their OPD indices in direction and in offset."""
     if np.mean((steps - steps.mean()) * index) < 0:  # The stage counts the other way.
         steps = -steps
     offset = float(np.median(steps - index))
     steps = steps - (round(offset) if column.is_opd else offset)
     apart = np.abs(steps - index)
-    # One step is kept in hand, for the fraction of a step by which ZPD may move the grid.
+    # One step is reserved, since centring on ZPD may move the grid by a fraction of a step.
     most = MOST_POSITION_ERROR - 1
     wanted = (
         f"within {most:g} of its OPD index, so the two are contradictory. Check the unit and "
@@ -103,9 +103,10 @@ def beside_index(table: Table, column: PositionColumn, steps: Array, index: Indi
 
 
 def nearest_samples(position: Array) -> Indices:
-    """The sample of the grid that each position stands for.
+    """Assign each position, in steps, to an index of the OPD grid.
 
-    Stops that are about a step apart each get a sample of their own, so that none is left empty.
+    Positions about a step apart get distinct indices, by isotonic regression, so that none is
+    empty.
     """
     stops, which = np.unique(position, return_inverse=True)
     rank = np.arange(len(stops))

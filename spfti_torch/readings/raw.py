@@ -20,7 +20,7 @@ from ..instrument.masks import PATTERNS
 from ..instrument.model import Instrument
 from ..sampling.plans import Plan
 
-# The `zpd` of a further pass, unless one is given.
+# The default `zpd` of a further pass.
 EARLIER = "as in the earlier passes"
 EDGES = ("rising", "falling", "both")
 # The headings of the command line's help.
@@ -30,11 +30,13 @@ _NUMBER = re.compile(r"[+-]?(\d{1,9}(\.\d*)?|\.\d+)([eE]-\d{1,2})?")
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Raw:
-    """`readings` is `(M, 1)`, or `(M, 2)` with the positive and negative masks of `split`.
+    """Raw detector readings with their slots, before any reference is subtracted.
+
+    `readings` is `(M, 1)`, or `(M, 2)` with the positive and negative masks of `split`.
 
     Attributes:
         position: The recorded OPD in steps, where a column gave it.
-        steps_per_unit: Given if that column is all there is, so that `opd` is only its rounding.
+        steps_per_unit: OPD steps in one unit of that column. Set only if `opd` is rounded from it.
         monitor: A reference photodiode's reading of the lamp.
         sign: Under alternate masks, −1 where the negative was shown.
         frame: In a movie, the frame of each reading.
@@ -60,7 +62,7 @@ class Raw:
 
 @dataclass(frozen=True, kw_only=True)
 class Setup:
-    """How to read a table of readings. None is not given, and `opd_count` comes from the plan."""
+    """Options for reading a table of readings. None means not given; a plan sets `opd_count`."""
 
     partial: bool | None = setting("Take what is there of the plan.", TABLE, "Partial")
     bands: int | None = setting("The cube's bands, or 1 for a plain image.", TABLE, "Bands")
@@ -162,7 +164,7 @@ class Setup:
 
     @classmethod
     def among(cls, values: Mapping[str, Any]) -> Self:
-        """From the entries of `values` that are its own."""
+        """Build a setup from the entries of `values` that name its fields."""
         return cls(**{field.name: values.get(field.name) for field in fields(cls)})
 
     @property
@@ -178,10 +180,11 @@ class Setup:
         return Instrument(bands=self.shape[0], side=self.shape[1], **known)
 
     def given(self) -> list[str]:
+        """The names of the options that are set."""
         return [field.name for field in fields(self) if getattr(self, field.name) is not None]
 
     def after(self, earlier: Acquisition) -> Self:
-        """Filled in from the earlier passes over the same sample, wherever nothing is given."""
+        """A copy with its unset options filled in from the earlier passes over the same sample."""
         names = ("interferogram", "patterns", "detector", "order", "opd_step_nm", "opd_count")
         theirs = {name: getattr(earlier, name) for name in names}
         theirs |= dict(zip(("bands", "side"), earlier.shape, strict=False))
@@ -189,7 +192,7 @@ class Setup:
         return replace(self, **{k: v for k, v in theirs.items() if getattr(self, k) is None})
 
     def following(self, plan: Plan | Instrument) -> Self:
-        """Filled in from the plan. Only the OPD step may differ, since it can be calibrated."""
+        """A copy filled in from the plan. Only the OPD step may differ: it can be calibrated."""
         names = ("bands", "side", "patterns", "detector", "order")
         fixed = {name: getattr(plan, name) for name in names}
         for name, value in (fixed | {"interferogram": "real"}).items():

@@ -1,4 +1,4 @@
-"""What the all-on pattern says of the scan: where zero path difference is, and its symmetry."""
+"""Finding zero path difference, and checking the scan's symmetry, from the all-on pattern."""
 
 from dataclasses import replace
 
@@ -14,9 +14,9 @@ from .sweeps import second_sweep
 
 # An odd part of this share of the fringes' RMS caps the RSNR near 26 dB.
 _MOST_ASYMMETRY = 0.05
-# Readings that stay at their extreme through this many OPD samples are those of an overload.
+# Readings that stay at their extreme through this many OPD samples mean a saturated detector.
 _OVERLOADED = 8
-# Two scans may take different fringes of one burst for its middle, up to this many steps apart.
+# Two scans' ZPDs up to this many steps apart count as different fringes of the same burst.
 _SAME_BURST = 8
 
 
@@ -36,7 +36,7 @@ def _all_on(raw: Raw, position: Array) -> Trace:
 
 
 def without_overload(raw: Raw) -> tuple[Raw, list[str]]:
-    """Less the OPD samples of any stretch in which the detector was pinned at one value."""
+    """Drop the OPD samples of any stretch in which the detector was saturated, with a note."""
     reading = raw.readings[:, 0].real
     pinned = reading == reading[np.abs(reading - np.median(reading)).argmax()]
     stretch = np.cumsum(np.diff(pinned, prepend=False))
@@ -51,7 +51,7 @@ def without_overload(raw: Raw) -> tuple[Raw, list[str]]:
 
 
 def _one_sweep(raw: Raw, first: float, turn: float, second: float, sign: int) -> Raw:
-    """The second of two sweeps laid onto the first, as a sweep back."""
+    """Map the second of two sweeps onto the first one's OPD axis, as a return sweep."""
     exact = raw.opd if raw.position is None or not raw.steps_per_unit else raw.position
     later, time = exact > turn, np.arange(len(exact)) if raw.time is None else raw.time
     moved = np.where(later, first + sign * (exact - second), exact)
@@ -64,16 +64,16 @@ def _one_sweep(raw: Raw, first: float, turn: float, second: float, sign: int) ->
 def centred(
     raw: Raw, zpd: str | None, n_opd: int, known: float | None = None
 ) -> tuple[Raw, float, list[str]]:
-    """The readings with OPD 0 at zero path difference, where that was in steps, and notes.
+    """Shift the readings so that OPD 0 is at ZPD. Return them, the shift in steps, and notes.
 
-    `known` is where an earlier pass had it. It stands unless `zpd` puts it elsewhere.
+    `known` is an earlier pass's shift. It is kept unless `zpd` puts ZPD elsewhere.
     """
     raw, notes = without_overload(raw)
     if zpd in (None, EARLIER) and not known and raw.position is None:
         return raw, 0.0, notes
     half, unit = n_opd // 2, raw.steps_per_unit
     position = raw.opd if raw.position is None else raw.position
-    # No plan can count from a ZPD that far out, so it counts from 0. The lab's own indices do not.
+    # If the earlier ZPD is beyond a plan's range, indices that fit a plan already count from ZPD.
     far = zpd == EARLIER and abs(known or 0) >= half and not unit
     if known and far and np.median(raw.opd) / known < 0.5 and np.abs(raw.opd).max() <= half:
         return raw, known, notes
@@ -106,7 +106,7 @@ def centred(
 
 
 def scan_warnings(acquisition: Acquisition) -> list[str]:
-    """For `import`, which does not calibrate: whether the readings will need it."""
+    """Warnings for `import`, which does not calibrate, if all-on is asymmetric or off centre."""
     all_on = (acquisition.row == 0) & (acquisition.col == 0)
     if not all_on.any() or acquisition.position is not None or not acquisition.level_removed:
         return []

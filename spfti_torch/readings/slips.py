@@ -1,4 +1,4 @@
-"""Readings that are a few short or long of their plan, because a trigger was lost or doubled."""
+"""Realigning readings with their plan after a slip: a lost or doubled trigger."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -28,7 +28,7 @@ def raise_warnings(notes: Iterable[str]) -> None:
 
 
 def planned(plan: Plan, readings: Array, **columns: Any) -> Raw:
-    """One reading for each of the plan's masks, in its order."""
+    """Build `Raw` from one reading for each of the plan's masks, in the plan's order."""
     names = ("opd", "row", "col", "probability", "sign", "frame")
     slots = {name: getattr(plan, name) for name in names}
     return Raw(readings=readings.reshape(len(plan.opd), plan.masks), **slots, **columns)
@@ -56,9 +56,10 @@ def with_plan(
     notes: list[str],
     partial: bool,
 ) -> Raw | Plan:
-    """For readings that are not as many as the plan's masks.
+    """Match readings to a plan that has a different number of masks.
 
-    Returns them in step if a slip explains that, or else with `partial` the rows that they fill.
+    Return the realigned readings if a slip explains the difference. Otherwise, with `partial`,
+    return the part of the plan that they fill.
     """
     labelled = columns.keys() & {"opd", "row", "pattern", "position"}
     short = partial and readings.size < len(plan.opd) * plan.masks
@@ -76,7 +77,7 @@ def _stream(plan: Plan) -> Stream:
 
 
 def _slips(plan: Plan, readings: Array) -> bool:
-    """Whether readings that are a few short show a slip when taken as the plan's first ones."""
+    """Whether slightly too few readings contain a slip, when aligned with the plan's first rows."""
     if not (rows := readings.size // plan.masks):
         return False
     found = align(_stream(rows_of(plan, slice(rows))), readings.ravel().real[: rows * plan.masks])
@@ -86,10 +87,10 @@ def _slips(plan: Plan, readings: Array) -> bool:
 def in_step(
     plan: Plan, readings: Array, columns: Mapping[str, Array], name: str, notes: list[str]
 ) -> Raw:
-    """The plan's rows with the readings that belong to them. `columns` go with the readings."""
+    """Realign the readings and their `columns` with the plan, dropping rows that lost a reading."""
     stream, values = _stream(plan), readings.ravel().real
     found = align(stream, values)
-    # A slip that only the last rows show is a file that was cut off, or that ran on.
+    # A slip in the last rows more likely means that the file was cut off, or ran on too long.
     at_the_end = any(slip.rows[0] > len(plan.opd) - 2 * MOST_MISSING for slip in found.slips)
     if not found.fits or at_the_end:
         raise miscounted(plan, readings, name, ", and no lost or doubled trigger explains that")

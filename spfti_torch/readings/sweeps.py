@@ -1,4 +1,4 @@
-"""Records that run on without stops: a reference laser's fringes, and two sweeps in one column."""
+"""Continuous scans: counting a reference laser's fringes, and finding two sweeps in one column."""
 
 import numpy as np
 import scipy
@@ -8,20 +8,20 @@ from ..core.errors import InputError
 from ..instrument.burst import Trace
 
 # A reference needs this many fringes, and this many samples for each. Half as many fringes at
-# either end are left out, since their phase is less sure.
+# either end are left out, since their phase is less reliable.
 _LEAST_FRINGES, _LEAST_SAMPLES = 8, 2.5
 # Two bursts are the same one if they correlate this well, over this many samples on either side.
 _ALIKE, _COMPARED = 0.7, 32
-# Two sweeps differ in length by this share at most, and between their bursts little of it is left.
+# A share that counts as small: of the sweeps' lengths, of a burst's height, or of the samples.
 _SLIGHT = 0.1
-# Half of the record is below this share of the burst. The beats of two lines stay above it.
+# A sweep's median envelope is below this share of its burst. The beats of two lines stay above it.
 _FADED = 0.6
 
 
 def laser_fringes(reference: Array, name: str) -> tuple[Array, Array]:
-    """The fringes that a reference laser has passed at each sample, and where that is sure.
+    """The reference laser's fringe count at each sample, and a mask of where it is reliable.
 
-    They are the phase of the analytic signal, so the mirror's speed may vary.
+    The count is the unwrapped phase of the analytic signal, so the mirror's speed may vary.
     """
     centred = reference - reference.mean()
     power = np.abs(np.fft.rfft(centred)) ** 2
@@ -47,7 +47,7 @@ def laser_fringes(reference: Array, name: str) -> tuple[Array, Array]:
 
 
 def second_sweep(trace: Trace) -> tuple[float, float, float, int] | None:
-    """Whether the axis holds two sweeps of one length, one after the other.
+    """Detect two sweeps of equal length, one after the other on the axis, or return None.
 
     Returns where the first has its burst, where it ends, and where the second has its burst. Last
     comes −1 if the second is stored as the mirror image of the first, and 1 if it is not.

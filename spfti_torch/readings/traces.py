@@ -1,4 +1,4 @@
-"""A DAQ's continuous trace, cut into one reading for each mask."""
+"""Cutting the continuous trace of a data acquisition card (DAQ) into one reading for each mask."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -17,16 +17,16 @@ from .columns import is_header
 from .raw import Raw, Setup
 from .slips import planned
 
-# Samples in memory at a time, and in one mask at most.
+# The most samples that are in memory at a time, and that one mask may use.
 _AT_ONCE = 2**20
-# A trigger switches once it is this share of its range beyond the middle, so noise cannot.
+# A trigger switches only this share of its range beyond the middle, so that noise cannot switch it.
 _HYSTERESIS = 0.15
-# A sample has settled if it strays from its mask's level by at most this multiple of the least.
+# A sample has settled if its squared deviation is at most this multiple of a mask's late samples'.
 _SETTLED = 1.1
 
 
 def read_trace(stream: IO[bytes], name: str, setup: Setup, plan: Plan, notes: list[str]) -> Raw:
-    """`setup` has a `trigger` or `samples_per_mask`."""
+    """Average a trace into one reading for each mask, cut by `trigger` or `samples_per_mask`."""
     names = ",".join(filter(None, (setup.column, setup.trigger)))
     header, masks = partial(is_header, column=names), len(plan.opd) * plan.masks
     with long_columns(stream, name, header, setup.decimal, partial(_channels, setup)) as columns:
@@ -57,7 +57,7 @@ def read_trace(stream: IO[bytes], name: str, setup: Setup, plan: Plan, notes: li
 
 
 def _channels(setup: Setup, table: Table) -> list[int]:
-    """The places of the signal and, if there is one, of the trigger."""
+    """The column indices of the signal and, if there is one, of the trigger."""
     trigger = layouts.picked(table, setup.trigger, 1, "--trigger") if setup.trigger else []
     if setup.column is not None:
         signal = layouts.picked(table, setup.column, 1)
@@ -86,7 +86,7 @@ def _edges(trigger: Column, edge: str, masks: int, name: str) -> Indices:
         state, count = states[-1], count + len(at)
         found += [at] * (count <= masks + 1)
     starts = np.concatenate(found)
-    if count == masks + 1 and starts[0] == 0:  # That was only the level at which it waited.
+    if count == masks + 1 and starts[0] == 0:  # The first is only the trigger's idle level.
         return starts[1:]
     if count != masks:
         raise InputError(
@@ -121,7 +121,7 @@ def _window(signal: Column, starts: Indices, length: int, setup: Setup) -> range
     strays, late = np.zeros(length), slice(length // 2, length - length // 8)
     for batch in _batches(signal, starts, length):
         strays += np.sum((batch - np.median(batch[:, late], axis=1, keepdims=True)) ** 2, axis=0)
-    # The samples that set the level stray less from it, by as much as this for pure noise.
+    # The late samples set the level, so they deviate less from it. Allow the early ones more.
     room = (_SETTLED + 5 / np.sqrt(len(starts))) * np.where(
         np.arange(length) < late.start, 1 + 4 / length, 1
     )
@@ -132,7 +132,7 @@ def _window(signal: Column, starts: Indices, length: int, setup: Setup) -> range
 
 
 def _means(signal: Column, starts: Indices, length: int) -> tuple[Array, Array | None]:
-    """Each mask's mean, and the variance of that mean if it has samples enough."""
+    """Each mask's mean, and the variance of that mean if there are enough samples."""
     half, parts = max(length // 2, 1), []
     for batch in _batches(signal, starts, length):
         apart = batch[:, :half].mean(axis=1) - batch[:, -half:].mean(axis=1)
@@ -143,7 +143,7 @@ def _means(signal: Column, starts: Indices, length: int) -> tuple[Array, Array |
     own, freedom = scatter * length / (length - 1), length - 1
     shapes = np.stack([np.ones(len(means)), np.abs(means)])
     usual = fit_variance(own, shapes) @ shapes
-    # A few samples give a rough variance. It is trusted as far as masks differ beyond chance.
+    # Shrink each mask's noisy variance towards the fitted one (empirical Bayes).
     real = max(np.var(np.minimum(own / usual, 25)) - 2 / freedom, 0)
     variance = usual + (own - usual) * real / (real + 2 / freedom)
     # Noise that is correlated from sample to sample averages out less, as the two halves show.

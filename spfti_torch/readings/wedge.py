@@ -1,6 +1,6 @@
 """A birefringent wedge, whose path difference per millimetre depends on the wavelength.
 
-The transform is the same as for a mirror. Only the wavelength that each band stands for moves.
+The transform is the same as for a mirror. Only the bands' wavelengths change.
 """
 
 from dataclasses import dataclass
@@ -20,20 +20,20 @@ _WAVELENGTH, _FRINGES = ("wave", "lambda", "λ", "nm"), ("fringe", "freq")
 
 @dataclass(frozen=True, eq=False)
 class WedgeTable:
-    """The maker's table, in ascending wavelength."""
+    """A wedge's calibration table from its maker, in ascending wavelength."""
 
     wavelengths_nm: Array
     fringes_per_mm: Array
 
     @property
     def opd_per_mm(self) -> float:
-        """In nm, at the middle of the table's range. This defines the wedge's nominal OPD."""
+        """The wedge's nominal OPD in nm per mm of travel, at the table's middle wavelength."""
         middle = (self.wavelengths_nm[0] + self.wavelengths_nm[-1]) / 2
         paths = self.wavelengths_nm * self.fringes_per_mm
         return float(np.interp(middle, self.wavelengths_nm, paths))
 
     def band_wavelengths(self, bands: int, interferogram: str, opd_step_nm: float) -> Array:
-        """Beyond the table, the path difference per millimetre stays that of its nearest end."""
+        """Each band's wavelength in nm. Beyond the table, the nearest end's OPD per mm is used."""
         if interferogram != "real":
             raise InputError("a wavelength table needs a real interferogram, not a complex one")
         fringes = band_wavenumbers(bands, interferogram, opd_step_nm) * self.opd_per_mm
@@ -42,7 +42,7 @@ class WedgeTable:
 
 
 def load_wedge_table(source: Source, name: str | None = None) -> WedgeTable:
-    """Two columns: the wavelength, in nm unless its header says otherwise, and fringes per mm."""
+    """Read a table of wavelength, in nm unless its header says otherwise, and fringes per mm."""
     name = name or source_name(source)
 
     def kind(title: str) -> int | None:

@@ -1,4 +1,4 @@
-"""The cube among the arrays of a NumPy, MATLAB or HDF5 file, with its wavelengths."""
+"""Finding the cube and its wavelengths among the arrays of a NumPy, MATLAB or HDF5 file."""
 
 import re
 
@@ -31,7 +31,7 @@ def _groups(key: str) -> list[str]:
 
 
 def _nearest(arrays: dict[str, Entry], key: str, pattern: re.Pattern[str]) -> list[str]:
-    """The arrays of such a name that share most of `key`'s path. Another cube's never count."""
+    """The keys that match `pattern` and share most of `key`'s path, but not another cube's."""
     others = {k.rpartition("/")[0] for k, entry in arrays.items() if len(entry.shape) > 2}
     others -= {*_groups(key), ""}
     named = [k for k in arrays if pattern.fullmatch(_leaf(k))]
@@ -49,7 +49,7 @@ def _nearest(arrays: dict[str, Entry], key: str, pattern: re.Pattern[str]) -> li
 
 
 def image_size(arrays: dict[str, Entry], key: str) -> tuple[int, int] | None:
-    """The rows and columns that are stored beside a matrix of bands and pixels."""
+    """The image's `(rows, cols)`, if scalars beside a bands-by-pixels matrix give them."""
     if len(arrays[key].shape) != 2:
         return None
     scalars = {k: entry for k, entry in arrays.items() if entry.size == 1}
@@ -62,6 +62,7 @@ def image_size(arrays: dict[str, Entry], key: str) -> tuple[int, int] | None:
 
 
 def cube_names(arrays: dict[str, Entry]) -> list[str]:
+    """The keys of the arrays that could be the cube."""
     deep = [key for key, entry in arrays.items() if len(entry.shape) >= 3]
     return (
         ["cube"]
@@ -71,6 +72,7 @@ def cube_names(arrays: dict[str, Entry]) -> list[str]:
 
 
 def read_contained(container: Container, name: str, variable: str | None) -> Stack:
+    """Read the array `variable`, or else the file's one cube, with its wavelengths."""
     arrays, about = container.arrays, read_provenance(container.texts.get("spfti"), name)
     if variable is None:
         found = ["cube"] if about and "cube" in arrays else cube_names(arrays) or list(arrays)
@@ -100,7 +102,7 @@ def read_contained(container: Container, name: str, variable: str | None) -> Sta
 def _wavelengths(
     arrays: dict[str, Entry], key: str, name: str, notes: list[str]
 ) -> tuple[Array | None, str | None]:
-    """With them come the axes, if HDF5's dimension scales or labels tell them."""
+    """The wavelengths in nm of the array `key`, and its axis order if HDF5's dimensions give it."""
     entry, axes = arrays[key], None
     words = [label or _leaf(scale or "") for label, scale in entry.dimensions]
     letters = [_LABELS.get(word.lower(), "") for word in words]
@@ -138,7 +140,7 @@ def _wavelengths(
 
 
 def _named_wavelengths(arrays: dict[str, Entry], key: str, name: str) -> list[str]:
-    """The nearest arrays of such a name. An attribute is listed below its dataset or group."""
+    """The keys of the wavelength arrays nearest to `key`. HDF5 attributes count as arrays too."""
     found, shape = _nearest(arrays, f"{key}/", _AXIS), arrays[key].shape
     found = [k for k in found if arrays[k].size in shape] or found
     found = [k for k in found if re.match("(?i)wave_?length", _leaf(k))] or found
@@ -151,7 +153,7 @@ def _named_wavelengths(arrays: dict[str, Entry], key: str, name: str) -> list[st
 
 
 def _could_be_wavelengths(scale: Entry, word: str) -> bool:
-    """Whether it runs one way within the range of light. Pixels and indices start near 0."""
+    """Whether a dimension scale is monotonic and in the range of light, unlike pixel indices."""
     other = _OTHER_AXIS.fullmatch(word) or (scale.unit and not is_spectral_unit(scale.unit))
     if other or not 1 < scale.size <= _MOST_BANDS:
         return False

@@ -1,4 +1,4 @@
-"""A cube's file as a result again, just as it is stored."""
+"""Loading a cube file as a `Reconstruction`, without resampling it."""
 
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ _BY_DYE = ("abundances", "abundance_errors", "spectra")
 def load_result(
     path: Path, axes: str | None, variable: str | None, frame: int | None
 ) -> tuple[Reconstruction, list[str]]:
-    """With it come notes on what was assumed."""
+    """Read a cube file, or one frame of a time stack. Return it with notes on what was assumed."""
     stack = read_stack(path, variable)
     about = {k: v for k, v in stack.about.items() if k not in ("format_version", "software")}
     frames, at = about.pop("frames", None), () if frame is None else (frame,)
@@ -56,7 +56,7 @@ def load_result(
 
 
 def _further(path: Path, dyes: list[str], at: tuple[int, ...]) -> dict[str, Any]:
-    """The maps, spectra and errors that HDF5 and MATLAB files hold beside the cube."""
+    """Read the dye maps, spectra and errors that HDF5 and MATLAB files hold beside the cube."""
     with opened(path) as stream, open_container(stream, str(path)) as container:
         arrays: dict[str, Array] = {
             key: container.arrays[key].read(f"{path}: {key}", MAX_VALUES)[at]

@@ -1,4 +1,4 @@
-"""What a file is to hold of one result or of a series, whatever its format."""
+"""The arrays and metadata to write for one result or a series, whatever the file format."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -18,7 +18,7 @@ from .provenance import origin
 
 # The heading of the command line's help.
 OUTPUT = "What is written"
-# Each content, with the field of the result that it is.
+# Each choice of `content`, with the field of the result that it writes.
 CONTENTS = {
     "cube": "cube",
     "errors": "error_map",
@@ -29,13 +29,13 @@ CONTENTS = {
 Grid = tuple[tuple[int, ...], Array]
 # Outside this range float32 would lose a cube's largest values, or all its digits.
 _SINGLE_RANGE = (1e-30, 1e38)
-# A TIFF holds the pixels in a centimetre as a fraction of two 32-bit numbers.
+# A TIFF stores its pixels per centimetre as a fraction of two 32-bit numbers.
 _PIXEL_RANGE = (1e-5, 1e9)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Shaping:
-    """How results are written. See `save_cube`."""
+    """Options for writing results. See `save_cube`."""
 
     wavelengths_nm: tuple[float, float] | None = None
     pixel_size_um: float | None = setting(
@@ -58,7 +58,7 @@ class Shaping:
                 check_positive("wavelengths", end)
 
     def bands(self, centres: Array | None) -> Array | slice:
-        """The bands to keep, in their order."""
+        """The index of the bands to write: all, or those in range, by ascending wavelength."""
         if self.wavelengths_nm is None:
             return slice(None)
         if centres is None:
@@ -76,12 +76,14 @@ class Shaping:
 
 @dataclass(frozen=True, eq=False)
 class Stored:
-    """`images` is `(channels, rows, cols)`, after an axis of frames for a series.
+    """The images and metadata of one output file.
+
+    `images` is `(channels, rows, cols)`, with a leading axis of frames for a series.
 
     Attributes:
-        wavelengths_nm: Of each channel: a band's centre, or a dye's peak.
-        names: Those of the dyes.
-        colours: Of each channel, if the channels are dyes.
+        wavelengths_nm: Each channel's wavelength: a band's centre, or a dye's peak.
+        names: The dyes' names.
+        colours: Each channel's RGB colour, if the channels are dyes.
         more: Further arrays, for the formats that can hold them.
     """
 
@@ -102,6 +104,7 @@ class Stored:
 def store(
     results: Reconstruction | Sequence[Reconstruction], shaping: Shaping, content: str = "cube"
 ) -> Stored:
+    """Gather the arrays and metadata that a file of this `content` holds. Nothing is written."""
     check_choice("content", content, CONTENTS)
     if isinstance(results, Reconstruction) and results.cube.ndim == 4:
         each = [frame_arrays(frame_of(results, n), shaping) for n in range(len(results.cube))]
@@ -147,7 +150,7 @@ def store(
 
 
 def frame_arrays(result: Reconstruction, shaping: Shaping) -> dict[str, Array]:
-    """What files may hold of one frame, by the name of the result's field."""
+    """The arrays to write for one frame of a movie, by the name of the result's field."""
     arrays = _arrays(result, shaping.bands(result.wavelengths_nm))
     return {key: _single(array, shaping.float32) for key, array in arrays.items()}
 
@@ -155,7 +158,7 @@ def frame_arrays(result: Reconstruction, shaping: Shaping) -> dict[str, Array]:
 def store_frames(
     first: Reconstruction, arrays: Mapping[str, Array | Spool], shaping: Shaping, content: str
 ) -> Stored:
-    """A movie, from its first frame and the `frame_arrays` of all. They share their spectra."""
+    """`store` for a movie, from the stacked `frame_arrays`. All frames get the first's spectra."""
     one = store(first, shaping, content)
     images, more = arrays[CONTENTS[content]], {k: arrays.get(k, x) for k, x in one.more.items()}
     if "spectra" in more:
@@ -189,7 +192,7 @@ def _checked(results: Any) -> list[Reconstruction]:
 
 
 def _arrays(result: Reconstruction, kept: Array | slice) -> dict[str, Array]:
-    """Dyes are in the order of `dyes` among the settings."""
+    """The result's arrays for the `kept` bands. Dyes are stacked in the order of its settings."""
     arrays = {"cube": result.cube[kept]}
     if result.error_map is not None:
         arrays["error_map"] = result.error_map[kept]

@@ -23,7 +23,7 @@ Fields = dict[str, str]
 
 
 def _sibling(path: Path, suffixes: tuple[str, ...]) -> Path | None:
-    """`x.img` goes with `x.hdr` or `x.img.hdr`, in either case of letters."""
+    """The file beside `path` with one of `suffixes` in any case, as `x.hdr` or `x.img.hdr`."""
     for suffix in (*suffixes, *map(str.upper, suffixes)):
         for other in (path.with_suffix(suffix), path.with_name(path.name + suffix)):
             if other != path and other.is_file():
@@ -117,7 +117,7 @@ def _stored(fields: Fields, header: Path, data: Path | None) -> tuple[Array, lis
 def _corrected(
     stored: Array, fields: Fields, header: Path, nm: Array | None, notes: list[str]
 ) -> Array:
-    """Apply what the header says of the values, and add a note for each step."""
+    """Apply the header's gain, offset, scale, ignore value and bad bands, with a note for each."""
     bands, array = len(stored), stored
     steps = [
         ("data gain values", bands, np.multiply),

@@ -1,4 +1,4 @@
-"""An image stack as its file holds it."""
+"""The image stack that every cube reader returns, and checks that the readers share."""
 
 import math
 from collections.abc import Sequence
@@ -11,9 +11,10 @@ MAX_VALUES = 2**28
 
 
 class Stack(NamedTuple):
-    """`axes` spells the order of bands, rows and columns as `b`, `y` and `x`, if the file says.
+    """An image stack as read from a file, with its axes in the file's order.
 
-    `about` is our own files' origin, and `notes` say what was assumed or done in reading.
+    `axes` spells the order of bands, rows and columns as `b`, `y` and `x`, if the file says.
+    `about` is the provenance in our own files, and `notes` say what was assumed or done in reading.
     """
 
     array: Array
@@ -29,7 +30,7 @@ def check_size(name: object, shape: tuple[int, ...]) -> None:
 
 
 def image_number(name: object, count: int, variable: str | None) -> tuple[int, list[str]]:
-    """Which of a file's images `--variable` picks, counted from 0, with a note if none was."""
+    """The index from 0 of the image that `--variable` picks, with a note if it is by default."""
     if variable is None:
         note = f"took the first of {count} images; --variable 2 takes the second"
         return 0, [note] * (count > 1)

@@ -1,4 +1,4 @@
-"""Lambda stacks as Zeiss, Leica and Nikon microscopes save them, through optional readers."""
+"""Reading Zeiss, Leica and Nikon lambda stacks, through optional packages."""
 
 import re
 import warnings
@@ -16,7 +16,7 @@ from ..npz import reading
 from ..spectral_axis import as_nanometres
 from .image_stack import Stack, check_size, image_number
 
-# Names of transmitted light. A file's own flags may call such a channel fluorescence.
+# Names of transmitted-light channels. A file's own flags may call such a channel fluorescence.
 _TRANSMITTED = re.compile(
     r"(?<![a-z])(dic|bf|bright[ _-]?field|phase|ph\d?|dia|td|tld?|t[ _-]?pmt|esid|trans(mi[a-z]+)?)"
     r"(?![a-z])",
@@ -47,7 +47,7 @@ def _check(path: Path, sizes: Mapping[str, int], *bands: str) -> None:
 
 
 def _stack(path: Path, array: Array, channels: list[_Channel], notes: list[str]) -> Stack:
-    """Without transmitted light, and without the few channels that lack a wavelength."""
+    """Build the stack, less transmitted-light channels and any few that lack a wavelength."""
     if len(channels) != len(array):
         return Stack(array, "byx", None, {}, notes)
 
@@ -119,7 +119,7 @@ def _lif(liffile: Any, path: Path, variable: str | None) -> Stack:
 
 
 def _lif_channels(image: Any, count: int) -> list[_Channel]:
-    """Each channel names its detector, or else they follow the detectors that were active."""
+    """The channels, named by their own detectors, or else by the active detectors in order."""
     described = image.findall("ImageDescription/Channels/ChannelDescription")
     described.sort(key=lambda channel: int(channel.get("BytesInc")))
     names = [c.findtext("ChannelProperty[Key='DetectorName']/Value") for c in described]
@@ -134,7 +134,7 @@ def _lif_channels(image: Any, count: int) -> list[_Channel]:
 
 
 def _scanned(path: Path, array: Array, channels: list[_Channel], notes: list[str]) -> int:
-    """The one channel of a lambda scan whose detection window moved."""
+    """The index of the lambda scan's channel, told by how much its mean varies with wavelength."""
     places = [n for n, channel in enumerate(channels) if not channel.is_transmitted]
     places = places or [*range(len(array))]
     if len(places) > 1:
@@ -155,7 +155,7 @@ def _scanned(path: Path, array: Array, channels: list[_Channel], notes: list[str
 
 
 def _window_centres(image: Any, starts: Array, notes: list[str]) -> Array:
-    """A lambda scan's axis gives each detection window's start, and its settings the width."""
+    """The centres of a lambda scan's detection windows: their starts plus half their width."""
     for scan in image.iterfind(".//*[@LambdaDetectionBandWidth]"):
         half = float(scan.get("LambdaDetectionBandWidth")) / 2
         begin = float(scan.get("LambdaDetectionBegin", starts.min()))
@@ -204,5 +204,5 @@ def read_microscope(path: Path, variable: str | None) -> Stack:
     with reading(str(path), kind), warnings.catch_warnings(action="ignore"):
         try:
             return read(library, path, variable)
-        except (AttributeError, NameError) as error:  # How these readers meet missing metadata.
+        except (AttributeError, NameError) as error:  # The readers raise these on missing metadata.
             raise ValueError(error) from None

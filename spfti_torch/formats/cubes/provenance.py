@@ -1,4 +1,4 @@
-"""How a cube was made, as the JSON that its file carries."""
+"""Provenance: the JSON in a cube's file that says how the cube was made."""
 
 import json
 import math
@@ -10,23 +10,24 @@ from ...core.arrays import Array
 from ...core.errors import check_version
 from ...core.version import VERSION
 
-# Version 2 is a file whose array is not one whole cube in band order. All others say 1.
+# Version 2 marks a file whose array is not one whole cube in band order. All others have version 1.
 FORMAT_VERSION = 2
 
 
 def wavelength_list(wavelengths: Array | None) -> list[float | None] | None:
-    """JSON has no infinity, which is the wavelength of band 0 of a complex interferogram."""
+    """Wavelengths as a JSON list. Infinity (band 0 of a complex interferogram) becomes None."""
     if wavelengths is None:
         return None
     return [nm if math.isfinite(nm) else None for nm in wavelengths.tolist()]
 
 
 def origin(version: int) -> dict[str, Any]:
+    """The provenance fields that name the format version and this software."""
     return {"format_version": version, "software": f"spfti-torch {VERSION}"}
 
 
 def read_provenance(text: str | None, name: str) -> dict[str, Any]:
-    """What one of our files says of itself, or nothing for a file of another program's."""
+    """Parse a file's provenance JSON. Return `{}` if this package did not write the file."""
     try:
         about = json.loads(text or "")
     except (ValueError, RecursionError):
@@ -38,5 +39,5 @@ def read_provenance(text: str | None, name: str) -> dict[str, Any]:
 
 
 def finite_wavelengths(wavelengths: Array) -> Array:
-    """For formats that cannot hold infinity, a wavelength of a metre stands for it."""
+    """Replace an infinite wavelength by one metre, for formats that cannot hold infinity."""
     return np.minimum(wavelengths, 1e9)

@@ -1,4 +1,4 @@
-"""The reader for each kind of cube file."""
+"""Choosing the reader for a cube file by its extension."""
 
 from pathlib import Path
 

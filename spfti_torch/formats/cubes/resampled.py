@@ -1,4 +1,4 @@
-"""Users' cubes and channel images, brought onto a band grid and a side."""
+"""Loading users' cubes and channel images, resampled to the model's bands and side."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -24,7 +24,7 @@ _ORDERS = ("byx", "yxb", "ybx", "bxy", "xyb", "xby")
 
 
 class Loaded(NamedTuple):
-    """`notes` say what was done. `opd_step_nm` is known if the bands have wavelengths."""
+    """A cube, its OPD step if that is known, and notes on what was done in loading it."""
 
     cube: Array
     opd_step_nm: float | None
@@ -75,7 +75,7 @@ def _finite(images: Array, path: Path) -> Array:
 
 
 def _own_step(wavenumbers: Array, interferogram: str) -> float | None:
-    """The OPD step whose band grid these wavenumbers are, if there is one."""
+    """The OPD step whose band grid matches these wavenumbers, or None if there is none."""
     count, width = len(wavenumbers), wavenumbers[-1] - wavenumbers[-2]
     if count & (count - 1) or width <= 0:
         return None
@@ -96,7 +96,10 @@ def load_cube(
     wavelengths_nm: tuple[float, float] | None = None,
     fit: str = "bin",
 ) -> Loaded:
-    """`wavelengths_nm` is the first and last of evenly spaced ones, in place of the file's."""
+    """Read a cube file, and resample it to `(bands, side, side)`.
+
+    `wavelengths_nm` gives the first and last of evenly spaced wavelengths that replace the file's.
+    """
     stack = read_stack(path, variable)
     if "frames" in stack.about:
         raise InputError(f"{path} is a time stack, and not one cube")
@@ -159,7 +162,7 @@ def _on_bands(images: Array, nm: Array, centres: Array, path: Path) -> tuple[Arr
 def mix_channels(
     paths: Sequence[Path], spectra: dict[str, Array], side: int | None, fit: str
 ) -> tuple[Array, list[str]]:
-    """The sum of each channel's image times its dye's spectrum, and what was done."""
+    """Build a cube as the sum of each channel's image times its dye's spectrum, with notes."""
     if len(paths) != len(spectra):
         raise InputError(f"there are {len(paths)} channels but {len(spectra)} dyes; give one each")
     images = [_finite(read_stack(path).array.squeeze(), path) for path in paths]

@@ -19,7 +19,7 @@ from .provenance import read_provenance
 def read_tiff(path: Path, variable: str | None) -> Stack:
     import tifffile
 
-    # The library logs what it finds odd, and goes on with zeros where data are missing.
+    # tifffile only logs a file's faults, and fills missing data with zeros.
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
     with reading(str(path), "a TIFF file"), tifffile.TiffFile(path, _multifile=False) as file:
         file.filehandle.seek(file.pages.next_page_offset or 0)
@@ -54,7 +54,7 @@ def _check_whole(file: Any, series: Any, path: Path) -> None:
 
 
 def _is_appended(file: Any, every: list[Any]) -> bool:
-    """Whether its series are pieces of one stack. Those of an OME-TIFF are separate images."""
+    """Whether the file's series are pieces of one stack. An OME-TIFF's are separate images."""
     planes = {series.shape[-2:] for series in every}
     flat = all(len(series.shape) <= 3 for series in every)
     return len(every) > 1 and len(planes) == 1 and flat and not (file.is_ome or file.is_lsm)

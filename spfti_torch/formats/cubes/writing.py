@@ -1,4 +1,4 @@
-"""Cubes and dye maps out, in the formats that other tools open."""
+"""Writing cubes and dye maps in the formats that other programs open."""
 
 import io
 import os
@@ -172,7 +172,7 @@ def _envi_zip(stream: IO[bytes], stored: Stored) -> None:
 
 
 def _abundances(stream: IO[bytes], stored: Stored) -> None:
-    """Version 2 has an axis of frames."""
+    """Write the dye maps as an `.npz`, whose format version is 2 if it has an axis of frames."""
     more: dict[str, Any] = {"dyes": np.array(stored.names, str), "abundances": stored.images}
     more |= stored.more
     if all(sources := [frame.get("source") for frame in stored.about.get("frames", [{}])]):
@@ -183,7 +183,7 @@ def _abundances(stream: IO[bytes], stored: Stored) -> None:
 
 
 class CubeFormat(NamedTuple):
-    """`write` makes one stream, whose usual ending is `suffix`. `endings` name it in a path."""
+    """An output format. `endings` select it in a path, and `suffix` suits what `write` writes."""
 
     suffix: str
     endings: tuple[str, ...]
@@ -213,7 +213,7 @@ def formats_for(content: str) -> dict[str, CubeFormat]:
 
 
 def format_of(path: str | os.PathLike[str], content: str = "cube", series: bool = False) -> str:
-    """The format that a path's extension names, if the path can be written."""
+    """The name of the format that a path's extension selects. Raise if it cannot be written."""
     name = check_output(path).name.lower()
     formats = {k: f for k, f in formats_for(content).items() if f.holds_series or not series}
     for key, entry in formats.items():
@@ -227,7 +227,7 @@ def format_of(path: str | os.PathLike[str], content: str = "cube", series: bool 
 def encode_cube(
     result: Reconstruction, name: str, shaping: Shaping | None = None, content: str = "cube"
 ) -> bytes:
-    """The file's content. ENVI's two files come in a zip archive."""
+    """The bytes of a result's file in the format `name`. ENVI's two files come in a zip archive."""
     check_choice("format", name, formats := formats_for(content))
     stream = io.BytesIO()
     formats[name].write(stream, store(result, shaping or Shaping(), content))
@@ -277,5 +277,5 @@ def save_stored(stored: Stored, path: str | os.PathLike[str], content: str) -> N
 
 
 def beside(path: Path, ending: str) -> Path:
-    """`cube.ome.tif` and `-dyes.ome.tif` give `cube-dyes.ome.tif`."""
+    """The path of a companion file: `cube.ome.tif` and `-dyes.ome.tif` give `cube-dyes.ome.tif`."""
     return path.with_name(f"{path.stem.removesuffix('.ome')}{ending}")

@@ -17,7 +17,7 @@ FORMAT_VERSION = 2
 MOVIE_VERSION = 3
 _REQUIRED = ("value", "opd", "row", "col")
 _OPTIONAL = ("probability", "sigma")
-# Version 1 leaves any further name to other programs, so these count from version 2 on.
+# Version 1 leaves extra field names to other programs, so these are read only from version 2 on.
 _OPTIONAL_2 = ("position", "time")
 # These describe the conversion and change nothing else, so a file of either version may have them.
 # They are stored under a prefix, which no other program is likely to have used.
@@ -60,6 +60,7 @@ def load_within(
 
 
 def holds_movie(archive: Archive) -> bool:
+    """Whether the archive is a movie file, and not a single scan."""
     return "frames" in archive.names and archive.scalar("format_version") == MOVIE_VERSION
 
 
@@ -99,7 +100,7 @@ SINCE_VERSION_2 = (*_OPTIONAL_2, "level_removed", "band_wavelengths_nm")
 
 
 def version_of(acquisition: Acquisition) -> int:
-    """1, which every release reads, unless the acquisition needs what version 2 added."""
+    """The lowest format version that can hold the acquisition. Every release reads version 1."""
     added = (acquisition.position, acquisition.time, acquisition.band_wavelengths_nm)
     return 1 if acquisition.level_removed and all(field is None for field in added) else 2
 
@@ -118,7 +119,7 @@ def _check_lengths(archive: Archive, columns: list[str], max_readings: int) -> N
 
 
 def fields_of(acquisition: Acquisition, version: int) -> dict[str, Any]:
-    """What a file of this version holds."""
+    """The fields that a file of this version stores, by name. Defaults are left out."""
     content: dict[str, Any] = {"format_version": version}
     always = ("interferogram", "level_removed")[: content["format_version"]]
     for field in fields(acquisition):

@@ -1,6 +1,6 @@
 """Checkpoint files, checked without torch: `.safetensors` weights and `.onnx` graphs.
 
-Both hold the same metadata. Each carries a checksum, so that damage is refused and not computed on.
+Both hold the same metadata. Each carries a checksum, so that a damaged file is refused.
 """
 
 import hashlib
@@ -19,21 +19,21 @@ from ...core.errors import InputError, LimitError, check_choice
 FORMAT_VERSIONS = (1, 2, 3)
 _FIRST_VERSION = {("ista", "rounds"): 2, ("lowrank", "doubt"): 2, ("lowrank", "filters"): 3}
 NETWORKS = ("ista", "lowrank")
-# The method of a user's own module. The file holds its arguments, and never names its code.
+# The method name for a user's own module. The file holds its arguments, and never names its code.
 CUSTOM = "custom"
 WEIGHTS, GRAPH = ".safetensors", ".onnx"
 MAX_BYTES = 2**28
 METADATA_KEY = "spfti"
-# A graph for one plan has this key instead, and is no checkpoint.
+# A standalone graph, exported for one plan, has this key instead and is not a checkpoint.
 STANDALONE_KEY = "spfti_standalone"
-# A graph's checksum is that of its file with these zeros in the checksum's place.
+# A graph's checksum is computed over its file with these zeros in the checksum's place.
 BLANK_SEAL = b"spfti-seal:" + b"0" * 64
 _SEAL = re.compile(rb"spfti-seal:([0-9a-f]{64})(\{[ -~]*?\}):end")
 
 
 @dataclass(frozen=True)
 class CheckpointInfo:
-    """`weights_sha256` is the same for a weights file and for the graphs exported from it."""
+    """A checkpoint's metadata and bytes. Weights and their graphs share `weights_sha256`."""
 
     method: str
     format_version: int
@@ -44,6 +44,7 @@ class CheckpointInfo:
 
 
 def shipped(method: str, suffix: str) -> Path:
+    """The path of a checkpoint that is installed with the package."""
     return Path(str(files("spfti_torch.checkpoints") / f"{method}{suffix}"))
 
 
@@ -55,7 +56,10 @@ def weights_digest(tensors: Mapping[str, Array]) -> str:
 
 
 def version_of(method: str, architecture: Mapping[str, Any]) -> int:
-    """A version fixes a graph's inputs and output. Each later one has an argument of its own."""
+    """The format version of a network, which fixes its graph's inputs and output.
+
+    Each version after 1 is recognised by an architecture argument that it introduced.
+    """
     return max([1, *(_FIRST_VERSION.get((method, name), 1) for name in architecture)])
 
 
@@ -77,7 +81,7 @@ def seal(graph: bytes) -> bytes:
 
 
 def describe(path: str | os.PathLike[str]) -> CheckpointInfo:
-    """Read a checkpoint of either kind, or refuse it."""
+    """Read and verify a checkpoint file, of weights or of a graph."""
     path = Path(path)
     if path.suffix not in (WEIGHTS, GRAPH):
         raise InputError(f"the checkpoint {path} must be a {WEIGHTS} or an {GRAPH} file")

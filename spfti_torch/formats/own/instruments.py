@@ -25,12 +25,12 @@ FORMAT_VERSION = 2
 KIND = "spfti calibration"
 _MOST_BYTES = 2**22
 _LARGEST = 1e9
-# Of the defects that last, the fields of version 1 hold these.
+# The lasting defects that format version 1 can hold.
 _IN_VERSION_1 = (Zpd, Phase, Polarity, Jitter, Warp)
 
 
 def version_of(instrument: Instrument) -> int:
-    """1, which every release since calibration reads, unless that would miss a lasting defect."""
+    """The lowest format version that holds the instrument's lasting defects. One band needs 2."""
     lasting = {type(defect) for defect in instrument.defects if defect.lasting}
     return 1 if lasting <= {*_IN_VERSION_1} and instrument.bands > 1 else 2
 
@@ -51,7 +51,7 @@ def save_instrument(instrument: Instrument, path: str | os.PathLike[str]) -> Non
 def save_calibration(
     path: str | os.PathLike[str], instrument: Instrument, report: dict[str, Any]
 ) -> None:
-    """`report` goes along for people to read, and is not read back."""
+    """Write the calibration file. `report` is stored for people to read, and is not read back."""
     defects, stops = instrument.defects, np.arange(-instrument.bands, instrument.bands + 1)
     shift = sum((at_samples(d.values, stops) for d in defects if isinstance(d, Jitter)), 0 * stops)
     own = [{"kind": type(defect).__name__} | vars(defect) for defect in defects]
@@ -71,7 +71,7 @@ def save_calibration(
 
 
 def load_instrument(source: Source, name: str | None = None) -> Instrument:
-    """Read an instrument from a path or a binary file. `name` stands for it in a refusal.
+    """Read an instrument from a path or a binary file. Error messages call the file `name`.
 
     >>> save_instrument(Instrument(bands=8, side=4), "bench.json")
     >>> load_instrument("bench.json").shape
@@ -142,7 +142,7 @@ def _defect(stored: Any) -> Defect:
 
 
 def _of_version_1(stored: dict[str, Any]) -> Instrument:
-    """Files without the field `instrument` do not say the side, so they get a side of 1."""
+    """Read a file of version 1. Without the field `instrument` the side is unknown, and is 1."""
     phase, stops, shift = (_numbers(stored, key, 1) for key in ("phase", "stops", "shift"))
     if not 2 <= len(phase) <= MAX_BANDS or _numbers(stored, "polarity", 0) not in (1, -1):
         raise InputError("it needs a phase for each band, and polarity 1 or -1")

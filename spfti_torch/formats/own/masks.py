@@ -1,4 +1,4 @@
-"""A plan as an instrument takes it: masks for a micromirror device, and a table of moves."""
+"""Exporting a plan to hardware: masks for a micromirror device, and a table of stage moves."""
 
 import math
 import re
@@ -83,7 +83,7 @@ class Masks:
         )
 
     def __iter__(self) -> Iterator[tuple[str, Array]]:
-        """Each mask's file name, and its packed rows, with a set bit where light passes."""
+        """Yield each mask's file name and bit-packed rows, with a set bit where light passes."""
         plan, (left, top) = self.plan, self.corner
         signs, digits = (
             (hadamard_matrix(plan.side) > 0).repeat(self.scale, 1),
@@ -106,7 +106,7 @@ class Masks:
 
 
 def check_folder(folder: Path, masks: Masks) -> None:
-    """Refuse what `save_masks` could not write."""
+    """Raise unless `save_masks` can write these masks to `folder`."""
     if len(masks) > MAX_MASKS:
         raise LimitError(
             f"{len(masks):,} masks are past the limit of {MAX_MASKS:,} images in a folder; pass "
@@ -120,7 +120,7 @@ def check_folder(folder: Path, masks: Masks) -> None:
 
 
 def save_masks(folder: Path, masks: Masks) -> None:
-    """One 1-bit PNG for each. The folder appears whole, and replaces only a folder of masks."""
+    """Write a folder with a 1-bit PNG for each mask, atomically. It replaces only a mask folder."""
     from PIL import Image
 
     check_folder(folder, masks)
@@ -136,7 +136,7 @@ def save_masks(folder: Path, masks: Masks) -> None:
 
 
 def check_packed(path: Path, masks: Masks) -> None:
-    """Refuse what `save_packed` could not write."""
+    """Raise unless `save_packed` can write these masks to `path`."""
     size, free = math.prod(masks.packed_shape), shutil.disk_usage(check_output(path).parent).free
     if size > min(MAX_PACKED_BYTES, free):
         most = f"the limit of {MAX_PACKED_BYTES:,}" if size > MAX_PACKED_BYTES else "the free space"
@@ -144,7 +144,7 @@ def check_packed(path: Path, masks: Masks) -> None:
 
 
 def save_packed(path: Path, masks: Masks) -> None:
-    """One uint8 array `(masks, height, bytes)`, with the leftmost mirror in the highest bit."""
+    """Write the masks as one uint8 `.npy` array `(masks, height, bytes)`, leftmost bit highest."""
     with atomic_path(path) as partial, partial.open("wb") as stream:
         header = {"descr": "|u1", "fortran_order": False, "shape": masks.packed_shape}
         np.lib.format.write_array_header_1_0(stream, header)
@@ -153,7 +153,7 @@ def save_packed(path: Path, masks: Masks) -> None:
 
 
 def save_moves(path: Path, plan: Plan, stage_zpd_um: float) -> None:
-    """For each row of the plan, where the mirror stands and which mask is shown.
+    """Write a table of the stage position and the mask number for each row of the plan.
 
     The mirror moves by half the path difference, from `stage_zpd_um` at OPD index 0.
     """

@@ -54,7 +54,7 @@ def _table(frame: Acquisition) -> Array:
 
 
 def is_movie(path: str | os.PathLike[str] | IO[bytes]) -> bool:
-    """Whether a file says that it is one. It is false for any file that cannot be read."""
+    """Whether the file declares itself a movie. False for any file that cannot be read."""
     try:
         with open_npz(path) as archive:
             return holds_movie(archive)
@@ -76,7 +76,7 @@ def load_movie(path: str | os.PathLike[str]) -> Movie:
 
 
 def movie_within(source: IO[bytes], name: str, max_voxels: int, max_readings: int) -> Movie:
-    """A whole movie in memory. The limits are checked before its frames are unpacked."""
+    """Load a whole movie into memory. The limits are checked before its frames are unpacked."""
     with open_npz(source, name) as archive:
         key, count, interval = _header(archive, name, max_voxels, max_readings)
         numbers = range(1, count + 1)

@@ -1,4 +1,4 @@
-"""The plan file, a table under a few comment lines, and the masks that go with it."""
+"""The plan file: a table of slots, with the plan's settings in comment lines above it."""
 
 import os
 import re
@@ -29,7 +29,7 @@ def check_plan_path(path: str | os.PathLike[str]) -> None:
 
 
 def version_of(plan: Plan) -> int:
-    """The lowest that can hold it. 2 adds the pattern order, 3 signs and plain images, 4 frames."""
+    """The lowest format version for a plan: 2 adds order, 3 signs and plain images, 4 frames."""
     if plan.frame is not None:
         return 4
     if plan.sign is not None or plan.bands == 1:
@@ -59,7 +59,7 @@ def save_plan(path: str | os.PathLike[str], plan: Plan) -> None:
 
 
 def plan_settings(table: Table) -> dict[str, str]:
-    """What the lines above the header say, or nothing if the table is no plan."""
+    """The settings in the lines above the table's header, or `{}` if the table is not a plan."""
     found = (re.match(r'[#"\s]*(\w+):[\s,;]*([\w.+-]+)', line) for line in table.preamble)
     settings = {match[1].lower(): match[2] for match in found if match}
     return settings if _VERSION_KEY in settings else {}

@@ -1,1 +1,1 @@
-"""Dye spectra, in the files in which people share them."""
+"""Reading dye spectra from tables and JCAMP-DX files."""

@@ -27,19 +27,19 @@ _CONDITION = re.compile(
     r"|[\s,;_]+λ?_?(ex|exc|excitation|em)[\s.=:@_]*\d{3}\S*( nm)?",
     re.I,
 )
-# What a spectrometer saves beside the sample's signal.
+# Names of the columns that a spectrometer saves beside the sample's signal.
 _BESIDE = re.compile(
     r"(pixel|px|index|idx|point|channel)s?(no|nr|number|index)?|no|nr|n|unnamed\d*|time|r\dc?|"
     r"(dark|ref|reference|background|bkg|baseline|blank|lamp|white)"
     r"(counts|current|signal|spectrum|intensity|scan|reference|\d)?|"
     r"sd|std|stdev|stddev|error|uncertainty|comments?"
 )
-# Names that say nothing of the dye. Several of them are one signal, more or less corrected.
+# Generic signal names, with no dye in them. Several in a table are one signal, raw or corrected.
 _SIGNAL = re.compile(
     r"|y|data|values?|counts|cps|spectrum|s\dc?(r\dc?)?|(raw|corrected|normali[sz]ed|relative)?"
     r"(sample|signal|scope|int|intensity|counts|data)?(correctedfordark|corrected|au)?"
 )
-# What a JCAMP block's YUNITS may be, if it is an emission, and what says that it is none.
+# JCAMP labels that suit an emission spectrum (`_LIGHT`), and labels that rule one out.
 _LIGHT = re.compile(
     r"(?i)arb|\ba\.? ?u\b|count|cps|intens|emiss|fluor|lumin|photon|radian|rfu|signal|energy|power"
     r"|volt|^(relative|normali[sz]ed)?( units)?$"
@@ -53,6 +53,7 @@ def _bare(title: str) -> str:
 
 
 def is_axis(title: str) -> bool:
+    """Whether a column's title names a spectral axis: wavelength, wavenumber, energy or band."""
     name = re.sub(r"(?i)\s*[(\[].*|[\s_/,]+(cm\W*1|1/cm|ev)$|\.\d+$", "", title.strip())
     return bool(
         _AXIS.search(_bare(title))
@@ -64,7 +65,7 @@ def is_axis(title: str) -> bool:
 
 
 def _is_label(cell: str) -> bool:
-    """Whether it opens a setting above the numbers, as JASCO's `XUNITS` does."""
+    """Whether the cell is the key of a setting above the numbers, such as JASCO's `XUNITS`."""
     return plain(cell) in ("xunits", "yunits", "datatype", "title")
 
 
@@ -74,7 +75,10 @@ def is_header(cells: list[str]) -> bool:
 
 
 def _kind(title: str) -> str:
-    """In "Alexa Fluor 488 Ab (EM)" the last such word is the one that counts."""
+    """Classify a title as `"emission"`, `"other"` (such as excitation) or `""`.
+
+    The last keyword counts, as in "Alexa Fluor 488 Ab (EM)".
+    """
     title = _bare(title)
     found = [(m.start(), "emission") for m in _EMISSION.finditer(title)]
     found += [(m.start(), "other") for m in _OTHER.finditer(title)]
@@ -101,7 +105,7 @@ def is_emission(title: str, data_type: str, unit: str, name: str) -> bool:
 
 
 def dye_name(title: str, stem: str) -> str:
-    """A column's name for its dye, or the file's if it has none."""
+    """The dye's name from a column's title, or from the file's `stem` if the title is generic."""
 
     def without_kind(text: str) -> str:
         return re.sub(r"\(\s*\)|\[\s*\]", "", _EMISSION.sub("", text)).strip(" _-")
@@ -111,7 +115,7 @@ def dye_name(title: str, stem: str) -> str:
 
 
 def _shapes(table: Table, places: list[int], most_rows: int) -> dict[int, str]:
-    """The columns that run one way: `"even"` or `"uneven"` if they could be nm, else `"steady"`."""
+    """Classify the monotonic columns: `"even"` or `"uneven"` if they could be nm, or `"steady"`."""
     try:
         columns = table.numbers(places, most_rows, blanks=True).real.T
     except InputError:
@@ -135,7 +139,7 @@ def _unclear(table: Table, reason: str) -> InputError:
 
 
 def _axes(table: Table, most_rows: int) -> tuple[list[int], dict[int, str]]:
-    """The places of the wavelengths, and of all that could be spectra, with their shapes."""
+    """The indices of the wavelength columns, and the `_shapes` of possible spectra by index."""
     names = table.names or [""] * table.width
     titles = table.titles or names
     axes = [n for n, title in enumerate(titles) if is_axis(title)]
@@ -158,7 +162,7 @@ def _axes(table: Table, most_rows: int) -> tuple[list[int], dict[int, str]]:
 
 
 def emission_columns(table: Table, stem: str, most_rows: int) -> dict[int, int]:
-    """The place of each emission column, and of the wavelengths to its left."""
+    """Map the index of each emission column to the index of its wavelength column."""
     if table.width > _MOST_COLUMNS:
         raise LimitError(f"{table.name} is past the limit of {_MOST_COLUMNS} columns")
     names = table.names or [""] * table.width
@@ -186,7 +190,7 @@ def emission_columns(table: Table, stem: str, most_rows: int) -> dict[int, int]:
     for n in chosen:
         if rest[n] in ("even", "uneven") and n + 1 in rest:
             raise _unclear(table, f"{names[n]:.40} could be wavelengths or a spectrum")
-        # Wavelengths to the right of their spectrum must be the only ones, and must look it.
+        # A wavelength column to the right of its spectrum must be the only one, and be monotonic.
         behind = axes[0] > min(rest) and (len(axes) > 1 or not _shapes(table, axes, most_rows))
         if behind or _kind(names[axis_of[n]]) == "other":
             raise _unclear(table, f"it is not clear which wavelengths go with {names[n]:.40}")

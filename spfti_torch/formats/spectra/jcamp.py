@@ -1,4 +1,4 @@
-"""Spectra in JCAMP-DX files, in its plain number forms. Each block is one spectrum."""
+"""Reading uncompressed JCAMP-DX files. Each block is one spectrum."""
 
 import re
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.errors import InputError, LimitError
 
-# Nothing is matched twice, so a long run of digits takes no longer than its length.
+# Possessive quantifiers prevent backtracking, so a long run of digits is matched in linear time.
 _NUMBER = r"[+-]?(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?\d++)?+"
 _LONGEST_LABEL, _MOST_PER_ROW = 200, 32
 _DATA_LABELS = ("TITLE", "XYDATA", "XYPOINTS", "PEAKTABLE")
@@ -67,7 +67,7 @@ def _block(labels: dict[str, str], rows: list[list[float]], name: str) -> Block:
         except (KeyError, ValueError):
             raise InputError(f"{name}: ##{label} is missing or is no number") from None
 
-    if "++" in labels.get("XYDATA", ""):  # Each row is one x, and the y that follow it evenly.
+    if "++" in labels.get("XYDATA", ""):  # A row is one x, then y values at evenly spaced x.
         y = np.array([value for row in rows for value in row[1:]])
         x = np.linspace(figure("FIRSTX"), figure("LASTX"), len(y))
     elif any(len(row) % 2 for row in rows):

@@ -1,4 +1,4 @@
-"""Emission spectra from the tables in which dyes are shared."""
+"""Reading dyes' emission spectra from a table or a JCAMP-DX file."""
 
 import re
 from dataclasses import dataclass
@@ -17,13 +17,13 @@ from . import jcamp
 from .columns import dye_name, emission_columns, is_emission, is_header
 
 MAX_BYTES, MAX_ROWS, _MOST_SPECTRA = 2**24, 50_000, 256
-# Wavelengths that jump back less often than once in this many rows are blocks, and not a shuffle.
+# Wavelengths that jump back at most once in this many rows are stacked spectra, not shuffled rows.
 _LEAST_BLOCK = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Dye:
-    """An emission spectrum, sampled at wavenumbers in 1/nm. An `approximate` one is a sketch."""
+    """A dye's emission spectrum, at wavenumbers in 1/nm. An `approximate` one was not measured."""
 
     name: str
     wavenumbers: Array
@@ -32,7 +32,7 @@ class Dye:
 
 
 def read_dyes(source: Source, name: str) -> list[Dye]:
-    """Every emission spectrum of a table. Other columns are passed over."""
+    """Read every emission spectrum in a file. Other columns are ignored."""
     stem, text = PurePath(name).stem, text_of(source, name, MAX_ROWS, MAX_BYTES)
     if text is not None and jcamp.is_jcamp(text):
         return _of_blocks(text, name, stem)

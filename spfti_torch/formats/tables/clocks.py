@@ -1,4 +1,4 @@
-"""Times of day and dates, as loggers and spreadsheets write them, in seconds."""
+"""Converting times of day and dates, as loggers and spreadsheets write them, to seconds."""
 
 import re
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ _TIME = (
 _CLOCK = re.compile(rf"(?=.)(?:(?P<date>{_DATE})(?:T|,?[\s_]{{1,3}}|$))?(?:{_TIME})?", re.I)
 _INNER_BLANK = re.compile(r"(?<=[-/.]\d\d) (?=\d\d?:\d)|(?<=[-/.]\d{4}) (?=\d\d?:\d)| (?=[AP]M\b)")
 _HOUR, _DAY = 3600, 86_400
-# A clock that goes back this often at most was set back. More often, the rows were sorted.
+# Up to this many backward jumps mean that the clock was set back. More mean that rows were sorted.
 _MOST_SETBACKS = 2
 
 
@@ -32,12 +32,12 @@ def is_clock(cell: str) -> bool:
 
 
 def glued(line: str) -> str:
-    """The line with no blank inside a clock, for tables that blanks separate."""
+    """Replace blanks inside timestamps by `_`, so that splitting on blanks keeps them whole."""
     return _INNER_BLANK.sub("_", line)
 
 
 def seconds(cells: Sequence[str]) -> Array:
-    """Seconds since 1970, or since the first midnight if the cells leave the date open.
+    """Parse timestamps to seconds since 1970, or since the first midnight if the date is unclear.
 
     Raises:
         ValueError: The cells do not tell the rows' times. The message ends "the column …".
@@ -66,7 +66,7 @@ def seconds(cells: Sequence[str]) -> Array:
     elif (np.diff(times) < 0).any() and times.max() <= period:
         times = np.unwrap(times, period=period)
     setbacks = -np.diff(times)[np.diff(times) < 0]
-    # With dates, only the end of summer time is in doubt.
+    # With dates, the only ambiguous backward jump is the end of summer time.
     doubtful = None in dates or (not zoned and (setbacks <= _HOUR).all())
     is_sorted = len(setbacks) > _MOST_SETBACKS and (None not in dates or np.ptp(times) < period / 2)
     if len(setbacks) and doubtful and not is_sorted:
@@ -77,7 +77,7 @@ def seconds(cells: Sequence[str]) -> Array:
 
 
 def _days(dates: list[str]) -> Array:
-    """Of the orders of day, month and year that fit every date, the one with the shortest span."""
+    """Parse dates to day numbers, in the order of day, month and year with the shortest span."""
     parts = [re.findall(r"\d+|[a-z]{3}(?=[a-z]*\W)", day.lower()) for day in dates]
     parts = [[p[0][:4], p[0][4:6], p[0][6:]] if len(p) == 1 else p for p in parts]
     readings = []
@@ -96,7 +96,7 @@ def _day(y: str, m: str, d: str) -> int:
 
 
 def _between_ticks(times: Array) -> Array:
-    """Rows that share one tick of a coarse clock follow each other at the usual rate."""
+    """Spread the rows that share one tick of a coarse clock evenly, at the highest rate seen."""
     ticks, first, which, counts = np.unique(
         times, return_index=True, return_inverse=True, return_counts=True
     )

@@ -1,4 +1,4 @@
-"""Text tables: the delimiter, the header and the rows are found, whatever saved the file."""
+"""Parsing text tables, with detection of the delimiter, the header and the rows of numbers."""
 
 import csv
 import re
@@ -35,7 +35,7 @@ class NoRowsError(InputError):
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
-    """Cells are cut short, and so are too many of them. That bounds all later work on a line."""
+    """Split a line into cells. Their length and number are capped, to bound all later work."""
     if len(line) > _LONGEST_LINE:
         cells = [line]
     elif '"' not in line:
@@ -77,14 +77,14 @@ def _is_content(line: str) -> bool:
 
 
 def _is_spoilt(cells: list[str]) -> bool:
-    """Whether it is a row of numbers whose first one is mistyped, rather than a title."""
+    """Whether the cells are a row of numbers with a mistyped first cell, rather than a title."""
     first, rest = cells[0], [cell for cell in cells[1:] if cell]
     like_one = 2 * sum(map(str.isdigit, first)) > len(first) or first.casefold() in _MISSING
     return bool(rest) and all(map(is_number, rest)) and (like_one or first.startswith("#"))
 
 
 def _hides_a_row(cells: list[str], below: list[str], under_header: bool) -> bool:
-    """Whether it is like the row below, but for one cell such as `about 6.1` or `n/a`."""
+    """Whether the cells are a data row like the one `below`, except one cell such as `n/a`."""
     cells, below = [*filter(None, cells)], [*filter(None, below)]
     if len(cells) != len(below):
         return False
@@ -103,7 +103,7 @@ def _hides_a_row(cells: list[str], below: list[str], under_header: bool) -> bool
 
 
 def _are_units(cells: list[str]) -> bool:
-    """Most of them, since an instrument may use a unit that is not known here."""
+    """Whether most of the cells are units. Not all need be, since some units are unknown here."""
     known = [
         is_spectral_unit(c) or bool(_UNIT.fullmatch(c.split("/")[0].strip())) for c in cells if c
     ]
@@ -111,10 +111,11 @@ def _are_units(cells: list[str]) -> bool:
 
 
 class TextTable:
-    """`names` is the header, if there is one, and `preamble` all the lines above the numbers.
+    """A table in delimited text, whose numbers are parsed on demand.
 
-    A closing line that says "end" is passed over. With `any_footer`, so is any closing text.
-    `skipped_lines` counts those that the file has between the header and these rows.
+    `names` is the header, if there is one, and `preamble` all the lines above the numbers. A
+    closing line that says "end" is ignored. With `any_footer`, so is any closing text.
+    `skipped_lines` counts the file's lines between the header and these rows, for error messages.
     """
 
     skipped_lines = 0
@@ -148,7 +149,7 @@ class TextTable:
             self._first = next((at for at in counts if at > self._first), self._first)
         self.names, header_at = self._find_header(is_header)
         self._header = self._lines[header_at] if self.names else None
-        if self.names:  # A first row that is spoilt must be refused, not taken for a title.
+        if self.names:  # A mistyped first row must be refused, not taken for a title.
             for at, line in sample:
                 cells = _split(line, self._delimiter)
                 if header_at < at < self._first and (
@@ -198,7 +199,7 @@ class TextTable:
             self._lines.pop()
 
     def _titles(self, below_header: list[str]) -> list[str]:
-        """The names, each with its unit of length or energy, if a row of units follows."""
+        """The column names, each with its unit of length or energy if a row of units follows."""
         titles = list(self.names or ())
         for line in below_header:
             for place, unit in enumerate(_split(line, self._delimiter)[: len(titles)]):
@@ -254,7 +255,7 @@ class TextTable:
     def _above_units(
         self, cells: list[str], at: int, delimiter: str | None
     ) -> tuple[list[str], int]:
-        """A row of units is the header only if no names stand above it."""
+        """The header's names and line: the line above `cells` if they are units under names."""
         above = _split(self._lines[at - 1].strip(" ").lstrip("#%/ "), delimiter) if at else []
         names = [cell for cell in above if cell]
         fits = len(names) >= len(cells) and not any(map(is_number, names))
@@ -271,17 +272,17 @@ class TextTable:
         return decimal_mark(cells, self._delimiter, self.name)
 
     def is_text(self, column: int) -> bool:
-        """Whether its first rows hold words and no number, as a column of remarks does."""
+        """Whether the column's first rows hold words and no number, as a column of remarks does."""
         cells = [row[column] for row in self._rows_seen if column < len(row)]
         words = any(cell.casefold() not in _MISSING for cell in cells)
         return words and not any(map(is_number, cells))
 
     def is_blank(self, column: int) -> bool:
-        """Whether its first rows all leave it empty."""
+        """Whether the column is empty in all of the first rows."""
         return all(row[column : column + 1] == [""] for row in self._rows_seen)
 
     def is_clock(self, column: int) -> bool:
-        """Whether most of its first rows hold a time or a date."""
+        """Whether most of the column's first rows hold a time or a date."""
         clocks = sum(is_clock(row[column]) for row in self._rows_seen if column < len(row))
         return 2 * clocks > len(self._rows_seen)
 
@@ -293,14 +294,15 @@ class TextTable:
         return [row[column] if column < len(row) else "" for row in rows]
 
     def line_of(self, row: int) -> int:
-        """A row's line in the text. Both count from 0."""
+        """The index of the text line that holds `row`. Both count from 0."""
         return next(islice(self._rows(), row, None))[0]
 
     def place(self, row: int) -> str:
+        """The file's name and the row's line number, for error messages."""
         return f"{self.name}, line {self.line_of(row) + 1 + self.skipped_lines}"
 
     def numbers(self, columns: Sequence[int], most_rows: int, blanks: bool = False) -> Array:
-        """`(rows, columns)`. A blank or `NA` cell is refused, or is NaN if `blanks` are allowed."""
+        """Parse the columns to `(rows, columns)`. A missing cell is refused, or NaN if `blanks`."""
         header = self._header  # The same as `_rows`, and several times faster.
         lines = [
             line
@@ -317,7 +319,7 @@ class TextTable:
         return np.array([self._row(n, line, columns, blanks) for n, line in enumerate(lines)])
 
     def _quickly(self, lines: list[str], columns: Sequence[int], comma: bool) -> Array:
-        """NumPy's parser, for tables whose rows are all alike."""
+        """Parse the lines with `numpy.loadtxt`. Raise `ValueError` unless all rows are alike."""
         if comma:
             if self._delimiter == "," or any("." in line for line in lines):
                 raise ValueError

@@ -1,4 +1,4 @@
-"""Excel workbooks, as the text table that they hold. The work is bounded by the file's own size."""
+"""Converting Excel workbooks to text tables. The work is bounded by the file's size."""
 
 import math
 import os
@@ -19,10 +19,10 @@ from ..npz import reading
 _XML_PER_BYTE, _MOST_XML_BYTES, _MOST_COLUMNS = 4, 2**29, 4097
 # A byte of a real workbook unpacks to some 10 bytes of XML, and to less than one element.
 _MOST_PACKING, _MOST_ELEMENTS_PER_BYTE, _SMALL_BYTES = 100, 4, 2**22
-# openpyxl holds all elements of a part at once, but for these, which it takes one by one.
+# openpyxl streams these elements one by one, and holds all others of an XML part in memory.
 _RECORDS, _MOST_HELD = {"worksheet": "row", "sst": "si"}, 2**17
 _PIECE_BYTES, _LONGEST_TEXT, _MOST_SHEETS, _MOST_LINES = 2**20, 1000, 1000, 2**21
-# Twice what Excel allows. openpyxl takes the square of its length to parse a number format.
+# Twice what Excel allows. openpyxl parses a number format in time quadratic in its length.
 _LONGEST_FORMAT = 510
 # A sheet with fewer rows that start with a number holds settings or notes.
 _LEAST_ROWS = 5
@@ -30,7 +30,7 @@ _ADVICE = "save the table as .csv"
 
 
 class _CheckedArchive(zipfile.ZipFile):
-    """Counts the XML elements of each part before openpyxl builds objects for them."""
+    """A zip archive that limits each part's XML elements before openpyxl builds their objects."""
 
     def __init__(self, stream: IO[bytes], name: str, size: int) -> None:
         super().__init__(stream)
@@ -79,7 +79,7 @@ class _CheckedArchive(zipfile.ZipFile):
 
 
 def workbook_text(stream: IO[bytes], name: str, most_rows: int, most_bytes: int) -> str:
-    """The one sheet that holds a table, with tabs between its cells."""
+    """The tab-separated text of the workbook's one sheet that holds a table."""
     size = stream.seek(0, os.SEEK_END)
     most = min(_XML_PER_BYTE * most_bytes, _MOST_XML_BYTES, 400 * most_rows + _SMALL_BYTES)
     most = min(most, _MOST_PACKING * size + _SMALL_BYTES)
@@ -98,7 +98,7 @@ def workbook_text(stream: IO[bytes], name: str, most_rows: int, most_bytes: int)
         try:
             for title, line in _lines(_sheets(stream, archive, name), name, most_rows, most):
                 sheets.setdefault(title, []).append(line)
-        except AttributeError as error:  # How openpyxl meets a missing element.
+        except AttributeError as error:  # openpyxl raises it on a missing element.
             raise ValueError(error) from None
     counts = {
         title: sum(bool(re.match(r"\t*-?\d", x)) for x in rows) for title, rows in sheets.items()
@@ -113,7 +113,7 @@ def workbook_text(stream: IO[bytes], name: str, most_rows: int, most_bytes: int)
 
 
 def _sheets(stream: IO[bytes], archive: zipfile.ZipFile, name: str) -> list[Any]:
-    """The steps of `load_workbook` that cells need. Charts, links and properties stay packed."""
+    """Open the worksheets as `load_workbook` does, but skip charts, links and properties."""
     from openpyxl.reader.excel import ExcelReader
     from openpyxl.styles.stylesheet import apply_stylesheet
 
@@ -132,7 +132,7 @@ def _sheets(stream: IO[bytes], archive: zipfile.ZipFile, name: str) -> list[Any]
 def _lines(
     sheets: list[Any], name: str, most_rows: int, most_bytes: int
 ) -> Iterator[tuple[str, str]]:
-    """Each row, after its sheet's title. The limits hold for all sheets together."""
+    """Yield each row's sheet title and tab-separated text. The limits cover all sheets together."""
     size = lines = 0
     for sheet in sheets:
         sheet.reset_dimensions()  # The declared ones are often wrong.
@@ -155,7 +155,7 @@ def _lines(
 
 
 def _cell(value: object) -> str:
-    """A number is written with no decimal mark, so that no choice of that mark can change it."""
+    """A cell as text. Numbers get no decimal mark, so that `--decimal` cannot alter them."""
     if isinstance(value, float) and math.isfinite(value):
         if value.is_integer() and abs(value) < 2**53:
             return str(int(value))

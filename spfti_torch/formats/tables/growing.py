@@ -10,18 +10,18 @@ from ..npz import reading
 from ..text import whole_lines, wide_encoding
 from .reading import MAX_TEXT_BYTES, is_plain_text
 
-# A file has only grown if this many bytes at either end of what was read are as before.
+# A file counts as only appended to if this many bytes at both ends of the old part are unchanged.
 _COMPARED = 4096
 
 
 class GrowingFile:
-    """What a file held at the last `poll`. One that does not exist counts as empty.
+    """A file's content as of the last `poll`. A file that does not exist counts as empty.
 
     Attributes:
         whole: Its bytes up to the last line end. `tail` is the rest.
         lines: The number of line ends.
         version: Goes up whenever the bytes change.
-        restarts: Goes up whenever whole lines are taken back: it was truncated or replaced.
+        restarts: Goes up whenever lines already read change: the file was truncated or replaced.
     """
 
     def __init__(self, path: Path) -> None:

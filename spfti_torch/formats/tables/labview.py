@@ -1,4 +1,4 @@
-"""LabVIEW measurement files (`.lvm`), as the text table that they hold."""
+"""Converting LabVIEW measurement files (`.lvm`) to text tables."""
 
 import re
 
@@ -17,9 +17,9 @@ def is_labview(text: str) -> bool:
 
 
 def labview_text(text: str, name: str) -> str:
-    """The channels' names and rows, with tabs and decimal points, and without comments.
+    """Convert a LabVIEW file to its channels' names and rows, with tabs and decimal points.
 
-    A channel with no samples loses its name.
+    Comments are dropped, and a channel with no samples loses its name.
     Headers and special blocks become empty lines, so lines keep their number.
     """
     head = text[: max(text.find("***End_of_Header"), 0) or 4096]
@@ -64,7 +64,7 @@ def labview_text(text: str, name: str) -> str:
 
 
 def _names(cells: list[str], units: list[str]) -> list[str]:
-    """Each with its unit, if that is a length. `\\2C` is an escaped comma."""
+    """The channel names, each with its unit if that is a length. `\\2C` is an escaped comma."""
     names = [re.sub(r"\\([0-9A-F]{2})", lambda code: chr(int(code[1], 16)), c) for c in cells]
     names = [re.sub(r'[\s"]', " ", name).strip() for name in names]
     for place, unit in enumerate(units[: len(names)]):

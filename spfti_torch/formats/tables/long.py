@@ -29,7 +29,7 @@ Pieces = Iterator[tuple[int, Array]]
 
 
 class Column:
-    """Finite numbers in a temporary file."""
+    """A column of finite real numbers in a temporary file, with its minimum and maximum."""
 
     def __init__(self, file: IO[bytes], name: str) -> None:
         self._file, self._name, self._size = file, name, 0
@@ -62,7 +62,7 @@ def _check_length(samples: int, name: str) -> None:
 def long_columns(
     stream: IO[bytes], name: str, is_header: IsHeader, decimal: str | None, choose: Choice
 ) -> Iterator[list[Column]]:
-    """The columns that `choose` picks, given the table's start.
+    """Copy to temporary files the columns that `choose` picks from the table's first rows.
 
     TDMS, `.npy` and text in UTF-8 or a code page are streamed. Other tables are read whole.
     """
@@ -129,7 +129,7 @@ def _of_npy(stream: IO[bytes], name: str, choose: Choice) -> Pieces:
 def _of_text(
     stream: IO[bytes], name: str, is_header: IsHeader, decimal: str | None, choose: Choice
 ) -> Pieces:
-    """Each piece is read as a table of its own, under the first one's header."""
+    """Yield the chosen columns piece by piece, parsing each under the first piece's header."""
     rest, header, skipped = b"", list[str](), 0
     chosen: Sequence[int] = ()
     while piece := rest + (more := stream.read(_PIECE_BYTES)):

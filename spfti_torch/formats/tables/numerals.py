@@ -1,4 +1,4 @@
-"""Numbers as people and spreadsheets write them."""
+"""Parsing numbers with a decimal point or comma, grouped thousands or an imaginary part."""
 
 import re
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ _REAL = (
 _NUMBER = re.compile(
     rf"\(?[+-]?(?:{_REAL}|nan|inf(?:inity)?)(?: ?[+-]{{1,2}} ?{_REAL}[ij]|[ij])?\)?", re.IGNORECASE
 )
-# 1,234 is a number either way, and so is 1.234.
+# In 1,234 and in 1.234 the mark may be a decimal mark or may group thousands.
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN = {mark: re.compile(rf"-?\d{{1,40}}(?:\{mark}\d{{1,40}})?") for mark in ".,"}
 _GROUPED = {
@@ -29,7 +29,7 @@ def is_number(cell: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str | None, name: str) -> str:
-    """The mark that these numbers show. Where they do not show it, the file is refused."""
+    """Detect the decimal mark of these numbers. Raise `InputError` if it is ambiguous."""
     doubtful = None
     for cell in cells:
         marks = [mark for mark in cell if mark in ".,"]
@@ -48,7 +48,7 @@ def decimal_mark(cells: Iterable[str], delimiter: str | None, name: str) -> str:
 
 
 def to_number(cell: str, mark: str) -> float | complex:
-    """Raises `ValueError` for anything but a number with this decimal mark."""
+    """Parse a real or complex number with this decimal mark, or raise `ValueError`."""
     if _PLAIN[mark].fullmatch(cell):
         return float(cell.replace(",", "."))
     if not is_number(cell):

@@ -26,7 +26,7 @@ _MOST_COLUMNS = 32
 
 @dataclass
 class ArrayTable:
-    """Columns that were stored as numbers. It is used as a `TextTable` is."""
+    """A table whose columns were stored as arrays, with the same interface as `TextTable`."""
 
     name: str
     names: list[str] | None
@@ -100,12 +100,12 @@ def read_table(
 
 
 def is_plain_text(stream: IO[bytes]) -> bool:
-    """Whether it is none of the binary files that hold tables."""
+    """Whether the file is none of the binary table formats: NumPy, MATLAB, HDF5, TDMS or Excel."""
     return not (container_kind(stream) or is_tdms(stream) or is_workbook(stream))
 
 
 def text_of(source: Source, name: str, most_rows: int, most_bytes: int) -> str | None:
-    """The file as a text table, or None if it holds arrays."""
+    """The text of a text file or an Excel workbook, or None if the file holds arrays."""
     with opened(source) as stream:
         if container_kind(stream) or is_tdms(stream):
             return None
@@ -128,7 +128,7 @@ def text_table(
     one_column: bool = False,
     any_footer: bool = False,
 ) -> TextTable:
-    """The table in a text. A LabVIEW file settles its own decimal mark."""
+    """Open a text as a table. A LabVIEW file's own decimal mark overrides `decimal`."""
     if is_labview(text):
         text, decimal = labview_text(text, name), "point"
     return TextTable(text, name, is_header, decimal, one_column, any_footer)
@@ -172,7 +172,7 @@ def _stored_table(stream: IO[bytes], name: str, is_header: IsHeader, most_rows: 
 def named_columns(
     table: Table, wanted: dict[str, str], apart: Sequence[int] = ()
 ) -> dict[str, int]:
-    """The place of each column that `wanted` has a spelling for, but for the places `apart`."""
+    """Column indices by key. `wanted` maps spellings to keys, and indices `apart` are skipped."""
     places: dict[str, int] = {}
     for place, title in enumerate(table.names or ()):
         if place in apart:
@@ -185,7 +185,7 @@ def named_columns(
 
 
 def read_columns(table: Table, places: dict[str, int], most_rows: int) -> dict[str, Array]:
-    """Finite columns by name. Only `value` may be complex, and indices are whole."""
+    """Read finite columns by key. Only `value` may be complex, and indices must be integers."""
     numbers, columns = table.numbers(list(places.values()), most_rows), {}
     for key, column in zip(places, numbers.T, strict=True):
         require(table, key, column, np.isfinite(column), "finite, not NaN or infinite")
@@ -202,6 +202,7 @@ def read_columns(table: Table, places: dict[str, int], most_rows: int) -> dict[s
 
 
 def require(table: Table, key: str, column: Array, valid: Array, wanted: str) -> None:
+    """Raise an `InputError` that names the first row that is not `valid`, if there is one."""
     if not valid.all():
         row = int(np.argmin(valid))
         raise InputError(f"{table.place(row)}: {key} is {column[row]:g}; it must be {wanted}")

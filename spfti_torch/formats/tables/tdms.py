@@ -17,7 +17,7 @@ def is_tdms(stream: IO[bytes]) -> bool:
 
 @contextmanager
 def open_tdms(stream: IO[bytes], name: str) -> Iterator[dict[str, Any]]:
-    """Its channels of numbers, unread, by name. Where names repeat, they are `group/channel`."""
+    """Open the numeric channels, unread, by name, or by `group/channel` if names repeat."""
     try:
         library = import_module("nptdms")
     except ImportError:

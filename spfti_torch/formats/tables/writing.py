@@ -1,4 +1,4 @@
-"""Columns of numbers as a table, by the file's extension."""
+"""Writing tables as delimited text, `.npy` or `.mat`."""
 
 import csv
 import io
@@ -22,7 +22,7 @@ _CHUNK = 65536
 def save_table(
     path: str | os.PathLike[str], columns: Mapping[str, Array], comments: Sequence[str] = ()
 ) -> None:
-    """Text keeps every digit. An .npy is a matrix of the columns in order."""
+    """Write named columns in the extension's format. Text keeps every digit; `.npy` is a matrix."""
     suffix = Path(path).suffix.lower()
     if suffix not in TABLE_SUFFIXES:
         raise InputError(f"cannot write {path}: a table ends in {', '.join(TABLE_SUFFIXES)}")
@@ -44,7 +44,7 @@ def save_table(
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Rows of numbers and text. A NaN is an empty cell."""
+    """Write rows of numbers and text as CSV. A NaN becomes an empty cell."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([header, *(map(_cell, row) for row in rows)])
     write_bytes(path, text.getvalue().encode(errors="replace"))
