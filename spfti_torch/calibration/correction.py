@@ -3,7 +3,7 @@
 Each pattern's spectrum is estimated by Gaussian regression through the fitted instrument. A reading
 then becomes what the ideal instrument would read of that spectrum, plus its own noise. The
 regressors are the fit's few spectra. Where those leave signal behind, as in a sample whose spectra
-vary continuously, wavelets are added. That is the textbook's regression, with a better prior.
+vary continuously, wavelets are added. This is the classical regression, with a better prior.
 """
 
 from collections.abc import Iterator
@@ -25,18 +25,18 @@ from .sample import wavelets
 
 # The most values in one batch of design matrices, and the most products in one level's regression.
 _BATCH, _MOST_WORK = 2**19, 2**35
-# A wavelet is left out if its variance is this small a share of what the readings would show.
+# A wavelet is left out if its variance is this small a share of the noise on its coefficient.
 _INVISIBLE = 0.02
 
 
 class Corrected(NamedTuple):
-    """One entry for each reading of the scan, in its order, in the units of the cube.
+    """The correction's results for each reading, in the scan's order and the cube's units.
 
     Attributes:
         ideal: What the ideal instrument would read of the pattern's spectrum.
-        scatter: What the reading adds to that.
+        scatter: The reading's own deviation, which is added to `ideal`.
         residual: The reading less the regression's value for the real instrument.
-        variance: Of that value.
+        variance: The variance of the regression's value.
         guessed: The variance of the part of `ideal` that rests on the regression.
         error: The regression's own squared error in the cube, shared out among the readings.
     """
@@ -51,10 +51,10 @@ class Corrected(NamedTuple):
 
 
 def _further_spectra(fit: Fit, at: slice, residual: Array, noise: Array, measured: bool) -> Array:
-    """Wavelets, times their standard deviation, for what the few spectra leave of one level.
+    """Extra regressors for one level's residual: wavelets times their prior standard deviation.
 
     Their variance is a factor for the scale times the light nearby, and is fitted to the residuals.
-    Unless the noise was `measured`, a part of those may be further noise.
+    Unless the noise was `measured`, a part of the residuals may be further noise.
     """
     scan, signal, surprise = fit.scan, fit.signal, fit.surprise
     rows, scale, _ = wavelets(fit.known.bands, fit.sample.count)
@@ -99,7 +99,7 @@ def _batches(pattern: Indices, width: int) -> Iterator[Indices]:
 def _regression(
     real: Array, ideal: Array, target: Array, weight: Array, gram: Array, exact: bool
 ) -> list[Array]:
-    """For a batch of patterns, whose coefficients have a prior variance of 1."""
+    """The fields of `Corrected` for a batch of patterns, by regression with a unit normal prior."""
     prior, weighted = np.eye(real.shape[2]), (real * weight[..., None]).mT
     covariance = np.linalg.inv(weighted @ real + prior)
     mean = covariance @ (weighted @ target[..., None])
@@ -122,9 +122,9 @@ def _regression(
 
 
 def ideal_samples(fit: Fit) -> tuple[Indices, Array]:
-    """The ideal sample that looks most like each reading, and −1 where it must be turned over.
+    """Each reading's best-matching ideal OPD index, and a sign that is −1 if it is inverted.
 
-    That loses the least in the correction. All of a sweep moves alike, so that it leaves no gap.
+    The best match loses least in the correction. A sweep is shifted as a whole, to leave no gap.
     """
     signal, stops = fit.signal, fit.scan.stops
     opd, sign = stops.opd.copy(), np.ones(len(stops.opd))
@@ -141,7 +141,7 @@ def ideal_samples(fit: Fit) -> tuple[Indices, Array]:
 
 
 def _own_residual(fit: Fit) -> Array:
-    """Under 0/1 masks every reading holds all-on, and so holds what the fit misses of all-on."""
+    """The fit's residual, less the error of all-on that all readings share under 0/1 masks."""
     scan, signal, mix = fit.scan, fit.signal, fit.signal.response.all_on
     residual = scan.value - signal.dark - signal.value
     if not mix:
@@ -156,9 +156,9 @@ def _own_residual(fit: Fit) -> Array:
 
 
 def _without_level(ideal_waves: Array, reach: int) -> Array:
-    """The lowest bands can stand in for a constant level.
+    """The ideal fringes less their constant level, which the lowest bands can imitate.
 
-    Fringes die away from ZPD, so any constant that stays on there is level too.
+    Fringes die away from ZPD, so a constant that remains far from it counts as level.
     """
     bands = len(ideal_waves)
     tail = np.sin(np.pi * (np.arange(bands + 1) / reach).clip(max=1)) ** 2
@@ -166,11 +166,14 @@ def _without_level(ideal_waves: Array, reach: int) -> Array:
 
 
 def correct(fit: Fit, opd: Indices, sign: Array, repeats: Array | None) -> Corrected:
-    """For the `ideal_samples`. `repeats` is the noise's variance, where repeats have shown it."""
+    """Estimate what an ideal instrument would read at the `opd` and `sign` of `ideal_samples`.
+
+    `repeats` is the noise variance measured from repeats, if there were enough.
+    """
     scan, signal, bands = fit.scan, fit.signal, fit.known.bands
     gain, ideal_waves = signal.response.gain, waves(np.arange(bands + 1.0), bands).real
     noise, misfit = fit.scatter
-    if measured := repeats is not None:  # What is white beyond that is the sample's own grain.
+    if measured := repeats is not None:  # Further white variance is the sample's fine texture.
         noise, misfit = np.minimum(noise, repeats), misfit + np.maximum(noise - repeats, 0)
     if fit.sample.level:
         ideal_waves = _without_level(ideal_waves, np.abs(opd).max())
@@ -189,7 +192,7 @@ def correct(fit: Fit, opd: Indices, sign: Array, repeats: Array | None) -> Corre
         ideal = ideal_waves.T @ spectra[:, :-1].T
         gram = 2 * ideal[:-1].T @ ideal[:-1] - np.outer(ideal[0], ideal[0])
         own = (power(prior, -0.5) @ signal.images).T
-        # With wavelets the misfit is mostly theirs, and the readings count for more.
+        # The extra wavelets explain most of the misfit, so the readings get more weight.
         weight = (
             trusted[at] * gain[at] ** 2 / (noise[at] + misfit[at] * (0.1 if len(further) else 1))
         )

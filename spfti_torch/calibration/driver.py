@@ -1,4 +1,4 @@
-"""The course of a calibration: screen, start, fit, correct and report."""
+"""The calibration pipeline: screen, initial estimate, fit, correction and report."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -36,11 +36,11 @@ _MOTION_BROKE = "the search for motion broke down, so the sample is taken as sti
 
 @dataclass(frozen=True, eq=False)
 class Calibrated:
-    """`acquisition` is the one that was given, unless a defect was found and mended.
+    """The result of calibration. `acquisition` is the input, unless a defect was corrected.
 
     Attributes:
         report: What was found, as plain numbers and text.
-        instrument: The bench with its defects, or None if it could not be told.
+        instrument: The bench with its defects, or None if it could not be determined.
         error: The squared error that the cube is expected to inherit, in its own units.
         least_error: The cube's squared error is at least this, whatever a method's own check says.
         unexplained: The share of the readings' energy that contradicts the model in use.
@@ -107,7 +107,7 @@ def calibrate(
 
 
 def _with_motion(rest: Calibrated, steadied: Steadied) -> Calibrated:
-    """`rest` is the calibration of the readings of the sample at rest."""
+    """Add the motion stage's report, warnings and error to the last stage's result, `rest`."""
     if not steadied.names:
         return rest
     report = merged(rest.report, steadied.names, steadied.figures)
@@ -122,7 +122,7 @@ def _with_motion(rest: Calibrated, steadied: Steadied) -> Calibrated:
 
 
 def _with_readout(rest: Calibrated, mended: Mended) -> Calibrated:
-    """`rest` is the calibration of the readings that the first stage has `mended`."""
+    """Add the readout stage's report, warnings, defects and error to the later stages' `rest`."""
     if not mended.names:
         return rest
     bench = rest.instrument or (mended.acquisition.instrument if rest.findings is None else None)
@@ -159,6 +159,8 @@ def _known(acquisition: Acquisition, saved: Instrument | None) -> Instrument:
 
 
 class _Run:
+    """Screens one acquisition, and fits and corrects the interferometer if that is needed."""
+
     def __init__(
         self,
         acquisition: Acquisition,
@@ -176,13 +178,16 @@ class _Run:
         self.suspicion: Suspicion = screen(acquisition, self.raw, self.variance)
 
     def may_need_mending(self) -> bool:
-        """Signed patterns on a balanced detector show any fault of the readout to the screen."""
+        """Whether to run the readout stage.
+
+        The screen can rule out its defects only for signed patterns on a balanced detector.
+        """
         seen, size = self.suspicion.symmetry, np.abs(self.raw)
         summed = MASKS[self.known.patterns].sums_pixels or DETECTOR_KINDS[self.known.detector].level
         return bool(summed or seen.excess or not seen.tested or np.sum(size == size.max()) > 1)
 
     def may_have_moved(self) -> bool:
-        """Motion makes the readings of one slot disagree, if there are enough to compare."""
+        """Whether to look for motion: repeats disagree, are too few to tell, or show a drift."""
         seen = self.suspicion.symmetry
         return bool(seen.excess or not seen.tested or drifts(self.acquisition))
 
@@ -223,7 +228,7 @@ class _Run:
         return bool(self._must_fit or suspicion.found or self._is_one_sided or levelled)
 
     def _fit(self) -> Findings | None:
-        """None if the readings are too few or too dim."""
+        """Fit the interferometer. Return None if the readings are too few or too dim."""
         known, declared = self.known, DETECTOR_KINDS[self.known.detector].level
         has_level = bool(declared or (self.automatic and self.suspicion.level))
         scan = scan_of(self.acquisition, self.raw, self.variance)
@@ -279,8 +284,8 @@ class _Run:
 
         if not (self.automatic and bright):
             return found(False)
-        # Where `+k` and `−k` were seen to agree, no fit may say otherwise. But a drifting level can
-        # hide their difference, so they must still agree without it.
+        # If the screen found that `+k` and `−k` agree, fit only the baseline. But a drifting level
+        # can hide their difference, so they must still agree once it is removed.
         agree = seen.tested and not (self.applied or seen.excess)
         return plain if agree and not (plain := found(False)).misfit else found(True)
 
@@ -303,7 +308,7 @@ class _Run:
         )
 
     def _unchanged(self, status: str, reason: str | None = None) -> Calibrated:
-        """Go on with the readings as they are, and say what is left undone."""
+        """Return the readings uncorrected, with warnings about what was left undone."""
         acquisition, warnings = self.acquisition, []
         if not acquisition.level_removed:
             raise InputError(

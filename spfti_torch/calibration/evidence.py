@@ -1,4 +1,4 @@
-"""The one test of evidence, which every defect must pass.
+"""The Bayesian evidence test that decides which defects a fit keeps.
 
 Given the readings, the weights of all defects' shapes have a Gaussian likelihood. Each defect's
 weights have one prior variance, which is set to make the readings likeliest, with the other defects
@@ -14,10 +14,10 @@ from scipy.linalg import cholesky, solve_triangular
 from ..core.arrays import Array, Indices
 from ..core.variances import EVIDENCE
 
-# From this share of the cube's energy an error is worth a warning. Below it the cube's other errors
-# are larger, at any light that a sample survives.
+# An error above this share of the cube's energy is worth a warning. Below it the cube's other
+# errors are larger, at any light that a sample survives.
 NOTABLE = 3e-4
-# The shapes are as large as a defect may be, so a variance is at most 1.
+# The prior variances to try. Shapes have a defect's largest plausible size, so 1 is the most.
 _VARIANCES = np.geomspace(1e-16, 1, 200)
 
 
@@ -35,7 +35,7 @@ class Equations(NamedTuple):
         return np.asarray(cholesky(normal, lower=True, overwrite_a=True, check_finite=False))
 
     def marginal(self, kept: Indices, others: Indices, root: Array) -> "Equations":
-        """For the `kept` unknowns, with the `others` integrated out. `root` is theirs."""
+        """The equations of `kept` with `others` integrated out, given their Cholesky `root`."""
         sides = np.column_stack([self.normal[np.ix_(others, kept)], self.moment[others]])
         if len(others):
             sides = solve_triangular(root, sides, lower=True, check_finite=False)
@@ -47,9 +47,9 @@ class Equations(NamedTuple):
 def weigh(
     equations: Equations, sizes: list[int], witnesses: list[int], variances: list[float]
 ) -> list[float]:
-    """Each defect's new variance, or 0. They take turns, and have `sizes` unknowns each.
+    """Update each defect's prior variance in turn. One without evidence gets 0.
 
-    Of those, the first `witnesses` bear evidence, and the others just share their variance.
+    A defect has `sizes` unknowns. The first `witnesses` are tested; the rest share their variance.
     Halving the list again and again shares most of the work of integrating out the others.
     """
     if len(sizes) <= 1:
@@ -67,9 +67,9 @@ def weigh(
 
 
 def fewest(equations: Equations, sizes: list[int], in_use: Array) -> list[float]:
-    """Like `weigh`, for defects that can stand in for each other. The likeliest is added in turn.
+    """Each defect's prior variance by greedy forward selection, for defects that look alike.
 
-    One that is `in_use` has a start of half the evidence. Of equally likely ones the first wins.
+    One that is `in_use` needs only half the evidence. Of equally likely ones the first wins.
     """
     owner, variances = np.repeat(np.arange(len(sizes)), sizes), np.zeros(len(sizes))
     for _ in sizes:
@@ -90,13 +90,13 @@ def fewest(equations: Equations, sizes: list[int], in_use: Array) -> list[float]
 
 
 def _best_variance(equations: Equations, witnesses: int, now: float) -> float:
-    """A defect that is in use needs half the evidence, so that it does not come and go."""
+    """A defect's likeliest variance, or 0. One in use needs half the evidence (hysteresis)."""
     odds, variance = _odds(equations, witnesses, now)
     return variance * (odds > EVIDENCE / (1 + bool(now)))
 
 
 def _odds(equations: Equations, witnesses: int, now: float) -> tuple[float, float]:
-    """The logarithm of a defect's odds at its best variance, and that variance."""
+    """A defect's log Bayes factor at its best prior variance, and that variance."""
     others = np.arange(witnesses, len(equations.moment) if now else 0)
     equations = equations.marginal(np.arange(witnesses), others, equations.root(others, now or 1))
     values, vectors = np.linalg.eigh(equations.normal)

@@ -47,7 +47,7 @@ def _thinned(chosen: Array) -> Array:
 
 
 class _Drawing:
-    """Only what was mended, and can be believed, is drawn as a defect."""
+    """Draws the panels. A defect is shown only if it was corrected and the fit is reliable."""
 
     def __init__(self, findings: Findings, acquisition: Acquisition, report: Report) -> None:
         self.findings, self.acquisition, self.report = findings, acquisition, report
@@ -80,7 +80,7 @@ class _Drawing:
         axes.legend(loc="upper right")
 
     def phase(self, axes: Axes) -> None:
-        """Over the lit bands alone, with a gap wherever they are dark."""
+        """Plot the phase over the lit bands, with gaps at dark ones."""
         light, centres = self.signal.light, self.acquisition.wavelengths_nm
         lit = lit_bands(light)
         bands = np.arange(lit.argmax(), len(lit) - lit[::-1].argmax())

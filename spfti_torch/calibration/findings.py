@@ -32,11 +32,11 @@ from .scan import Scan, averaged, brightest, coarse_part
 from .screen import MOST_COMPARED, symmetry
 
 # The spectra are refitted to this many readings in this many rounds. The whole scan then takes as
-# many to learn its images' prior, its noise and its spikes.
+# many rounds to learn its images' prior, its noise and its spikes.
 _POLISHED, _ROUNDS = 2**14, 2
-# A given sigma gives way once the readings show this many times its variance.
+# A given sigma is replaced once the readings show this many times its variance.
 _UNDERSTATED = 1.25
-# Flicker beyond that of this share of the readings would swell BPDN's ε for all, and is taken out.
+# Flicker's variance is capped at this quantile, since more would swell BPDN's ε for all readings.
 _STEADY = 0.97
 # Measured on simulated scans: the cube's error grows by about this multiple of the variance that
 # calibration leaves, and a learned prior seldom leaves less than this share of the regression's.
@@ -44,16 +44,16 @@ _COST_OF_GUESS, _LEAST_SHARE = 2.0, 0.4
 
 
 class Findings:
-    """What the whole scan shows through the instrument of a `coarse` fit.
+    """A `coarse` fit applied to the whole scan: its corrected readings, noise and spikes.
 
     Args:
-        scan: With the variance that was stated for each reading.
-        whole: The same with the variance that its repeats show.
+        scan: The readings, with their stated variance.
+        whole: The same readings, with the variance estimated from repeats.
 
     Attributes:
-        opd, sign: The ideal sample that each reading stands in, and −1 where that is turned over.
-        misfit_variance: Of what neither the instrument, nor any cube, nor the `noise` explains.
-        sigmas: How far each reading stands out.
+        opd, sign: Each reading's ideal OPD index, and a sign that is −1 if it is inverted.
+        misfit_variance: The variance that no instrument, cube or `noise` explains.
+        sigmas: Each reading's distance from the fit, in standard deviations.
     """
 
     def __init__(self, coarse: Fit, scan: Scan, whole: Scan) -> None:
@@ -108,7 +108,7 @@ class Findings:
 
     @cached_property
     def leftover(self) -> float:
-        """The part of that which is beyond the noise."""
+        """The residual's energy beyond the noise, as a share of the fringes' energy."""
         if not self.misfit_variance.any():
             return 0.0
         noise = self._free * self.noise.variance(self.scan, self.fit.signal.value)
@@ -117,7 +117,7 @@ class Findings:
 
     @cached_property
     def misfit(self) -> float:
-        """The same, unless `+k` and `−k` now agree. Then it is the sample's own detail."""
+        """`leftover`, or 0 if `+k` and `−k` now agree, since it is then the sample's detail."""
         signal, at = self.fit.signal, np.flatnonzero(~self.spikes[:MOST_COMPARED])
         value = self.sign * (self.corrected.ideal + self.corrected.scatter)
         variance = self.noise.variance(self.scan, signal.value) / signal.response.gain**2
@@ -126,12 +126,12 @@ class Findings:
 
     @cached_property
     def steady_variance(self) -> Array:
-        """Of the noise without the flicker. Coloured noise has mostly gone into the spectra."""
+        """The noise variance without flicker, or coloured noise that the spectra absorbed."""
         variance = self.noise._replace(flicker=0.0).variance(self.scan, self.fit.signal.value)
         return np.maximum(self._quietest * variance, 1e-6 * self.scan.variance)
 
     def ideal_acquisition(self, acquisition: Acquisition, sigma_is_known: bool) -> Acquisition:
-        """`acquisition` gives the slots' patterns and probabilities."""
+        """The corrected acquisition, without spikes. `acquisition` is the original one."""
         scan, signal, noise, steady = self.scan, self.fit.signal, self.noise, self.steady_variance
         if sigma_is_known and not any(noise[1:]) and noise.detector < _UNDERSTATED:
             steady = scan.variance
@@ -160,7 +160,7 @@ class Findings:
         )
 
     def filled(self, ideal: Acquisition, gaps: tuple[int, ...]) -> Acquisition:
-        """With all-on as the fit has it, at these OPD indices. The dark bands pin it down there."""
+        """Add the fit's all-on values at the OPD indices `gaps`, where dark bands fix them."""
         if not gaps:
             return ideal
         moved = np.unique(self.opd - self.scan.stops.opd[self.scan.stop])
@@ -175,7 +175,7 @@ class Findings:
 
     @cached_property
     def instrument(self) -> Instrument:
-        """With the ZPD, the polarity and the level as they are reported."""
+        """The fitted instrument, with its ZPD, polarity and level in the form for the report."""
         signal, bench = self.fit.signal, self.fit.instrument
         burst = signal.all_on[:-1].sum() / np.sqrt(bench.bands)
         tidied: list[Defect] = [
@@ -189,7 +189,7 @@ class Findings:
 
     @property
     def signal(self) -> Signal:
-        """For the figures of the report."""
+        """The fitted signal under `instrument`, from which the report takes its numbers."""
         return self.fit.signal.with_images(self.fit.signal.images, self.instrument)
 
     @property
@@ -198,7 +198,7 @@ class Findings:
 
     @cached_property
     def unseen(self) -> dict[type[Defect], float]:
-        """For each defect, the cube's squared error from what the scan does not pin down."""
+        """For each defect, the squared error that its uncertainty adds to the cube."""
         shares = {} if self.coarse.step is None else self.coarse.step.unseen
         return {kind: _COST_OF_GUESS * share * self.scale**2 for kind, share in shares.items()}
 
@@ -210,5 +210,5 @@ class Findings:
 
     @property
     def least_error(self) -> float:
-        """What no method is expected to beat, whatever its own check says."""
+        """An expected lower bound on the cube's squared error, for any method."""
         return _LEAST_SHARE * float(self.corrected.error.sum()) * self.scale**2

@@ -31,18 +31,18 @@ _SETTLED = 0.02
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
-    """An instrument and a sample, and how much each reading counted in finding them.
+    """One state of the fit: an instrument, a sample, and the weight of each reading.
 
     Attributes:
-        known: What is not fitted. The `fitted` defects add to it.
+        known: The fixed part of the instrument. The `fitted` defects add to it.
         unit: One unit of the scan, in raw readings.
         centre: Where the burst is, in steps.
         noise_is_known: The scan's variance is a floor, and not only a guess at its size.
         spread, trusted: Each reading's variance, and a factor on its weight that is 0 for a spike.
-        variances: Of the weights of each fitted defect.
-        step: The one that led here. Its linear model says how each reading would fare if held out.
-        tolerance: Of the images, as a share of their variance. A step needs them almost exact.
-        excused: A misfit of more than this share of its fringes lowers all-on's weight no further.
+        variances: The prior variance of each fitted defect's weights.
+        step: The Gauss–Newton step that led here. Its linear model gives leave-one-out residuals.
+        tolerance: The images' allowed error over their variance. A step needs them almost exact.
+        excused: A cap on the misfit that lowers all-on's weight, as a share of its fringes.
     """
 
     scan: Scan
@@ -93,7 +93,7 @@ class Fit:
         return misfit_shapes(self.scan, self.fringes, self.centre)
 
     def apart(self, shapes: Array) -> Array:
-        """A fit that holds on to all-on gives that pattern's misfit factors of its own."""
+        """Split each variance shape into all-on's part and the rest, if `excused` is set."""
         all_on = self.scan.pattern == 0
         return shapes if self.excused is None else np.vstack([shapes * ~all_on, shapes * all_on])
 
@@ -103,7 +103,7 @@ class Fit:
         residual = self.scan.value - signal.dark - signal.value
         if (step := self.step) is None:
             return Surprise.of(residual, fitted_variance(signal, images), self.weight)
-        # What the linear model did not foresee is an error too, but one that no reading has hidden.
+        # The linearisation's error counts too, but needs no leave-one-out correction.
         squares, variance = Surprise.of(step.residual, step.variance, self.weight)
         return Surprise(squares + (residual - step.residual) ** 2, variance)
 
@@ -124,12 +124,12 @@ class Fit:
 
     @property
     def margin(self) -> float:
-        """A change of `cost` that is too small to go on for."""
+        """The smallest change of `cost` that is worth another round."""
         return _SETTLED * len(self.scan) + EVIDENCE
 
     @property
     def has_misfit(self) -> bool:
-        """Whether it may leave more than noise."""
+        """Whether the residual may hold more than noise."""
         return not self.noise_is_known or bool(self.weight @ self.scatter[1] > 2 * self.margin)
 
     @cached_property
@@ -139,7 +139,7 @@ class Fit:
         return spike_sigmas(self.scan, *judged)
 
     def reweighted(self) -> Self:
-        """With new weights, and the prior that the present images show."""
+        """The fit with updated weights, and the images' prior re-estimated."""
         (_, sample, slots, images), (noise, misfit) = self._seen, self.scatter
         if self.excused is not None:
             most = np.where(self.scan.pattern == 0, self.excused**2 * self.shapes[0], np.inf)
@@ -153,24 +153,24 @@ class Fit:
         )
 
     def on(self, scan: Scan) -> Self:
-        """The same instrument and spectra, for other readings."""
+        """The fit with the same instrument and spectra, moved to other readings."""
         sample = self.sample.at_side(scan.side)
         fit = replace(self, scan=scan, sample=sample, spread=scan.variance, trusted=1.0)
         return replace(fit, step=None, tolerance=1.0)
 
     def polished(self) -> Self:
-        """With new weights, and then new spectra for the same instrument."""
+        """The fit with updated weights and refitted spectra, for the same instrument."""
         fit = self.reweighted()
         signal, sample, _, images = fit._seen
         return replace(fit, sample=sample.refitted(fit.scan, signal, images, fit.weight))
 
     def stepped(self, tried: Collection[type[Defect]]) -> Self:
-        """After one round, which tries these kinds of defect beside those in use."""
+        """The fit after one Gauss–Newton step, which also tests the `tried` kinds of defect."""
         fit = self.reweighted()
         sample, strength = fit.sample.turned(*self._seen[2:])
         fit = replace(fit, sample=sample)
         signal, sample, *_ = fit._seen
-        # The newcomers are weighed first, so that those in use cannot keep what is theirs.
+        # New kinds are tested first, so that those in use cannot absorb their effect.
         variances = {kind: 0.0 for kind in tried if kind not in self.variances} | self.variances
         step = joint_step(fit.scan, signal, sample, strength, fit.weight, fit.fitted, variances)
         old, new = sample.belief.coefficients, step.belief.coefficients

@@ -1,4 +1,4 @@
-"""Masks in another order than they were read in.
+"""Detecting that the masks were shown in another Hadamard order than the one declared.
 
 Coarse patterns hold most of the light, and a wrong labelling scatters it.
 """
@@ -10,7 +10,7 @@ from ..core.bases import hadamard_matrix
 from ..core.orders import from_paley, to_paley
 from ..instrument.acquisition import Acquisition
 
-# A relabelling is believed once it beats the given one by this many standard errors.
+# Another order is accepted once it beats the given one by more than `_SURE + 1` standard errors.
 _SURE = 3.0
 # Neighbouring pixels of a micrograph correlate about this much.
 _NEIGHBOUR_CORRELATION = 0.8

@@ -2,7 +2,7 @@
 
 A reading's variance is *noise* plus *misfit*. Noise is what repeats show: the detector's, the
 photons' and the lamp's flicker. Without repeats it is the same in all readings. Whatever else the
-fit leaves is misfit, which follows the fringes. So no kind of noise can stand in for a misfit.
+fit leaves is misfit, which follows the fringes. So a misfit cannot be mistaken for noise.
 """
 
 from typing import NamedTuple
@@ -27,7 +27,7 @@ from .scan import Scan
 
 # Fewer repeats than this do not pin the noise down.
 LEAST_REPEATS = 100
-# The most that the spike test and the variance fits look at, besides the brightest readings.
+# Variance fits take this many of the first readings, and up to as many of the others.
 _SAMPLE = 2**13
 # A residual's spectrum is averaged over pieces of this many readings.
 _PIECE = 16
@@ -36,7 +36,7 @@ SLACK = 0.05
 
 
 class Noise(NamedTuple):
-    """The factors of a reading's stated variance, of its light, and of its light squared."""
+    """A noise model: factors on a reading's stated variance, its light and its light squared."""
 
     detector: float = 1.0
     photons: float = 0.0
@@ -50,7 +50,7 @@ class Noise(NamedTuple):
 def noise_of_repeats(
     scan: Scan, value: Array, light: Array, bench: Instrument, has_level: bool, stretches: int = 1
 ) -> Noise | None:
-    """From the scatter of `value` among repeats, if there are enough."""
+    """Fit the noise model to the scatter of `value` among repeats. None if there are too few."""
     # Only a reading that is all the light, and not a difference, says how many photons it had.
     counts_photons = has_level and bool(MASKS[bench.patterns].combined[0] or bench.side == 1)
     later, squares = repeat_scatter(scan.groups(stretches), value)
@@ -63,19 +63,19 @@ def noise_of_repeats(
 
 
 def sample_of(count: int) -> Array:
-    """The first readings, which are of the coarsest patterns, and a spread of the others."""
+    """Indices of a subsample: the first readings (the coarsest patterns) and a spread of others."""
     return np.asarray(np.r_[: min(_SAMPLE, count), _SAMPLE : count : count // _SAMPLE + 1])
 
 
 class Surprise(NamedTuple):
-    """Each reading less its prediction from the others, squared, and the prediction's variance."""
+    """Each reading's squared leave-one-out residual, and the variance of that prediction."""
 
     squares: Array
     variance: Array
 
     @classmethod
     def of(cls, residual: Array, variance: Array, weight: Array) -> "Surprise":
-        """From a fit that gave the reading this `weight`, and has this `variance` there."""
+        """Convert a fit's residuals, given each reading's `weight` and the fit's `variance`."""
         free = np.maximum(1 - weight * variance, 1e-3)
         return cls((residual / free) ** 2, variance / free)
 
@@ -84,8 +84,8 @@ def misfit_shapes(scan: Scan, fringes: Array, centre: float) -> Array:
     """`(3, readings)`: the forms that a misfit's variance can take.
 
     It may follow the envelope of the pattern's own fringes, as a wrong instrument's does. It may
-    have that envelope in all patterns alike, as grain does. Or it may follow the pattern's power
-    throughout the scan, as fine spectral detail does.
+    have that envelope in all patterns alike, as fine texture does. Or it may follow the pattern's
+    power throughout the scan, as fine spectral detail does.
     """
     distance = half_octave(np.abs(scan.stops.position - centre).astype(np.int64) // 2)[scan.stop]
     squares, falloff = fringes**2 + np.finfo(np.float32).tiny, np.ones(len(scan))
@@ -99,14 +99,14 @@ def misfit_shapes(scan: Scan, fringes: Array, centre: float) -> Array:
 def spike_sigmas(
     scan: Scan, surprise: Surprise, variance: Array, weight: Array, shapes: Array, centre: float
 ) -> Array:
-    """How many standard deviations each reading stands out.
+    """Each reading's outlier score: its leave-one-out residual in standard deviations.
 
     A spike comes alone. Where the next readings of its pattern are off too, or the other bright
     patterns at its distance from ZPD, the fault is the model's.
 
     Args:
-        variance: All that is expected of `surprise.squares`.
-        weight: That each reading had in the fit.
+        variance: The expected value of `surprise.squares`.
+        weight: Each reading's weight in the fit.
         shapes: The `misfit_shapes`.
     """
     ratio = surprise.squares / variance
@@ -131,7 +131,7 @@ def spike_sigmas(
 def _company(
     scan: Scan, ratio: Array, wild: Indices, shapes: Array, variance: Array, centre: float
 ) -> Array:
-    """For each of the `wild` readings, the `ratio` that the readings like it lead one to expect."""
+    """The `ratio` to expect of each outlier in `wild`, from its neighbours and its repeats."""
     distance = np.round(np.abs(scan.stops.position - centre)).astype(np.int64)[scan.stop]
 
     def others(group: Indices, values: Array) -> Array:
@@ -150,7 +150,7 @@ def _company(
         counts[own] - 1
     ).clip(1)
     usual = np.maximum.reduce([np.sort(beside, axis=1)[:, 1], nearby, twins**2])
-    # Spikes strike at random. If far readings often come in a row, they are signal that the model
+    # Spikes strike at random. If outliers often come in a row, they are signal that the model
     # misses, unless a twin says otherwise.
     far = wild[ratio[wild] > SPIKE_SIGMAS**2]
     in_a_row, by_chance = np.sum(np.diff(far) <= 2), 2 * len(far) ** 2 / len(ratio)
@@ -170,15 +170,15 @@ def has_spikes(sigmas: Array) -> bool:
 
 
 def rough_fringes(scan: Scan, value: Array) -> Array:
-    """Before any fit: each reading less the median of its pattern."""
+    """Estimate the fringes without a fit, as each reading less the median of its pattern."""
     pattern = np.unique(scan.pattern, return_inverse=True)[1]
     return np.asarray(value - medians(pattern, value)[pattern])
 
 
 def rough_spread(scan: Scan, value: Array, centre: float) -> tuple[Array, Array]:
-    """Before any fit: a generous variance for each reading, and its `trust`.
+    """Estimate a generous variance and a `trust` weight for each reading, without a fit.
 
-    A spike stands out of its pattern's next readings. So does the burst of white light, which is
+    A spike stands out from its neighbouring readings. So does the burst of white light, which is
     why the readings beside ZPD are not judged.
     """
     fringes = rough_fringes(scan, value)

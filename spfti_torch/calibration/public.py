@@ -1,4 +1,4 @@
-"""`calibrate`, as users call it."""
+"""The public `calibrate` function."""
 
 import os
 import warnings
@@ -22,13 +22,13 @@ def calibrate(
     or to give it to `reconstruct` as the `calibration` of a dimmer scan.
 
     Args:
-        start: An earlier calibration of the same bench, or its file, to go on from.
+        start: An earlier calibration of the same bench, or its file, to start from.
 
     Raises:
-        InputError: The scan cannot tell the instrument; the message says why.
+        InputError: The scan does not determine the instrument; the message says why.
 
     Warns:
-        ReconstructionWarning: For each reason to doubt the result, such as a misfit that remains.
+        ReconstructionWarning: The result may be unreliable, for example if a misfit remains.
 
     >>> from spfti_torch import simulate, synthetic_cube
     >>> bench = calibrate(simulate(synthetic_cube(64, 16, seed=1), ratio=0.3, defects="zpd=0.3"))

@@ -1,4 +1,4 @@
-"""What calibration found, as figures in the user's units and as sentences."""
+"""The calibration report: numbers in the user's units, warnings and sentences."""
 
 from typing import Any
 
@@ -34,12 +34,12 @@ def _plain(figures: Report) -> Report:
 
 
 def plain_report(status: str, reason: str | None = None) -> Report:
-    """For an acquisition that was left as it is."""
+    """A report with only a status and a reason, as for an acquisition that was left unchanged."""
     return {"status": status, **({"reason": reason} if reason else {}), "mended": []}
 
 
 def report_of(findings: Findings, given: list[str]) -> Report:
-    """`given` names what was applied without a fit."""
+    """The report of a fit. `given` names the corrections that were applied without fitting."""
     signal, noise, bench = findings.signal, findings.noise, findings.instrument
     figures = {key: value for kind in kinds() for key, value in kind.figures(signal).items()} | {
         "spikes": int(findings.spikes.sum()),
@@ -63,7 +63,7 @@ def report_of(findings: Findings, given: list[str]) -> Report:
 
 
 def merged(report: Report, names: list[str], figures: Report) -> Report:
-    """With what an earlier stage mended. Both may have found a part of the dark level."""
+    """Add an earlier stage's defects and numbers to a report. The two dark levels are summed."""
     if "dark" in figures:
         figures = figures | {"dark": figures["dark"] + report.get("dark", 0)}
     if report["status"] == "ideal":
@@ -116,7 +116,7 @@ def warnings_of(report: Report, findings: Findings) -> list[str]:
 
 
 def sentences(report: Report) -> list[str]:
-    """One line for each defect that was mended."""
+    """One line for each corrected defect, and a last one on the status where needed."""
     last = {
         "ideal": ["the instrument looks ideal: the scan shows no defect"],
         "off": [],
@@ -128,7 +128,7 @@ def sentences(report: Report) -> list[str]:
 
 
 def _sentence(name: str, report: Report) -> str:
-    """Empty if the report withholds the figures."""
+    """Describe one corrected defect. Return "" if the report has no numbers for it."""
     if name == MOTION:
         return motion_words(report)
     if name in _SENTENCES:
@@ -137,7 +137,7 @@ def _sentence(name: str, report: Report) -> str:
         parts = [f"one photon reads {report['photon_size']:.3g}"] * bool(report["photon_size"])
         parts += [f"it flickers by {report['flicker']:.2%}"] * bool(report["flicker"])
         return f"the noise grows with the light: {' and '.join(parts)}"
-    # A fit that cannot be believed gives no figures. The first stage always gives its own.
+    # An unreliable fit reports no numbers. The readout stage always reports its own.
     first_stage = {kind.name for kind in kinds() if issubclass(kind, ReadoutDefect)} - {Dark.name}
     known = "misfit" in report or name in report or name in first_stage
     told = (kind for kind in kinds() if kind.name == name and known)

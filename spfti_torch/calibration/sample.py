@@ -23,14 +23,14 @@ from .scan import Scan
 _ACROSS_THE_LIGHT = 10
 # A wavelet with less of its length inside the bands is left out.
 _SLIVER = 0.01
-# The engine's first fit is to the patterns of this side, in this many rounds.
+# The first low-rank fit is to the patterns of this side, in this many rounds.
 _FIRST_SIDE, FIRST_ROUNDS = 8, 3
 _MOST_ITERATIONS = 60
 
 
 @lru_cache(maxsize=8)
 def wavelets(bands: int, count: int) -> tuple[Array, Indices, Array]:
-    """A tight frame of spectra, the scale of each, and its first variance.
+    """A tight frame of spectral wavelets, with the scale and initial prior variance of each.
 
     About `count` of the widest span the bands. They are cut off at both ends, and not wrapped
     round, so light at one end says nothing of the other.
@@ -47,17 +47,18 @@ def wavelets(bands: int, count: int) -> tuple[Array, Indices, Array]:
 
 
 def widest_count(light: Array) -> int:
+    """How many of the widest wavelets should span all bands, for this spectrum."""
     count = _ACROSS_THE_LIGHT * len(light) / lit_bands(light**2).sum()
     return int(min(2 ** np.round(np.log2(count)), len(light) // 2))
 
 
 def _constant(bands: int, level: float) -> float:
-    """The size of the last atom. It is large, so that it adds little to a spectrum's norm."""
+    """The value of the constant atom. It is large, so that it adds little to a spectrum's norm."""
     return float(_ACROSS_THE_LIGHT / np.sqrt(2 * bands) if level else 1e-9)
 
 
 def atoms_through(response: Response, count: int, level: float) -> Atoms:
-    """The wavelets' fringes, and a constant. Without that, the lowest bands would imitate one."""
+    """The wavelets' fringes under `response`, plus a constant, lest the lowest bands mimic one."""
     rows, scale, envelope = wavelets(response.bands, count)
     table = np.pad(
         response.fringes(rows), ((0, 1), (0, 0)), constant_values=_constant(response.bands, level)
@@ -67,11 +68,11 @@ def atoms_through(response: Response, count: int, level: float) -> Atoms:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A Gaussian belief about the spectra, and the images' covariance at each level.
+    """The Gaussian posterior of the spectra, and the images' prior covariance at each level.
 
     Attributes:
-        belief: In the atoms of `wavelets`. Its interferograms are those of the last instrument
-            that it was seen through.
+        belief: The spectra's posterior, in the atoms of `wavelets`. Its interferograms are those
+            of the instrument that was last applied.
         level: If it is not 0, a last component has this constant and no fringes. So each pattern
             has a level of its own, and the prior learns how closely that follows its light.
     """
@@ -86,7 +87,7 @@ class Sample:
         return len(self.belief.coefficients)
 
     def spectra(self, response: Response) -> Array:
-        """As `Response` takes them."""
+        """The spectra as `Response` takes them: the bands, and then a constant."""
         own, rows = self.belief.coefficients, wavelets(response.bands, self.count)[0]
         spectra = np.pad(own[:, :-1] @ rows, ((0, 1), (0, 1)))
         constants = np.append(own[:, -1] * _constant(response.bands, self.level), self.level)
@@ -94,11 +95,12 @@ class Sample:
         return spectra[: self.rank + bool(self.level)]
 
     def at_side(self, side: int) -> Self:
-        """With a first guess at the prior of finer levels."""
+        """The sample with its prior extrapolated to the levels of this side."""
         subspace = Subspace(self.belief, self.prior, np.zeros((len(self.prior), 1)))
         return replace(self, prior=extended(subspace, side.bit_length()).prior)
 
     def through(self, table: Array) -> Self:
+        """The sample with `table` as its spectra's interferograms."""
         return replace(self, belief=replace(self.belief, folded=table))
 
     def images(self, slots: Slots, signal: Signal, tolerance: float) -> Images:
@@ -139,7 +141,7 @@ class Sample:
         return replace(images, mean=mean)
 
     def refitted(self, scan: Scan, signal: Signal, images: Images, weight: Array) -> Self:
-        """With the engine's update of the spectra, for which the instrument stays as it is."""
+        """The sample with its spectra refitted by `fit_spectra`, for a fixed instrument."""
         own, response = slice(self.rank), signal.response
         missed = scan.value - signal.dark - signal.value
         mean = missed + np.einsum(
@@ -165,7 +167,7 @@ class Sample:
         return replace(self, prior=update_prior(slots, images, self.prior))
 
     def turned(self, slots: Slots, images: Images) -> tuple[Self, Array]:
-        """On its principal axes, less the components without evidence, and their strengths."""
+        """The sample rotated to its principal axes, less weak components, and the strengths."""
         seen, own = np.unique(slots.pattern), slice(self.rank)
         turn, coefficients, strength = principal_axes(
             replace(self.belief, folded=self.belief.folded[own]),
@@ -178,7 +180,7 @@ class Sample:
 
 
 def fitted_variance(signal: Signal, images: Images) -> Array:
-    """Of the fit at each reading, from the uncertainty of its pattern's images."""
+    """The variance of each reading's fitted value, from the uncertainty of its pattern's images."""
     pattern, total = signal.response.visits.pattern, np.zeros(signal.rows.shape[1])
     for r, row in enumerate(signal.rows):
         covariance = images.covariance[r, : r + 1] * (2 - np.eye(r + 1)[r])[:, None]
@@ -187,7 +189,7 @@ def fitted_variance(signal: Signal, images: Images) -> Array:
 
 
 def first_sample(slots: Slots, response: Response, light: Array, level: float) -> Sample:
-    """The engine's own fit to the coarsest patterns, which have lost most of their `level`."""
+    """The initial sample: a low-rank fit to the coarsest `slots`, which lack most of `level`."""
     count, schedule = widest_count(light), ((_FIRST_SIDE, FIRST_ROUNDS),)
     basis = atoms_through(response, count, level)
     subspace = extended(fit_subspace(slots.coarse(_FIRST_SIDE), basis, schedule), len(slots.levels))

@@ -25,7 +25,7 @@ class Scan(Visits):
     """Readings sorted by pattern and mirror position, before any reference was subtracted.
 
     Attributes:
-        variance: Of the noise, as far as it is known before the fit.
+        variance: The noise variance, as far as it is known before the fit.
         source: The reading's index in the acquisition.
     """
 
@@ -39,13 +39,13 @@ class Scan(Visits):
         return level_of(self.pattern)
 
     def groups(self, stretches: int = 1) -> Indices:
-        """Numbers the readings, so that repeats within one stretch of time share a number."""
+        """A group number for each reading, shared by repeats within one stretch of time."""
         stretch = np.minimum((self.time + 0.5) * stretches, stretches - 1).astype(np.int64)
         key = (self.pattern * len(self.stops.opd) + self.stop) * stretches + stretch
         return np.cumsum(np.diff(key, prepend=key[0]) != 0)
 
     def slots(self, mean: Array, weight: Array, centre: float) -> Slots:
-        """For the low-rank engine, with a column for each stop."""
+        """The readings as `Slots` for the low-rank fit, with a column for each mirror stop."""
         distance = np.abs(self.stops.position - centre).astype(np.int64)
         return Slots(len(distance), self.side, self.pattern, self.stop, mean, weight, distance)
 
@@ -59,7 +59,7 @@ def rounding(value: Array) -> float:
 
 
 def scan_of(acquisition: Acquisition, value: Array, variance: Array | None) -> Scan:
-    """An unknown variance is guessed from neighbouring readings of one pattern, far from ZPD."""
+    """Sort readings into a `Scan`. A missing variance is estimated from neighbours far from ZPD."""
     visits = visits_of(acquisition, acquisition.shape[1])
     order = np.argsort(visits.time, kind="stable")
     key = visits.pattern * len(visits.stops.opd) + visits.stop
@@ -76,7 +76,7 @@ def scan_of(acquisition: Acquisition, value: Array, variance: Array | None) -> S
 
 
 def coarse_part(scan: Scan, bench: Instrument) -> Scan:
-    """The coarsest patterns, which hold most of the light.
+    """The readings of the coarsest patterns, which hold most of the light.
 
     Where every mask lets the all-on fringes through, the gain must be right throughout the scan.
     Then a sample of the finer patterns is added.
@@ -88,7 +88,7 @@ def coarse_part(scan: Scan, bench: Instrument) -> Scan:
 
 
 def averaged(scan: Scan, stretches: int = STRETCHES) -> Scan:
-    """Repeats as one reading, without the spikes among them."""
+    """The scan with each group of repeats averaged into one reading, leaving out spikes."""
     group = scan.groups(stretches)
     squares = (scan.value - medians(group, scan.value)[group]) ** 2
     # Two readings that disagree lie equally far from their median. They stay, for the fit to judge.
@@ -101,7 +101,7 @@ def averaged(scan: Scan, stretches: int = STRETCHES) -> Scan:
 
 
 def brightest(scan: Scan, centre: float, most: int = _MOST_READINGS) -> Scan:
-    """The readings that say most of the instrument: of coarse patterns, and near the burst.
+    """The `most` readings that best determine the instrument: coarse patterns, near the burst.
 
     Of many readings of one pattern at one OPD sample, each further one says less.
     """

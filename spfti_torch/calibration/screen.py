@@ -1,8 +1,8 @@
 """Quick tests of whether the instrument is ideal. They assume nothing about the sample's spectra.
 
 An ideal instrument reads the same at `+k`, at `−k` and in every repeat, and its fringes die away to
-zero at long path differences. If no test objects, nothing is fitted and nothing is changed. A test
-that objects in vain costs time, and no more, since the fit decides by itself what it has found.
+zero at long path differences. If every test passes, nothing is fitted and nothing is changed. A
+false alarm only costs time, since the fit decides by itself what it has found.
 """
 
 from typing import NamedTuple
@@ -16,13 +16,13 @@ from ..core.variances import EVIDENCE, LEAST_SPARE, SPIKE_SIGMAS
 from ..instrument.acquisition import Acquisition
 from .scan import rounding
 
-# The chance with which each test objects to an ideal instrument.
+# Each test's probability of a false alarm on an ideal instrument.
 _FALSE_ALARM = np.exp(-EVIDENCE) / 8
 # The symmetry test looks at the coarsest patterns, up to about this many readings.
 MOST_COMPARED = 12_000
 # It needs this much energy at `±k`, over the noise variance, to see a defect of a few tenths.
 _LEAST_COMPARED_ENERGY = 300.0
-# This many readings that tower over their like are held against their own pattern's others.
+# At most this many suspected spikes are compared with the other readings of their pattern.
 _MOST_SUSPECTS = 24
 
 
@@ -41,6 +41,8 @@ class Symmetry(NamedTuple):
 
 
 class Suspicion(NamedTuple):
+    """The outcome of each of the screen's tests."""
+
     symmetry: Symmetry
     level: bool
     dark: bool
@@ -53,7 +55,7 @@ class Suspicion(NamedTuple):
 
 
 def symmetry(pattern: Indices, opd: Indices, value: Array, variance: Array | None) -> Symmetry:
-    """F-tests against the noise: of the scatter in the brightest slots, and of the worst slot."""
+    """F-tests of whether repeats and `±k` agree, in the brightest slots and in the worst slot."""
     if len(value) < 2:
         return Symmetry()
     key = pattern * (span := np.abs(opd).max() + 1) + np.abs(opd)
@@ -99,7 +101,7 @@ def _by_chance(
 
 
 def screen(acquisition: Acquisition, raw: Array, raw_variance: Array | None) -> Suspicion:
-    """`raw` are the readings before any reference was subtracted."""
+    """Run all the quick tests. `raw` holds the readings before any reference was subtracted."""
     value, opd, side = acquisition.value, acquisition.opd, acquisition.shape[1]
     pattern, distance = acquisition.row * side + acquisition.col, np.abs(opd)
     shell = np.maximum(acquisition.row, acquisition.col)
@@ -128,7 +130,7 @@ def screen(acquisition: Acquisition, raw: Array, raw_variance: Array | None) -> 
 
 
 def _has_offset(opd: Indices, value: Array, least: float) -> bool:
-    """A t-test of the mean, in which each OPD sample counts as one observation."""
+    """Whether the mean differs from 0, by a t-test with one observation for each OPD sample."""
     if len(opd) == 0:
         return False
     mean, step = value.mean(), opd - opd.min()
@@ -150,7 +152,7 @@ def _is_band_0(place: Array, value: Array) -> bool:
 def _has_spikes(
     acquisition: Acquisition, pattern: Indices, distance: Indices, sigma: Array
 ) -> bool:
-    """Whether a reading towers over those of similar slots, and over its own pattern's others."""
+    """Whether a reading far exceeds both those of similar slots and the rest of its pattern's."""
     power, steps = acquisition.value**2, octave(np.arange(acquisition.shape[0] + 1) ** 2)
     shells = octave(np.arange(acquisition.shape[1])) * (steps[-1] + 1)
     cell = shells[np.maximum(acquisition.row, acquisition.col)] + steps[distance]
@@ -178,5 +180,5 @@ def _has_spikes(
             cell[suspect]
         ]:
             heights.append(power[suspect] / (power[others].max(initial=0) + 1e-300))
-    # Where repeats confirm that this sample gives towering readings, one more proves little.
+    # Where repeats confirm that this sample gives very large readings, one more proves little.
     return max(heights) > (3 if confirmed < 3 else far * 3)

@@ -1,4 +1,4 @@
-"""The search for the instrument. It starts from the textbook's, and never ends below it."""
+"""The search for the best-fitting instrument, from the Mertz estimate of `start.textbook`."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,10 +18,10 @@ from .scan import Scan
 from .start import Textbook, textbook
 
 _MOST_ROUNDS = 16
-# The textbook's phase is trusted if all-on has most of its samples this near to the burst.
+# The Mertz phase is trusted if all-on has most of its samples this near to the burst.
 _BURST = 8
-# The textbook's fit holds on to all-on, to this share of its fringes. That pattern has few of the
-# readings and most of the light, so the likelihood alone may give it up for the others.
+# The basic fit caps all-on's assumed misfit at this share of its fringes. That pattern has few of
+# the readings and most of the light, so the likelihood alone may give it up for the others.
 _EXCUSED = 0.01
 
 
@@ -36,7 +36,7 @@ def fits(
     free: bool,
     inverted: bool,
 ) -> Iterator[Fit]:
-    """The best fit with all kinds of defect, and then the best with the textbook's alone.
+    """Yield the best fit with all kinds of defect, then the best with only the basic kinds.
 
     `unit` and the flags are as in `Fit`. A fit that is not `free` finds only the baseline.
     """
@@ -90,7 +90,10 @@ def _without_all_on(scan: Scan, value: Array) -> tuple[Array, Array]:
 def _starts(
     scan: Scan, known: Instrument, first: Textbook, plain: list[Defect], centre: float
 ) -> list[list[Defect]]:
-    """The textbook's phase. A saved one may be better, and so may none, if the burst has gaps."""
+    """The phase defects to start from: the Mertz phase, and `plain` too if that may be better.
+
+    That is so if there is a saved calibration, or if the burst has gaps.
+    """
     further = as_defects(first.phase - total_phase(known.defects, known.bands), first.light)
     near = scan.stops.opd[scan.stop[scan.pattern == 0]] - round(centre)
     if known.defects or len(np.unique(near[np.abs(near) <= _BURST])) < 1.5 * _BURST:
@@ -99,7 +102,7 @@ def _starts(
 
 
 def _settled(fit: Fit, allowed: list[type[Defect]]) -> Fit:
-    """The state that predicts held-out readings best, of all on the way from this one.
+    """Step until the fit converges, and return the state that best predicts held-out readings.
 
     The first round tries the common kinds of defect, and the next ones refine those with evidence.
     Then all are tried again, since a smaller misfit may show what a larger one hid.

@@ -1,4 +1,4 @@
-"""The textbook's start: the phase of the burst, as in Mertz's method, with no fixed form.
+"""The fit's initial estimate: the baseline, and a free-form phase from the burst (Mertz's method).
 
 The coarsest patterns share a few *complex* spectra, which are fitted to their readings near the
 burst. That fills each pattern's gaps from the others and from the band limit, where a Fourier
@@ -38,7 +38,7 @@ _SIDE, _WINDOW = 4, 64
 
 
 class Textbook(NamedTuple):
-    """The all-on spectrum's size and phase, what differs between the sweeps, and the baseline."""
+    """The initial estimate: all-on's spectrum and phase, the sweeps' differences, the baseline."""
 
     light: Array
     phase: Array
@@ -140,7 +140,7 @@ def _sweeps(scan: Scan, centre: float) -> list[Scan]:
 def textbook(
     scan: Scan, instrument: Instrument, unit: float, has_level: bool, centre: float
 ) -> Textbook:
-    """`unit` is one unit of the scan in raw readings."""
+    """Estimate the baseline and the Mertz phase. `unit` is one unit of the scan in raw readings."""
     dark, level, slope = baseline(scan, instrument, has_level, centre)
     steady = replace(scan, value=(scan.value - dark) * np.exp(-slope * scan.time))
     spectra = [burst_spectrum(part, instrument.bands, centre) for part in _sweeps(steady, centre)]

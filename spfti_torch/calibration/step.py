@@ -1,6 +1,6 @@
 """One Gauss–Newton step for the spectra and the defects together.
 
-Fitting the defects to finished spectra fails, because the spectra have taken them up. So both are
+Fitting the defects to finished spectra fails, because the spectra have absorbed them. So both are
 solved for at once, with the images projected out (G. Golub and V. Pereyra, "Separable nonlinear
 least squares: the variable projection method", Inverse Problems 19, 2003).
 """
@@ -39,11 +39,11 @@ Variances = dict[type[Defect], float]
 
 
 class Step(NamedTuple):
-    """Where the linear model has its optimum.
+    """The result of one Gauss–Newton step: the optimum of the linearised model.
 
     Attributes:
-        variances: Of the weights of each defect that has evidence.
-        residual, variance: Of the linear model at each reading.
+        variances: The prior variance of the weights of each defect that has evidence.
+        residual, variance: The linear model's residual and variance at each reading.
         unseen: For each defect, the squared error that its uncertainty adds to the cube.
     """
 
@@ -56,7 +56,7 @@ class Step(NamedTuple):
 
 
 class _Images:
-    """The share of the whitened readings that the images take up, which is `U Uᵀ`.
+    """The hat matrix `U Uᵀ`, which gives the part of the whitened readings that the images fit.
 
     Under 0/1 masks the all-on images are in every reading. They stay, and the spectra move instead.
     """
@@ -80,7 +80,7 @@ class _Images:
 
 
 def _coupled(scan: Scan, signal: Signal, prior: Array, weight: Array) -> tuple[Array, Array]:
-    """`U` where the ZPD varies across the field, so that each reading sees all patterns' images."""
+    """`U` and the whitened fit for a ZPD that varies across the field, which couples patterns."""
     response, each = signal.response, np.eye(scan.side**2)
     terms = [t for t in signal.terms if t.pixels is None or np.abs(t.pixels).max() > _FAINT_LEAK]
     tables = [t.table[:, scan.stop] * (1 if t.clock is None else t.clock) for t in terms]
@@ -94,7 +94,7 @@ def _coupled(scan: Scan, signal: Signal, prior: Array, weight: Array) -> tuple[A
 
 
 class _Spectra:
-    """The coefficients that are solved for, in units of their prior's standard deviation."""
+    """The spectra's coefficients that a step solves for, over their prior standard deviation."""
 
     def __init__(self, scan: Scan, signal: Signal, sample: Sample, strength: Array, weight: Array):
         self.basis = atoms_through(signal.response, sample.count, sample.level)
@@ -113,7 +113,7 @@ class _Spectra:
         self.rows = rows[atom] * self.spread[:, None]
 
     def derivative(self, signal: Signal) -> Array:
-        """Of the readings by these coefficients. A last column is their present effect."""
+        """The readings' Jacobian by these coefficients, plus a column of their present effect."""
         response, own = signal.response, slice(len(self.strength))
         stop, pattern = response.visits.stop, response.visits.pattern
         now = np.einsum("mr,rm->m", signal.amounts[:, own], self.belief.folded[own, stop])
@@ -130,9 +130,9 @@ class _Spectra:
         return columns
 
     def anchor(self) -> Equations:
-        """Holds back any change in the size of a spectrum, which its image would undo.
+        """A penalty on any change in the size of a spectrum, which its image would undo.
 
-        Only the priors ask for one, and the linear model does not hold that far.
+        Only the priors favour such a change, and the linear model does not hold that far.
         """
         now = self.belief.coefficients[self.solved]
         own = np.equal.outer(np.arange(len(self.strength)), self.component) * now
@@ -143,7 +143,7 @@ class _Spectra:
         return np.asarray((belief.envelope / self.belief.envelope * self.solved)[self.solved])
 
     def updated(self, belief: Spectra, found: Array, remaining: Array, residual: Array) -> Spectra:
-        """With these coefficients, and the envelope that they and their variance show."""
+        """The posterior with the `found` coefficients, and the envelope re-estimated from them."""
         coefficients, prior = np.zeros(self.solved.shape), self.strength[:, None] * belief.envelope
         coefficients[self.solved] = found * self.spread
         determined = prior * self.reach / (1 + prior * self.reach)
@@ -158,7 +158,7 @@ class _Spectra:
 
 
 def _jacobian(signal: Signal, spectra: _Spectra, shapes: list[Defect], now: list[Defect]) -> Array:
-    """The last column is the present effect of the spectra and defects, which are found anew."""
+    """The readings' Jacobian by the spectra and defects, plus a column of their present effect."""
 
     def of(each: Defect) -> Array:
         if signal.images.size == 0 and (each.scales_light or not each.acts_on_spectra):
@@ -171,7 +171,7 @@ def _jacobian(signal: Signal, spectra: _Spectra, shapes: list[Defect], now: list
 
 
 def _uncertainty(scan: Scan, signal: Signal, unsure: Array) -> Signal:
-    """Made-up readings that should be 0, whose squares stand for the likelihood's determinant.
+    """Pseudo-readings with a target of 0, whose squares model the likelihood's log determinant.
 
     The more the instrument and the spectra pin the images down, the less likely the readings are.
     `unsure` is the images' weighted covariance, summed for each stop.
@@ -210,7 +210,7 @@ def joint_step(
     now: list[Defect],
     variances: Variances,
 ) -> Step:
-    """`now` are the defects that were fitted so far, and `variances` names those to try."""
+    """Take one Gauss–Newton step from the defects `now`. `variances` names the kinds to try."""
     images, root = _Images(scan, signal, sample.prior, weight), np.sqrt(weight)
     spectra = _Spectra(scan, signal, sample, strength, weight)
     tried = [shapes for kind in variances if (shapes := kind.shapes(signal)) is not None]

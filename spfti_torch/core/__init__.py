@@ -1,1 +1,1 @@
-"""What every part shares: errors, sizes, the acquisition, folding, noise and NumPy transforms."""
+"""Shared NumPy code: errors, geometry, folding, noise and the transforms' matrices."""

@@ -1,4 +1,4 @@
-"""Many small symmetric matrices at once. The matrix axes come first, so that loops vectorise."""
+"""Batched linear algebra on small symmetric matrices. Matrix axes come first, to vectorise."""
 
 from functools import lru_cache
 
@@ -32,7 +32,7 @@ def inverse(matrices: Array) -> Array:
 
 
 def _cholesky(matrices: Array) -> Array:
-    """Column by column. At these sizes LAPACK, which takes one matrix at a time, is slower."""
+    """Cholesky factors of `(n, n, count)`. LAPACK, one matrix at a time, is slower here."""
     lower = np.zeros(matrices.shape)
     for n in range(len(matrices)):
         column = matrices[n:, n] - np.einsum("ijp,jp->ip", lower[n:, :n], lower[n, :n])
@@ -52,7 +52,7 @@ def triangle(size: int) -> tuple[Indices, Indices, Indices]:
 
 
 def weighted_sums(matrices: Array, weights: sparray) -> Array:
-    """`(n, n, a) @ (a, b)`, at the cost of one triangle."""
+    """Weighted sums of symmetric matrices, `(n, n, a) @ (a, b)`, computed on one triangle."""
     rows, cols, place = triangle(len(matrices))
     return np.ascontiguousarray(matrices[rows, cols] @ weights)[place]
 
@@ -67,7 +67,7 @@ def congruent(matrix: Array, matrices: Array) -> Array:
 
 
 def power(matrix: Array, exponent: float, least: float = 1e-100) -> Array:
-    """A power of positive definite `(..., n, n)`. Eigenvalues below `least` are rounding."""
+    """A matrix power of positive definite `(..., n, n)`. Eigenvalues are floored at `least`."""
     values, vectors = np.linalg.eigh(matrix)
     values = np.maximum(values, np.maximum(1e-14 * values[..., -1:], least))
     return np.asarray((vectors * values[..., None, :] ** exponent) @ np.swapaxes(vectors, -1, -2))

@@ -55,7 +55,7 @@ def check_wavelet(name: str) -> None:
 
 
 def wavelet_step(order: int, wavelet: str) -> Array:
-    """One level of periodic analysis: the approximations, then the details."""
+    """The matrix of one periodic wavelet analysis step: approximations, then details."""
     import pywt
 
     check_wavelet(wavelet)
@@ -76,7 +76,7 @@ def wavelet_matrix(order: int, wavelet: str) -> Array:
 
 
 def row_frequencies(bands: int, interferogram: str) -> Array:
-    """The `|k|` that each row of `spectral_matrix` stands for."""
+    """The OPD distance `|k|` of each row of `spectral_matrix`."""
     rows = np.arange(bands)
     return rows if interferogram == "real" else (rows + 1) // 2
 
@@ -136,7 +136,7 @@ def from_grid(grid: Array, interferogram: str) -> Array:
 
 
 def band_angles(bands: int) -> Array:
-    """`ω_b`, the turn of each band's fringes in radians per OPD step."""
+    """`ω_b`, the angular frequency of each band's fringes, in radians per OPD step."""
     return np.pi * (np.arange(bands) + 0.5) / bands
 
 

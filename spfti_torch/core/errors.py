@@ -1,4 +1,4 @@
-"""What goes wrong, and the checks on single values that every entry point shares."""
+"""Exception and warning classes, and the checks on single values that all entry points share."""
 
 import math
 import re
@@ -21,7 +21,7 @@ class LimitError(InputError):
 
 
 class ReconstructionWarning(UserWarning):
-    """A cube was returned, but there is a reason to doubt it."""
+    """A cube was returned, but it may be unreliable."""
 
     def __str__(self) -> str:
         return printable(super().__str__())
@@ -53,13 +53,13 @@ def check_integer(name: str, value: object, least: int) -> None:
 
 
 def _shown(value: object) -> str:
-    """Text keeps its quotes, so that it cannot pass for a number."""
+    """Format a value for a message. Text keeps its quotes, so that it cannot pass for a number."""
     return f"{value!r:.60}" if isinstance(value, str) else f"{value!s:.60}"
 
 
 @contextmanager
 def in_python_words() -> Iterator[None]:
-    """Rewrite a refusal's command-line flags as the names of Python arguments."""
+    """Rewrite the command-line flags in an `InputError` as the names of Python arguments."""
 
     def argument(flag: re.Match[str]) -> str:
         return {"wavelengths": "wavelengths_nm"}.get(flag[1], flag[1].replace("-", "_"))

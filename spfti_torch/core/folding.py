@@ -1,6 +1,7 @@
-"""Folding: any acquisition as real measurements of distinct slots of an orthonormal transform.
+"""Folding: reducing an acquisition to one real mean and weight per entry of the folded grid.
 
-Repeats are averaged and `±k` merged, so that for every real cube `x`
+That grid is an orthonormal transform of the cube. Repeats are averaged and `±k` merged, so that
+for every real cube `x`
 
     ‖D (y − A x)‖² = Σ weight · (mean − to_grid(x)[slot])² + floor.
 """
@@ -79,7 +80,7 @@ class Folded:
         return grid
 
     def by_pattern(self, values: Array) -> Array:
-        """The same as `(side², bands)`, in float32."""
+        """One value per measured slot as a float32 `(side², bands)`, with 0 elsewhere."""
         bands, side, _ = self.shape
         table: Array = np.zeros((side**2, bands), np.float32)
         table[self.slot % side**2, self.slot // side**2] = values
@@ -88,7 +89,7 @@ class Folded:
     def sorted_by(self, patterns: Indices) -> tuple[Indices, Indices, Indices]:
         """The order that sorts the slots by their pattern's place in `patterns`, then frequency.
 
-        With it come each slot's place and frequency, in that order.
+        Returns that order, and the sorted slots' places and frequencies.
         """
         # All sizes are powers of two, and the slots are in order of frequency already.
         pixels = len(patterns)
@@ -98,7 +99,7 @@ class Folded:
 
 
 def _order(keys: Indices) -> Indices:
-    """The stable order of keys below 2³². NumPy sorts 16 bits by radix, which is the fastest."""
+    """Stable argsort of keys below 2³², in 16-bit passes, for which NumPy uses radix sort."""
     order = np.argsort(keys.astype(np.uint16), kind="stable")
     if keys.max(initial=0) >> 16:
         high = (keys >> 16).astype(np.uint16).take(order)

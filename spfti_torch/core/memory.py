@@ -1,4 +1,4 @@
-"""Sparing a first solve the cost of fresh memory."""
+"""Warming up the memory allocator, so that the first solve has fewer page faults."""
 
 from functools import cache
 
@@ -10,7 +10,7 @@ _BLOCK_BYTES = 31 * 2**20
 
 @cache
 def widen_heap() -> None:
-    """Allocate and free a few large blocks, and touch none of them.
+    """Raise glibc's mmap threshold by allocating and freeing a few large, untouched blocks.
 
     glibc returns each freed tensor to the system until it has seen a larger block freed, so a young
     process faults the same megabytes in again and again. The first block ends that. The others come

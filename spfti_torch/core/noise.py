@@ -1,4 +1,4 @@
-"""The noise level of an acquisition, and the residual that it explains."""
+"""Estimating an acquisition's noise level, and the residual norm that this noise would give."""
 
 from dataclasses import dataclass, replace
 
@@ -11,9 +11,9 @@ from .folding import Folded, Measured, fold
 from .geometry import opd_count
 from .variances import LEAST_SPARE
 
-# A reading with sigma 0 is trusted a great deal, but not infinitely.
+# The floor on a reading's variance over the mean variance, so that sigma 0 has a finite weight.
 LEAST_RELATIVE_VARIANCE = 1e-4
-# Of sigma over the signal. float32 cannot use an SNR past 70 dB, and below −60 dB nothing is left.
+# Limits of sigma over the signal. float32 cannot use an SNR past 70 dB; below −60 dB all is noise.
 NOISE_RANGE = (3e-4, 1e3)
 _LEAST_OUTER = 50
 _MEDIAN_OF_ABS_NORMAL = 0.6745
@@ -37,7 +37,7 @@ class Noise:
 
 
 def parts(acquisition: Measured | Folded) -> int:
-    """Real numbers per reading. They share the reading's noise power equally."""
+    """The number of real values in a reading. They share its noise power equally."""
     return 2 if acquisition.interferogram == "complex" else 1
 
 
@@ -71,7 +71,7 @@ def find_noise(acquisition: Measured) -> Noise:
 
 
 def noise_bound(acquisition: Measured, noise: Noise, squared_weights: Array | None) -> float:
-    """The 95th percentile of `‖D n‖` for these slots.
+    """The 95th percentile of the weighted noise norm `‖D n‖` for this acquisition.
 
     Its square is a weighted sum of chi-squares. Pearson's fit matches three moments of that sum,
     and is exact when the weights are equal.

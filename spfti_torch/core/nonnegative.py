@@ -5,7 +5,7 @@ import numpy as np
 from .algebra import inverse
 from .arrays import Array
 
-# All offending unknowns change sides in this many rounds. Then one does, which cannot cycle.
+# The first rounds exchange all infeasible unknowns. Later ones exchange one, which cannot cycle.
 _BOLD_ROUNDS, _MOST_ROUNDS = 4, 1000
 # Each column has a matrix of its own, so this many are solved at a time.
 _CHUNK = 4096

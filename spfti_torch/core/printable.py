@@ -1,4 +1,4 @@
-"""Users' text, made safe to show."""
+"""Escaping control characters in users' text, so that it is safe to display."""
 
 import re
 

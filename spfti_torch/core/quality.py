@@ -1,11 +1,11 @@
-"""The paper's measure of a reconstruction."""
+"""RSNR, the paper's measure of a reconstruction's quality."""
 
 import numpy as np
 
 from .arrays import Array
 from .errors import InputError
 
-# Standard errors are made to hold this share of the errors within this many of themselves.
+# Error maps are trained so that `COVERAGE` of the errors lie within `INTERVAL` standard errors.
 COVERAGE, INTERVAL = 0.9, 1.645
 
 

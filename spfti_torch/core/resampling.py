@@ -1,4 +1,4 @@
-"""Measured spectra onto a band grid, and images onto a side."""
+"""Resampling spectra onto the cube's bands, and cropping or binning images to its side."""
 
 import numpy as np
 
@@ -34,7 +34,7 @@ def band_weights(wavenumbers: Array, centres: Array) -> Array:
 
 
 def to_side(images: Array, side: int, fit: str) -> tuple[Array, list[str]]:
-    """The middle of `(n, rows, cols)` as `(n, side, side)`, and what was done to it."""
+    """Crop or bin `(n, rows, cols)` to a central `(n, side, side)`, with notes on what was done."""
     check_choice("fit", fit, FITS)
     _, rows, cols = images.shape
     if side > min(rows, cols):

@@ -11,7 +11,7 @@ from .diagnostics import Diagnostics, joined
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    """The fields of a `Reconstruction`, which documents them, for the code that draws one."""
+    """The base class of `Reconstruction`, which documents its fields. Display code uses this."""
 
     cube: Array = field(repr=False)
     method: str = ""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 
 class Setting(NamedTuple):
-    """What users are told of an option.
+    """The help text, choices and default of one option.
 
     Attributes:
         group: Its heading in the command line's help.
@@ -46,7 +46,7 @@ def setting(
 
 
 def settings_of(*classes: Any) -> dict[str, Setting]:
-    """By name. Where two classes declare one name, the first counts."""
+    """The options of these dataclasses, by name. If two declare one name, the first wins."""
     found: dict[str, Setting] = {}
     for own in (own for kind in classes for own in fields(kind) if "setting" in own.metadata):
         found.setdefault(own.name, own.metadata["setting"]._replace(kind=own.type))

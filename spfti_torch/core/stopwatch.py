@@ -1,4 +1,4 @@
-"""Timing a solve, without the code and weights that it loads on the way."""
+"""Timing a solve, excluding the time spent loading code and weights."""
 
 import time
 from collections.abc import Iterator

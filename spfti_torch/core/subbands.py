@@ -39,7 +39,7 @@ def pattern_places(side: int) -> Indices:
 
 
 def as_pixels(images: Array) -> Array:
-    """From `(n, patterns)` Hadamard coefficients, coarse to fine, to `(n, side, side)`."""
+    """Images `(n, side, side)` from `(n, patterns)` Hadamard coefficients, coarse to fine."""
     side, grid = isqrt(images.shape[1]), np.empty_like(images)
     grid[:, pattern_order(side)] = images
     return hadamard_2d(grid.reshape(-1, side, side))
@@ -78,7 +78,7 @@ def pattern_levels(side: int) -> Indices:
 
 
 def between_bases(values: Array, side: int) -> Array:
-    """Haar to Hadamard coefficients, or back, along axis 0 of a `(side², n)` array."""
+    """Convert Haar to Hadamard coefficients, or back, along axis 0 of a `(side², n)` array."""
     result = np.empty_like(values)
     for level in level_patterns(side):
         count, m, _ = level.shape

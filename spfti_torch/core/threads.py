@@ -1,4 +1,4 @@
-"""How many threads to use, and keeping NumPy's out of the way."""
+"""Counting the usable cores, and limiting BLAS's threads."""
 
 import math
 import os
@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 
 def _quota(root: Path) -> float:
-    """The cores' worth of time that this process's control group, and those above it, allow."""
+    """The CPU quota of this process's cgroup and its ancestors, in cores. Infinite if none."""
     least, lines = math.inf, []
     with suppress(OSError):
         lines = (root / "proc/self/cgroup").read_text().splitlines()
@@ -30,7 +30,7 @@ def _quota(root: Path) -> float:
 
 
 def usable_cores(root: Path = Path("/")) -> int:
-    """The cores that the affinity and a container's quota leave."""
+    """The number of cores that the CPU affinity and a container's quota allow."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(math.ceil(min(cores or 1, _quota(root))), 1)
 
@@ -42,7 +42,7 @@ def thread_count() -> int:
 
 
 def fit_threads_to_cores() -> None:
-    """For a program's start. BLAS and torch know of the affinity, but not of a quota."""
+    """Limit threads to the CPU quota at start-up. BLAS and torch only know of the affinity."""
     if "OMP_NUM_THREADS" not in os.environ and math.isfinite(_quota(Path("/"))):
         os.environ["OMP_NUM_THREADS"] = str(cores := usable_cores())
         ThreadpoolController().limit(limits=cores)
@@ -50,12 +50,12 @@ def fit_threads_to_cores() -> None:
 
 @cache
 def thread_pools() -> Any:
-    """Finding them takes a while, so call this before any timing starts."""
+    """The cached thread pool controller. It is slow to make, so call this before any timing."""
     import_module("scipy.linalg")  # It has a BLAS of its own.
     return ThreadpoolController()
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
-    """For small matrices, where BLAS's idle threads would spin on a network's cores."""
+    """Limit BLAS to one thread for small matrices. Idle ones would spin on a network's cores."""
     limit: AbstractContextManager[Any] = thread_pools().limit(limits=1, user_api="blas")
     return limit

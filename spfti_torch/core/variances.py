@@ -1,4 +1,4 @@
-"""Robust noise: a variance that is a sum of known shapes, and spikes that stand out of it."""
+"""Robust fits of the noise variance as a nonnegative sum of known shapes, ignoring spikes."""
 
 import numpy as np
 import scipy
@@ -7,9 +7,9 @@ from .arrays import Array, Indices
 
 # A reading this many standard deviations from what the others predict is a spike.
 SPIKE_SIGMAS = 5.0
-# Anything that a model may or may not have is kept if the logarithm of its odds reaches this.
+# An optional term of a model is kept if the logarithm of its Bayes factor reaches this.
 EVIDENCE = 9.0
-# With fewer degrees of freedom an estimate of sigma is off by more than a quarter too often.
+# The fewest degrees of freedom for estimating sigma. With fewer it is too often off by over 25%.
 LEAST_SPARE = 8
 MEDIAN_OF_CHI_SQUARE = 0.455
 _ROUNDS, _MOST_SAMPLES = 6, 2**16
@@ -31,17 +31,17 @@ def repeat_scatter(which: Indices, value: Array) -> tuple[Indices, Array]:
 
 
 def cost_of(squares: Array, variance: Array) -> float:
-    """Minus the log likelihood, in which a spike costs no more than the worst ordinary reading."""
+    """The Gaussian negative log likelihood, with each residual capped at `SPIKE_SIGMAS`."""
     return float(np.sum(np.minimum(squares / variance, SPIKE_SIGMAS**2) + np.log(variance))) / 2
 
 
 def fit_variance(
     squares: Array, shapes: Array, known: Array | float = 0.0, together: bool = False
 ) -> Array:
-    """The factors with which `(kinds, n)` shapes and the `known` variance add up to `squares`.
+    """Fit `squares ≈ known + factors @ shapes` by forward selection, and return the factors.
 
-    The first shape is always used, and each other one only on evidence. `together` tests all
-    the others at once, which is quicker.
+    `shapes` is `(kinds, n)`. The first is always used, and each other one only if it lowers the
+    cost by `EVIDENCE`. `together` tests all the others at once, which is quicker.
     """
     some = slice(None, None, len(squares) // _MOST_SAMPLES + 1)
     squares, shapes, known = squares[some], shapes[:, some], (known + 0 * squares)[some]
@@ -63,7 +63,7 @@ def fit_variance(
 
 
 def fit_factors(squares: Array, shapes: Array, known: Array | float = 0.0) -> Array:
-    """The same with every shape, by gamma regression without the spikes."""
+    """Fit `squares ≈ known + factors @ shapes` with all shapes, by robust gamma regression."""
     factors, ratio = np.zeros(len(shapes)), squares / shapes[0]
     # Counts that are mostly 0 have a median of 0, so the upper tail is looked at too.
     typical = max(np.median(ratio) / MEDIAN_OF_CHI_SQUARE, np.quantile(ratio, 0.9) / 2.7)

@@ -21,13 +21,13 @@ _SCHEDULE = ((8, 5), (16, 4), (32, 2))
 _FIRST_ROUNDS = 4
 # A component is dropped once its energy is this small a share of the expected error.
 _FAINT = 0.01
-# A first guess at the power that images keep from one level to the next finer.
+# A first guess at the ratio of the images' variance at one level to that at the next coarser.
 _FINER = 0.12
 
 
 @dataclass(frozen=True, eq=False)
 class Subspace:
-    """The spectra, the images' covariance at each level, and the variance that is left over."""
+    """A low-rank model: spectra, their images' covariance at each level, and residual variance."""
 
     spectra: Spectra
     prior: Array
@@ -44,7 +44,7 @@ class Subspace:
 def fit_subspace(
     slots: Slots, basis: Atoms, schedule: tuple[tuple[int, int], ...] = _SCHEDULE
 ) -> Subspace:
-    """`schedule` gives the rounds at each side, from coarse to fine."""
+    """Fit the low-rank model from coarse to fine. `schedule` holds `(side, rounds)` pairs."""
     subspace = _first_subspace(slots.coarse(4), basis)
     # Each finer level gets one round to learn its own variances.
     finer = [(2**level, 1) for level in range(6, slots.side.bit_length())]
@@ -61,7 +61,7 @@ def fit_subspace(
 
 
 def _first_subspace(corner: Slots, basis: Atoms) -> Subspace:
-    """Fit each of the coarsest patterns a spectrum of its own, and keep what they share."""
+    """The initial model: the principal components of spectra fitted to each coarse pattern."""
     weight, mean = corner.table(corner.weight).toarray(), corner.table(corner.mean).toarray()
     normal = np.eye(len(mean))[..., None] * weight
     strength = np.sum(mean**2, axis=1) + 1e-3 * np.sum(mean**2) + 1e-9
@@ -79,7 +79,7 @@ def _first_subspace(corner: Slots, basis: Atoms) -> Subspace:
 
 
 def extended(subspace: Subspace, levels: int) -> Subspace:
-    """A first guess at finer levels."""
+    """The model with its variances extrapolated to `levels` spatial levels, as a first guess."""
     source = np.minimum(np.arange(levels), len(subspace.prior) - 1)
     fade = _FINER ** (np.arange(levels) - source)
     prior = subspace.prior[source] * fade[:, None, None]
@@ -97,9 +97,9 @@ def refit_variances(subspace: Subspace, slots: Slots, images: Images) -> Subspac
 
 
 def principal_axes(old: Spectra, mean: Array, covariance: Array) -> tuple[Array, Array, Array]:
-    """Components with orthonormal images and orthogonal spectra, less those without evidence.
+    """Rotate the components to orthonormal images and orthogonal spectra, and drop weak ones.
 
-    Returns the matrix that takes the images to them, their coefficients and their strengths.
+    Returns the matrix that transforms the images, and the new spectra's coefficients and strengths.
     """
     pooled = mean @ mean.T + covariance.sum(axis=2)
     scaled = power(pooled, 0.5) @ old.coefficients
@@ -114,7 +114,7 @@ def principal_axes(old: Spectra, mean: Array, covariance: Array) -> tuple[Array,
 def refit_spectra(
     subspace: Subspace, basis: Atoms, slots: Slots, mean: Array, covariance: Array
 ) -> Subspace:
-    """Turn the components to their principal axes, and refit their spectra."""
+    """Rotate the components to their principal axes, and refit their spectra."""
     old, second = subspace.spectra, outer(mean) + covariance
     turn, start, strength = principal_axes(old, mean, covariance)
     evidence = Evidence.of(slots, subspace.leftover)

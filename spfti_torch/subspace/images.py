@@ -17,7 +17,7 @@ from ..core.subbands import half_octave
 from .slots import Slots
 from .spectra import Spectra
 
-# The common shape counts for as much as this many patterns of a level.
+# Each level's covariance is shrunk towards the levels' mean shape, weighted as this many patterns.
 _PRIOR_PATTERNS = 4.0
 
 
@@ -35,7 +35,7 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Images:
-    """A Gaussian belief about each pattern's coefficients. Patterns are on the last axis.
+    """The Gaussian posterior of the images' Hadamard coefficients. Patterns are the last axis.
 
     Attributes:
         normal: The precision that the data give, without the prior's.
@@ -53,7 +53,7 @@ def fit_images(evidence: Evidence, levels: list[slice], spectra: Spectra, prior:
 
 
 def posterior(normal: Array, moment: Array, levels: list[slice], prior: Array) -> Images:
-    """From each pattern's normal equations."""
+    """The images' posterior, from each pattern's normal equations and its level's prior."""
     total = normal.copy()
     for level, precision in zip(levels, power(prior, -1), strict=False):
         total[..., level] += precision[..., None]
@@ -77,7 +77,7 @@ def update_prior(slots: Slots, images: Images, prior: Array) -> Array:
 
 
 def predicted_variance(slots: Slots, spectra: Spectra, mean: Array, covariance: Array) -> Array:
-    """Of the fit at each slot, for images of this mean and covariance."""
+    """The variance of the fitted value at each slot, for images of this mean and covariance."""
     rows, cols, _ = triangle(len(mean))
     products = spectra.folded[rows] * spectra.folded[cols] * np.where(rows == cols, 1, 2)[:, None]
     by_pattern = np.vstack([covariance[rows, cols], mean**2])
@@ -85,7 +85,7 @@ def predicted_variance(slots: Slots, spectra: Spectra, mean: Array, covariance: 
 
 
 class Residuals(NamedTuple):
-    """Each slot's precision, with its squared residual in that unit, as found and as expected."""
+    """Each slot's precision, and its standardised squared residual, observed and expected."""
 
     slots: Slots
     leftover: Array
@@ -106,12 +106,12 @@ class Residuals(NamedTuple):
 
     @property
     def _group(self) -> Indices:
-        """Frequencies are pooled by half octaves."""
+        """The half-octave group of each frequency, within which residuals are pooled."""
         distance = self.slots.distance
         return half_octave(np.arange(self.slots.bands) if distance is None else distance)
 
     def _pooled(self, values: Array, factor: Array | float = 1.0) -> Array:
-        """`factor` is one for each level and frequency."""
+        """Sum `values` by level and frequency group, with a `factor` per level and frequency."""
         group = self._group
         return np.asarray((factor * self.slots.totals(values)) @ np.eye(group.max() + 1)[group])
 
@@ -128,9 +128,9 @@ class Residuals(NamedTuple):
         return np.asarray(self.leftover * change)
 
     def missed_leftover(self) -> Array:
-        """The variance that the residuals show beyond doubt, and the model lacks.
+        """The significant residual variance beyond what the model expects, `(levels, bands)`.
 
-        MacKay's update creeps where the variance is far below the noise. This is a scoring step.
+        MacKay's update is slow where the variance is far below the noise. This is Fisher scoring.
         """
         information = self._pooled((self.weight * self.expected) ** 2) + 1e-100
         excess = self._pooled(self.weight * (self.found - self.expected))

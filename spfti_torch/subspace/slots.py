@@ -16,7 +16,7 @@ _CHUNK = 2**16
 
 @dataclass(frozen=True, eq=False)
 class Slots:
-    """Entries of a `(patterns, bands)` table.
+    """The measured entries of a sparse `(patterns, bands)` table, each with a mean and a weight.
 
     For `lowrank` the table is the folded grid. Calibration gives it a column for each stop of the
     mirror instead.
@@ -109,7 +109,7 @@ class Slots:
 
     @cached_property
     def _structure(self) -> tuple[Array, Array]:
-        """In the type that SciPy would otherwise convert them to each time."""
+        """The CSR indices and row pointers, in int32 so that SciPy need not convert them."""
         return self.frequency.astype(np.int32), self._starts.astype(np.int32)
 
     @cached_property

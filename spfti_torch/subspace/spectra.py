@@ -25,12 +25,12 @@ _MOST_ITERATIONS = 16
 
 
 class Atoms(NamedTuple):
-    """The shapes that spectra are made of.
+    """The dictionary of basis functions (atoms) that spectra are sums of.
 
     Attributes:
         folded: Each atom's interferogram, as `(atoms, columns of the slots)`.
-        transposed: A copy in the other order, which small products are faster with.
-        nearby: Averages over the atoms that share their evidence.
+        transposed: A contiguous transpose of `folded`, which makes small products faster.
+        nearby: The matrix that pools each atom's statistics with its neighbours'.
         envelope: A first guess at the atoms' factors of the prior variance.
     """
 
@@ -42,7 +42,7 @@ class Atoms(NamedTuple):
 
     @classmethod
     def of(cls, folded: Array, scale: Indices, envelope: Array) -> "Atoms":
-        """Atoms that stand next to each other, and have the same `scale`, are neighbours."""
+        """Build the dictionary. Consecutive atoms of the same `scale` are neighbours."""
         link = _NEIGHBOUR_SHARE * (scale[1:] == scale[:-1])
         nearby = diags_array([link, np.ones(len(scale)), link], offsets=(-1, 0, 1), format="csr")
         return cls(folded, np.ascontiguousarray(folded.T), folded**2, nearby, envelope)
@@ -50,14 +50,14 @@ class Atoms(NamedTuple):
 
 @lru_cache(maxsize=4)
 def atoms(bands: int, interferogram: str) -> Atoms:
-    """Wavelets on the folded grid."""
+    """The dictionary of spectral wavelets, as interferograms on the folded grid."""
     folded = wavelet_matrix(bands, WAVELET) @ spectral_matrix(bands, interferogram).T
     return Atoms.of(folded, octave(np.arange(bands)), first_envelope(bands))
 
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
-    """A Gaussian belief about the spectra.
+    """The Gaussian posterior of the spectra.
 
     Attributes:
         coefficients: `(rank, wavelets)`.
@@ -88,7 +88,7 @@ def band_variance(spectra: Spectra) -> Array:
 
 
 def first_envelope(bands: int) -> Array:
-    """Any position, and some preference for smoothness."""
+    """The wavelets' initial prior variances: equal at all positions, smaller at fine scales."""
     envelope = 1 / (1 + 2.0 ** octave(np.arange(bands)) / 32) ** 3
     return np.asarray(envelope / envelope.sum())
 
@@ -102,7 +102,7 @@ def fit_spectra(
     start: Array,
     exact: int,
 ) -> Spectra:
-    """Update the belief, and the envelope with it.
+    """Return the spectra's posterior given the images, with an updated envelope.
 
     Args:
         normal, moment: The normal equations of each frequency, `(rank, rank, bands)` and
@@ -148,8 +148,9 @@ def next_envelope(
 def _preconditioner(
     folded: Array, own: Array, prior: Array, reach: Array, exact: int
 ) -> Callable[[Array], Array]:
-    """The posterior covariance, exactly for the wavelets that the strongest components show.
+    """Return a function that multiplies by an approximate posterior covariance.
 
+    It is diagonal, with full blocks for the well-measured wavelets of the strongest components.
     Those rest on a few bright patterns, whose unmeasured frequencies a diagonal cannot describe.
     """
     seen, variance, blocks = prior * reach, prior / (1 + prior * reach), []
@@ -193,7 +194,7 @@ def _solve(
     for _ in range(_MOST_ITERATIONS):
         downhill = precondition(residual)
         size = float(np.vdot(downhill, residual))
-        if size < 1:  # The rest is far inside the posterior's own width.
+        if size < 1:  # The remaining error is small beside the posterior's own spread.
             break
         direction = downhill + size / before * direction
         image = apply(direction)
@@ -203,7 +204,7 @@ def _solve(
 
 
 def strengths(coefficients: Array, envelope: Array, freedom: Array) -> Array:
-    """MacKay's update of the components' factors."""
+    """MacKay's update of the components' factors of the prior variance."""
     return np.asarray(
         np.sum(coefficients**2 / envelope, axis=1) / np.maximum(freedom, 1e-3) + 1e-30
     )

@@ -16,10 +16,10 @@ _WAVES = 5
 
 
 class Deformation(NamedTuple):
-    """The `weights` of its shapes.
+    """A smooth velocity field of the sample, as the `weights` of cosine maps.
 
     Attributes:
-        pixels: How far the light moves in the whole scan (RMS).
+        pixels: The RMS displacement over the whole scan, weighted by the light.
         error: Its effect, as a share of the cube's energy.
     """
 
@@ -29,7 +29,7 @@ class Deformation(NamedTuple):
 
 
 def _maps(side: int) -> Array:
-    """`(maps, side, side)`, without the constant. Finer ones are smaller."""
+    """The 2-D cosine basis `(maps, side, side)`, without the constant. Finer maps are smaller."""
     order = np.arange(_WAVES)
     waves = np.cos(np.pi * np.outer(order, np.arange(side) + 0.5) / side)
     maps = np.einsum("ai,bj,ab->abij", waves, waves, 1 / (1 + np.hypot.outer(order, order)))
@@ -37,7 +37,7 @@ def _maps(side: int) -> Array:
 
 
 def deformed(scene: Scene, before: Deformation) -> tuple[Deformation, Array]:
-    """A better deformation, if it has evidence and matters, and what it adds to each reading."""
+    """The refitted deformation and its effect on each reading, or zeros if it is negligible."""
     scan, pixels, margin, time = scene.scan, scene.pixels, scene.margin, scene.scan.time[:, None]
     maps, field = _maps(scan.side) * scan.side / 2, slice(margin, margin + scan.side)
     gradients = np.gradient(pixels[:, field, field], axis=(1, 2))

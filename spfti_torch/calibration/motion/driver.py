@@ -1,4 +1,4 @@
-"""The readings as the sample would have given them at rest, where it was in mid-scan."""
+"""Motion correction: rewriting the readings as if the sample had stayed at its mid-scan place."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -24,10 +24,10 @@ _LEAST_SIDE, _LEAST_READINGS = 8, 256
 
 @dataclass(frozen=True, eq=False)
 class Steadied:
-    """`acquisition` is the one that was given, unless the sample moved.
+    """The result of motion correction. `acquisition` is the input, unless the sample moved.
 
     Attributes:
-        names: Of what was found, for the report, as are the `figures`.
+        names, figures: The names and the measurements of what was found, for the report.
         error: The squared error that the motion leaves in the cube, as a share of its energy.
     """
 
@@ -89,9 +89,9 @@ def _with_steady_level(scan: Scan) -> Scan:
 
 
 def _change(scene: Scene) -> Array:
-    """Each reading becomes what the images give at rest, plus its own residual.
+    """The correction to add to each reading, to get the images' value at rest plus its residual.
 
-    That is scaled up where the motion blurred the pattern. A last term makes the regression on
+    The residual is scaled up where motion blurred the pattern. A last term makes the regression on
     these readings give the same images as the fit did.
     """
     mean, contrast, amounts = scene.mean, scene.contrast, scene.amounts

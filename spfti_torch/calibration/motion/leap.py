@@ -10,12 +10,15 @@ from .scene import Scene
 
 # The scan is cut in two at this many times, which are closer where it holds more light.
 _CUTS = 15
-# Steps find a jump of fewer pixels by themselves.
+# Gauss–Newton steps find a jump of fewer pixels by themselves.
 _NEAR = 2
 
 
 def leap(scene: Scene) -> Path | None:
-    """For a scene of one image. None if its earlier and later parts match best where they are."""
+    """A path with the jump that best aligns the early and late parts of a one-image scene.
+
+    Returns None if they match best where they are.
+    """
     scan, amounts, side = scene.scan, scene.amounts[:, 0], scene.scan.side
     order, weighted = np.argsort(scan.time), scene.weight * amounts
     known = np.cumsum((weighted * amounts)[order])

@@ -35,10 +35,10 @@ class Edge(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """Shifts are in pixels, down and to the right, from the sample's place in mid-scan.
+    """The sample's shift over time, in pixels down and to the right of its place in mid-scan.
 
     Attributes:
-        weights: `(shapes, 2)`: of the drift, of each curve, and of each jump.
+        weights: `(shapes, 2)`: the size of the drift, of each curve, and of each jump.
         jump_times: From −½ to ½, as the times of `Visits`.
         softness: How a shift by a part of a pixel mixes neighbours, from 0 (a sinc) to 1 (linear).
     """
@@ -77,7 +77,7 @@ class Path:
         return np.asarray(self.edge.hard * np.sign(shifts) * lines)
 
     def shapes(self, time: Array) -> Array:
-        """`(times, shapes)`, which are all 0 in mid-scan."""
+        """The basis functions at these times, as `(times, shapes)`. All are 0 in mid-scan."""
         time = np.append(time, 0)
         curves = smooth_curves(time + 0.5, CURVES + 1)[1:]
         shapes = np.vstack([time, curves, time > self.jump_times[:, None]]).T

@@ -32,7 +32,7 @@ def _classes(side: int) -> tuple[Array, Indices]:
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """`covariance` is `(classes, components, components)`."""
+    """The images' prior covariance for each class, as `(classes, components, components)`."""
 
     side: int
     covariance: Array
@@ -48,7 +48,7 @@ class Prior:
 
     @cached_property
     def precision(self) -> Array:
-        """`(components, components, patterns)`."""
+        """Each pattern's prior precision, as `(components, components, patterns)`."""
         return power(self.covariance, -1).transpose(1, 2, 0).take(self.member, 2)
 
     @property

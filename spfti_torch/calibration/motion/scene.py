@@ -20,7 +20,7 @@ from .path import Path
 from .prior import Prior
 from .shifting import Shifting
 
-# Steps of conjugate gradients in one round. The next round goes on from them.
+# Steps of conjugate gradients in one round. The next round starts from their result.
 STEPS = 8
 # The margin is this many pixels wider than the path reaches.
 _SPARE = 2
@@ -50,19 +50,19 @@ class Sums:
 
 
 class Scene:
-    """It starts as one image at rest, and its methods improve it in place.
+    """A low-rank model of a moving sample. It starts as one still image, and is fitted in place.
 
     Attributes:
         binning: The pixels of the whole scan in one of this `scan`'s, along each axis.
         table: `(stops, components + 1)`: each stop's amounts, and last its offset.
-        mean, covariance: Of the images' Hadamard coefficients in mid-scan. The covariance leaves
-            out that a shift mixes patterns.
+        mean, covariance: The posterior of the images' Hadamard coefficients in mid-scan. The
+            covariance ignores that a shift mixes patterns.
         beyond: How the margin differs from what is expected, with zeros over the field.
         deformed: What a change of the sample's shape adds to each reading, to first order.
         unsolved: The likelihood's gradient by `mean`, where conjugate gradients stopped.
-        contrast: That of `Shifting`.
+        contrast: The share of each reading's pattern that survives the blur of shifting.
         gain: The lamp's change over time, where the stops do not already hold it.
-        variance: Of each reading's noise, and of what the few images leave.
+        variance: Each reading's variance: its noise plus the misfit of the few images.
         cost: Minus the log likelihood of readings that are held out in turn.
     """
 
@@ -87,7 +87,7 @@ class Scene:
         self.clock = scan.time[:, None] ** [1, 2, 3]
 
     def move_to(self, scan: Scan) -> None:
-        """Go on with the whole scan, of which the present one is a part with the same stops."""
+        """Switch to the whole scan, of which the present one is a part with the same stops."""
         known, rank = self.scan.side**2, self.rank
         self._take(scan, 1)
         self.prior = self.prior.at_side(scan.side)
@@ -112,7 +112,7 @@ class Scene:
 
     @property
     def amounts(self) -> Array:
-        """`(readings, components)`."""
+        """How much of each image each reading holds, as `(readings, components)`."""
         return np.asarray(self.table[:, :-1].take(self.scan.stop, 0) * self.gain[:, None])
 
     @property
@@ -132,7 +132,7 @@ class Scene:
 
     @property
     def misfit(self) -> float:
-        """The usual factor by which the readings scatter more than their noise."""
+        """The geometric mean of the readings' variance over their noise variance, at least 1."""
         return max(float(np.exp(np.mean(np.log(self.variance / self.scan.variance)))), 1.0)
 
     @property
@@ -148,7 +148,7 @@ class Scene:
         return np.asarray(np.vecdot(self.amounts, coefficients.T.take(self.scan.pattern, 0)))
 
     def share_of(self, change: Array, moments: Array) -> float:
-        """The share of the cube's energy that a `change` of the readings stands for.
+        """The cube's relative squared error that corresponds to a `change` of the readings.
 
         Each level loses as large a part of its patterns' second `moments` as of its readings.
         """
@@ -214,7 +214,7 @@ class Scene:
 
     @property
     def _extension(self) -> Array:
-        """From a line of the field to the same with the margins that are expected."""
+        """The matrix that pads a line of pixels with its expected margins: zeros or edge values."""
         place = np.arange(-self.margin, self.scan.side + self.margin)
         nearest = place if self.path.edge.dark else place.clip(0, self.scan.side - 1)
         return np.asarray(1.0 * np.equal.outer(nearest, np.arange(self.scan.side)))
@@ -224,7 +224,7 @@ class Scene:
         return np.asarray(edge @ as_pixels(coefficients) @ edge.T + beyond)
 
     def _solve(self, shifting: Shifting, usual: Array, target: Array, steps: int) -> None:
-        """Conjugate gradients, with the covariance of a still sample as the preconditioner.
+        """Solve for the images by conjugate gradients, preconditioned as for a still sample.
 
         `usual` is the precision that the readings give a pattern on average.
         """
@@ -265,7 +265,7 @@ class Scene:
         self.mean, self.beyond = field, around(rest)
 
     def fit_rest(self) -> None:
-        """Given the images: the noise, the priors, each stop's amounts, and the gain."""
+        """Refit the noise, the priors, each stop's amounts and the gain, given the images."""
         self._fit_noise()
         self.prior = self.prior.updated(self.mean, self.covariance)
         scan, weight, gain = self.scan, self.weight, self.gain
@@ -291,7 +291,7 @@ class Scene:
         self.fading = self.fading + step.clip(-1, 1)
 
     def _table_precision(self) -> Array:
-        """Of each stop's prior, which is learned from the stops that lie as far from ZPD."""
+        """The prior precision of each stop's amounts, learned from stops about as far from ZPD."""
         group = np.unique(octave(np.abs(self.scan.stops.opd) // _BURST), return_inverse=True)[1]
         second = outer(self.table.T).transpose(2, 0, 1) + self.table_covariance
         pooled = np.array([second[group == n].mean(axis=0) for n in range(group.max() + 1)])
@@ -302,7 +302,7 @@ class Scene:
         return np.asarray(np.linalg.inv(pooled)[group].transpose(1, 2, 0))
 
     def _fit_noise(self) -> None:
-        """The detector's noise, flicker, and at each level a share of the stop's light."""
+        """Fit the variance: detector noise, flicker, and per level a share of the stop's light."""
         scan, amounts = self.scan, self.amounts
         spread = self.slots.sample(
             outer(self.mean).reshape(self.rank**2, -1),

@@ -1,4 +1,4 @@
-"""A quick test for motion that is too slight for the screen of the instrument to see."""
+"""A quick test for motion that is too slight for `calibration.screen` to detect."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from ...core.bases import hadamard_2d
 from ...core.variances import EVIDENCE
 from ...instrument.acquisition import Acquisition
 
-# It takes the patterns of this side and the OPD samples this near to ZPD, up to so many readings.
+# The test takes the patterns of this side and the OPD samples this near ZPD, up to so many in all.
 _SIDE, _REACH, _READINGS = 64, 32, 2**15
 
 

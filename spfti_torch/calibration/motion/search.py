@@ -1,6 +1,6 @@
-"""The search for the sample's motion, with ever more images.
+"""The search for the sample's motion, which adds the model's images one at a time.
 
-Spare images would take the motion up as further dyes. So it starts with one, and each further image
+Spare images would absorb the motion as further dyes. So it starts with one, and each further image
 is added only once the path has settled.
 """
 
@@ -34,14 +34,14 @@ _EDGES = (
 )
 # The path has settled once a round changes it by less than this share of a pixel, or of its reach.
 _SETTLED, _MOST_ROUNDS = 0.004, 10
-# The images take up a part of each step. One that mostly repeats the last goes this much further.
+# The images absorb a part of each step. A step much like the last is extended by this multiple.
 _HASTE = 2.0
 # A shift of this many pixels leaves an error near −60 dB, and other faults can imitate it.
 _NEGLIGIBLE = 0.01
 
 
 def find_motion(scan: Scan) -> tuple[Scene, Deformation] | None:
-    """The scene of the whole scan, or None if the sample is still."""
+    """Return the whole scan's fitted scene and deformation, or None if the sample is still."""
     part = _part(scan)
     # One image cannot tell a jump from two dyes that lie side by side, so both starts go on.
     grown = [_grown(start) for start in _starts(part, scan.side // part.side)]
@@ -59,7 +59,7 @@ def find_motion(scan: Scan) -> tuple[Scene, Deformation] | None:
 
 
 def _part(scan: Scan) -> Scan:
-    """Those readings that the search takes, with all the stops of the scan."""
+    """The subset of readings that the search uses, with all the stops of the scan."""
     side = min(scan.side, _SIDE)
     count = int(np.searchsorted(scan.pattern, side**2))
     at = np.linspace(0, count - 1, min(count, _READINGS)).round().astype(np.int64)
@@ -67,7 +67,7 @@ def _part(scan: Scan) -> Scan:
 
 
 def _starts(scan: Scan, binning: int) -> list[Scene]:
-    """One image at rest, and one with a far jump if that fits better."""
+    """The starting scenes: one image at rest, and also one with a far jump if that fits better."""
     scene = Scene(scan, binning)
     if (far := leap(scene)) is None:
         return [_settled(_fitted(scene, 2))]
@@ -82,7 +82,7 @@ def _moves(scene: Scene, deformation: Deformation) -> bool:
 
 
 def _grown(scene: Scene) -> tuple[Scene, Deformation]:
-    """With as many images as the readings pay for."""
+    """Add images while each clearly lowers the cost. Return the scene and its deformation."""
     deformation = Deformation()
     tuned = False
     while True:
@@ -94,7 +94,7 @@ def _grown(scene: Scene) -> tuple[Scene, Deformation]:
             break
         (richer := copy(scene)).grow()
         richer = _settled(_fitted(richer, 2))
-        # An image must at least pay for its amount at each stop.
+        # An image adds one parameter for each stop, and must lower the cost by more than that.
         if richer.cost > scene.cost - EVIDENCE - len(scene.table):
             break
         scene = richer
@@ -102,7 +102,7 @@ def _grown(scene: Scene) -> tuple[Scene, Deformation]:
 
 
 def _fitted(scene: Scene, rounds: int = 0) -> Scene:
-    """After these rounds on all but the path, and one more on the images."""
+    """Run `rounds` of EM with the path fixed, then refit the images once more, in place."""
     for _ in range(rounds):
         scene.fit_images()
         scene.fit_rest()
@@ -111,7 +111,7 @@ def _fitted(scene: Scene, rounds: int = 0) -> Scene:
 
 
 def _settled(scene: Scene) -> Scene:
-    """It takes a scene whose images were just fitted."""
+    """Alternate path steps and EM until the path converges. The images must be freshly fitted."""
     time, best, last = np.linspace(-0.5, 0.5, 200), None, np.zeros(0)
     for number in range(_MOST_ROUNDS):
         if number:
@@ -134,9 +134,9 @@ def _settled(scene: Scene) -> Scene:
 
 
 def _plainest(scene: Scene) -> Scene:
-    """With a steady drift in place of its path, unless that predicts clearly worse.
+    """The scene with a steady drift in place of its path, unless that predicts clearly worse.
 
-    Where little light was measured, steps can get stuck on a jump and a curve that add up to one.
+    Where little light was measured, steps can get stuck on a jump and a curve that sum to a drift.
     """
     path, time = scene.path, scene.scan.time
     if not path.weights[1:].any():
@@ -151,7 +151,7 @@ def _plainest(scene: Scene) -> Scene:
 
 
 def _with_best_optics(scene: Scene, fully: bool) -> Scene:
-    """With the edge and the softness that best predict held-out readings.
+    """The scene with the edge model and the softness that best predict held-out readings.
 
     Unless `fully`, only the edge's hardness is tried.
     """

@@ -1,4 +1,4 @@
-"""What the patterns read of images that move along a path.
+"""The forward model for motion: the readings of images that move along a path.
 
 Images here are `(components, side, side)` in pixels, with a margin around the field. The margin
 holds what lies outside in mid-scan and comes into view at other times.
@@ -24,9 +24,9 @@ _LEAST_CONTRAST = 0.1
 
 
 def _kernels(distance: Array, softness: float) -> Array:
-    """Interpolation weights, which depend on the optics.
+    """Interpolation weights for a sub-pixel shift, from sinc to linear as `softness` grows.
 
-    A scene that they have smoothed shifts by a sinc, and one with sharp edges linearly.
+    A scene that the optics have smoothed shifts by a sinc, and one with sharp edges linearly.
     """
     sharp, soft = (
         np.sinc(distance) * np.sinc(distance / lobes) * (np.abs(distance) < lobes)
@@ -40,7 +40,7 @@ def _kernels(distance: Array, softness: float) -> Array:
 
 
 def shift_matrices(shifts: Array, outside: Array, softness: float, side: int, margin: int) -> Array:
-    """`(shifts, side, side + 2 margin)`: from a line of pixels to its shifted Hadamard transform.
+    """`(shifts, side, side + 2 margin)` matrices that shift a line, then Hadamard-transform it.
 
     For each shift, `outside` pixels at its start show the margin alone, or at its end if negative.
     """
@@ -48,7 +48,7 @@ def shift_matrices(shifts: Array, outside: Array, softness: float, side: int, ma
     taps = _kernels(np.arange(-reach, reach + 1) + shifts[:, None], softness)
     wide, pixel = np.zeros((len(shifts), side, side + 2 * reach)), np.arange(side)[:, None]
     wide[:, pixel, pixel + np.arange(2 * reach + 1)] = taps[:, None]
-    # Beyond the margin its last pixel goes on. At a hard edge the field's own last pixel does.
+    # Beyond the margin its last pixel is repeated. At a hard edge the field's own last pixel is.
     cut = reach - margin * (not outside.any())
     matrices = wide[..., cut:-cut]
     matrices[..., 0] += wide[..., :cut].sum(axis=2)
@@ -96,7 +96,7 @@ class Shifting:
         return cls(side, margin, binning, amounts, *course, knot, later, row, col)
 
     def varied(self, **changes: Any) -> Self:
-        """With other `shifts`, `outside` or `softness` at the same knots."""
+        """A copy with other `shifts`, `outside` or `softness` at the same knots."""
         other = replace(self, **changes)
         vars(other)["_table"] = self._table
         return other
@@ -136,7 +136,7 @@ class Shifting:
         return np.asarray(now + self.later * (then - now), float).clip(_LEAST_CONTRAST, 1)
 
     def coefficients(self, images: Array) -> Array:
-        """`(readings, components)`: of each reading's pattern, at its time."""
+        """The shifted images' Hadamard coefficients at each reading, `(readings, components)`."""
         now, then = self._frames(images).take(self._index).swapaxes(0, 1)
         return np.asarray(now + self.later[:, None] * (then - now), float)
 

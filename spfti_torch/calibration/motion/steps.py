@@ -17,11 +17,11 @@ _MOST_JUMPS = 6
 
 
 def equations_of(scene: Scene, slopes: Array) -> Equations:
-    """For `(readings, n)` derivatives of the readings, with the images projected out.
+    """The normal equations for `(readings, n)` derivatives, with the images projected out.
 
     What a few images leave of one pattern is alike in all its readings, and so says less than as
     much noise would. The scatter of the patterns' own scores shows how much less (P. Huber's
-    sandwich), and the equations are weakened by that. What they leave can also imitate a shift of
+    sandwich), and the equations are weakened by that. That residual can also imitate a shift of
     the whole image, so they are weakened by the scene's `discount` at least.
     """
     weight, amounts = scene.weight, scene.amounts * scene.contrast[:, None]
@@ -40,12 +40,12 @@ def equations_of(scene: Scene, slopes: Array) -> Equations:
 
 
 def _between(time: Array, count: int) -> float:
-    """The time after this many of the sorted readings."""
+    """The time midway between the first `count` of the sorted readings and the rest."""
     return float(time[count - 1 : count + 1].mean())
 
 
 def _likeliest_jump(scene: Scene, slopes: Array) -> float:
-    """The time at which the residual's pull on the path changes most (a cumulative sum test)."""
+    """The likeliest time of a further jump, by a cumulative sum (CUSUM) test on the score."""
     order = np.argsort(scene.scan.time)
     weighted = (slopes * scene.weight[:, None])[order]
     pull = np.cumsum(weighted * scene.residual[order, None], axis=0)
@@ -79,7 +79,7 @@ def retimed(scene: Scene) -> Path:
 
 
 def with_evidence(equations: Equations, now: Array, groups: list[Indices], free: Indices) -> Array:
-    """New values for unknowns that are `now` these. Each of the `groups` needs evidence.
+    """Step from the values `now` to new ones, keeping only the `groups` that have evidence.
 
     The `free` unknowns need none, and all others become 0.
     """
@@ -97,7 +97,7 @@ def with_evidence(equations: Equations, now: Array, groups: list[Indices], free:
 
 
 def stepped(scene: Scene) -> Path:
-    """A better path for the scene's images. It may gain a jump, or lose any of its parts."""
+    """The path after one Gauss–Newton step. It may gain a jump, or lose any of its parts."""
     path, shifting, pixels = scene.path, scene.shifting(), scene.pixels
     slopes = np.zeros((len(scene.scan), 2))
     for axis, nudge in enumerate(_NUDGE * scene.binning * np.eye(2)):
@@ -105,7 +105,7 @@ def stepped(scene: Scene) -> Path:
         slopes[:, axis] = (more.read(pixels) - less.read(pixels)) / (2 * nudge[axis])
     if len(path.jumps) < _MOST_JUMPS:
         path = path.with_jump(_likeliest_jump(scene, slopes), np.zeros(2))
-    # The test of evidence wants shapes that are as large as they may be.
+    # The evidence test needs shapes scaled to their largest plausible size.
     largest = scene.scan.side * scene.binning / 2
     columns = largest * path.shapes(scene.scan.time)[:, :, None] * slopes[:, None]
     equations, now = equations_of(scene, columns.reshape(len(slopes), -1)), path.weights / largest

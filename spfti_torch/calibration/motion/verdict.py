@@ -1,4 +1,4 @@
-"""The motion that was found: its figures, its words, and the error that it leaves."""
+"""Reporting the sample's motion: its measurements, its description and the remaining error."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -34,7 +34,7 @@ def _figures(path: Path, deformation: Deformation) -> dict[str, Any]:
 def judged(
     scene: Scene, deformation: Deformation
 ) -> tuple[list[str], dict[str, Any], list[str], float]:
-    """The names and the figures for the report, the warnings, and the share of error."""
+    """The report's names and numbers, the warnings, and the remaining relative squared error."""
     figures, warnings = _figures(scene.path, deformation), []
     # The correction is only as good as the images are.
     change, side = np.vecdot(scene.amounts, scene.seen) - scene.still(scene.mean), scene.scan.side
@@ -57,7 +57,7 @@ def judged(
 
 
 def motion_words(figures: Mapping[str, Any]) -> str:
-    """What `spfti check` says of it."""
+    """The sentence in which `spfti check` describes the motion."""
 
     def shift(pixels: list[float]) -> str:
         down, right = pixels

@@ -1,4 +1,4 @@
-"""The course of the first stage: triggers, clipping, the regression and the lamp."""
+"""The pipeline of calibration's first stage: triggers, clipping, the regression and the lamp."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -30,11 +30,11 @@ from .verdict import Verdict, verdict
 
 @dataclass(frozen=True, eq=False)
 class Mended:
-    """`acquisition` is the one that was given, unless something was found.
+    """The result of the readout stage. `acquisition` is the input, unless a defect was found.
 
     Attributes:
-        names: Of all that was mended.
-        figures: For the report.
+        names: The names of the corrected defects.
+        figures: Their measurements, for the report.
         gaps: The OPD indices at which all-on was clipped, and is now missing.
     """
 
@@ -89,7 +89,7 @@ def mend_readout(acquisition: Acquisition) -> Mended:
         readout, repeats, halves = seen(lamp.gain)
     everything = sorted(defects + more, key=lambda defect: defect.place)
     found_here = [defect.name for defect in everything]
-    if acquisition.shape[0] == 1 and np.ptp(drift):  # No fit of spectra will follow to mend it.
+    if acquisition.shape[0] == 1 and np.ptp(drift):  # No fit of spectra will correct it later.
         found_here.append(Drift.name)
         figures["drift"], drift = drift[-1] / drift[0] - 1, gain
     if flips := stream.masks.alternates and halves is not None and bool(np.ptp(drift)):
@@ -114,7 +114,10 @@ def mend_readout(acquisition: Acquisition) -> Mended:
 
 
 def _with_wander(stream: Stream, usable: Array) -> tuple[Lamp, list[ReadoutDefect]] | None:
-    """The wander comes first, since defects that were fitted without it may only imitate it."""
+    """Fit the lamp's wander, and then the other defects. Return None if there is no wander.
+
+    The wander comes first, since defects that were fitted without it may only imitate it.
+    """
     found: tuple[Lamp, list[ReadoutDefect]] | None = None
     for _ in range(2):
         readout = Readout(stream, [] if found is None else found[1])

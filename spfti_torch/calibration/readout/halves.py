@@ -1,4 +1,4 @@
-"""What the masks' readings must obey, whatever the sample: the two kinds of residual."""
+"""Two checks that hold for any sample: repeats agree, and each mask passes half the light."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,7 +29,7 @@ def mean_in(group: Indices, values: Array, weight: Array) -> Array:
 
 
 def by_cell(squares: Array, weight: Array, level: Indices, ring: Indices) -> Array:
-    """The mean of `squares` for each spatial level and ring. A sparse cell follows the others."""
+    """The mean of `squares` for each level and OPD ring, shrunk towards a separable model."""
     squares, falloff = squares + np.finfo(np.float32).tiny, np.ones(len(squares))
     for _ in range(3):
         size = mean_in(level, squares / falloff, weight)[level] + 1e-150
@@ -41,7 +41,7 @@ def by_cell(squares: Array, weight: Array, level: Indices, ring: Indices) -> Arr
 
 @dataclass(frozen=True, eq=False)
 class Repeats:
-    """The readings of each slot, which differ by noise alone. `usable` is 0 or 1 for each."""
+    """Statistics of each slot's repeats, which differ by noise alone. `usable` is 0 or 1."""
 
     stream: Stream
     value: Array
@@ -60,7 +60,7 @@ class Repeats:
 
     @cached_property
     def variance(self) -> Array:
-        """Of each reading's noise, or 0 if there are too few repeats."""
+        """Each reading's noise variance, or 0 if there are too few repeats."""
         earlier, later = (part[sample_of(len(part))] for part in self._pairs)
         if len(later) < 4 * LEAST_SPARE:
             return np.zeros(len(self.value))
@@ -70,7 +70,7 @@ class Repeats:
 
     @cached_property
     def trusted(self) -> Array:
-        """A weight that is 0 for a spike."""
+        """Each reading's robust weight, which is 0 for a spike."""
         if not self.variance.any():
             return self.usable
         slot, squares = self.stream.slot, (self.value - self.usual) ** 2
@@ -85,15 +85,16 @@ class Repeats:
 
 
 class Halves:
-    """Each mask reads a `share` of its stop's half-light level, and its pattern's value besides.
+    """A fit of each stop's half-light level (half of all-on), with the masks' residuals from it.
 
-    That value is as likely above 0 as below, and the two masks of a split pair cancel it. So the
-    readings are averaged in *groups*: one for each pattern at each stop, and one for all-off.
+    Each mask reads a `share` of that level, plus its pattern's value. That value is as likely above
+    0 as below, and the two masks of a split pair cancel it. So the readings are averaged in
+    *groups*: one for each pattern at each stop, and one for all-off.
 
     Attributes:
         first: One reading of each group.
         level, level_variance: The half-light level of each visit.
-        residual, variance, weight: Of each group.
+        residual, variance, weight: One value for each group.
     """
 
     def __init__(self, repeats: Repeats, share: Array) -> None:
@@ -140,12 +141,12 @@ class Halves:
         return np.asarray(np.bincount(self.visit, weight * means) / total)
 
     def centred(self, means: Array) -> Array:
-        """Less what their stop's half-light level explains."""
+        """The groups' `means` less what their stop's half-light level explains."""
         return np.asarray(means - self.share * self.level_of(means)[self.visit])
 
     @property
     def beyond_all_on(self) -> Array:
-        """For each visit, by how much the other masks put the level higher than all-on does.
+        """For each visit, the half-light level from the other masks less that from all-on.
 
         A part that follows the level is always taken, as a leak too slight to report would give.
         The rest is taken where it is beyond chance.
@@ -162,7 +163,7 @@ class Halves:
 
     @property
     def sure_level(self) -> Array:
-        """Of each reading's visit. It is shrunk to 0 where it may be noise."""
+        """The half-light level at each reading, shrunk to 0 where it may be noise."""
         chance = SPIKE_SIGMAS**2 * self.level_variance
         kept = 1 - chance / np.maximum(self.level**2, chance)
         return np.asarray((self.level * kept)[self.visit][self.group])

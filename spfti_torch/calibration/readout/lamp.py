@@ -32,11 +32,11 @@ class _Rows(NamedTuple):
 
     Attributes:
         light, residual: The expected reading, and the reading less that.
-        share: Of the stop's half-light level.
-        visit, slot: They number the runs of one stop, and of one pattern there.
-        sign: With which the pattern's value enters.
+        share: The fraction of the stop's half-light level that the row reads.
+        visit, slot: The numbers of the runs of one stop, and of one pattern there.
+        sign: The sign with which the pattern's value enters.
         own: The variance of the pattern's value in the reading.
-        loose: That of the half-light level.
+        loose: The prior variance of the half-light level.
     """
 
     light: Array
@@ -110,7 +110,7 @@ def may_wander(repeats: Repeats, halves: Halves, share: Array) -> bool:
 
 
 class _Smoother:
-    """For a process of this RMS, length in rows, and order.
+    """A Kalman smoother for a Gauss–Markov gain of RMS `size`, `length` in rows, and `order`.
 
     Attributes:
         cost: Minus the log likelihood.
@@ -148,7 +148,7 @@ class _Smoother:
         self.cost = float(np.log(np.concatenate(logs)).sum() + misfit) / 2
 
     def solved(self, rng: np.random.Generator | None = None) -> Array:
-        """For each row: the gain less 1, and the half-light level's change.
+        """The estimates of the gain less 1, and of the half-light level's change, for each row.
 
         With `rng` it gives a draw of their errors instead.
         """
@@ -158,7 +158,7 @@ class _Smoother:
 
 
 def _learnt(rows: _Rows, paired: bool) -> tuple[_Rows, float, float, int] | None:
-    """The likeliest process, if it has evidence, and the rows with the noise that is left."""
+    """Fit the wander: return reweighted rows, its RMS, length and order, or None if no evidence."""
     quietest, power = 1 / rows.weight.max(), rows.light**2 * (rows.weight > 0)
     group = rows.visit if paired else rows.slot
     best = np.argsort(-np.bincount(group, power)[group], kind="stable")
@@ -168,11 +168,11 @@ def _learnt(rows: _Rows, paired: bool) -> tuple[_Rows, float, float, int] | None
         some = some._replace(own=some.loose)
 
     def quieter(part: _Rows, share: float) -> _Rows:
-        """Rough wander was also counted as noise that grows with the light."""
+        """Keep only a `share` of the light-dependent noise, in which rough wander was counted."""
         return part._replace(weight=part.weight / (share + (1 - share) * quietest * part.weight))
 
     def process(logs: Array, order: int) -> Array:
-        """The readings show the steps best, so the first number is their size, and not the RMS."""
+        """Decode RMS, length and noise share. `logs[0]` is the better-determined step size."""
         return np.asarray(
             np.exp(logs + np.array([logs[1] * (order - 0.5), np.log(_USUAL_LENGTH), 0]))
         )
@@ -198,7 +198,7 @@ def _learnt(rows: _Rows, paired: bool) -> tuple[_Rows, float, float, int] | None
 
 
 def _with_steady_level(rows: _Rows, level: Array, change: Array) -> _Rows:
-    """From stop to stop, the half-light level is a smooth drift plus fringes, which die away."""
+    """The rows with a prior on the half-light level: a smooth drift, plus fringes that die away."""
     first = np.flatnonzero(np.diff(rows.visit, prepend=-1))
     found, time = (level + change)[first], np.linspace(-1, 1, len(level))[first]
     if len(first) < 4 * LEAST_SPARE:
@@ -213,7 +213,7 @@ def _with_steady_level(rows: _Rows, level: Array, change: Array) -> _Rows:
 
 
 class Lamp(NamedTuple):
-    """`gain` is for each reading. The others are for each row, in time order.
+    """The fitted wander. `gain` is for each reading, `run` and `doubt` for each row in time order.
 
     Attributes:
         run: Numbers the runs of one pattern at one stop.
@@ -233,7 +233,7 @@ def _is_even(repeats: Repeats, share: Array) -> bool:
 
 
 def find_wander(repeats: Repeats, halves: Halves, share: Array) -> Lamp | None:
-    """None unless there is evidence for it."""
+    """Estimate the lamp's gain over time. Return None if there is no evidence of wander."""
     stream, masks = repeats.stream, repeats.stream.masks.count
     rows = _rows(repeats, halves, share)
     if (learnt := _learnt(rows, _is_even(repeats, share))) is None:

@@ -34,7 +34,7 @@ _DRIFT_DEGREE = 3
 
 
 class Readout:
-    """Some defects of the masks and the detector, and a gain for each reading."""
+    """A model of the masks and the detector with these defects, which it can apply or undo."""
 
     def __init__(self, stream: Stream, defects: Iterable[ReadoutDefect]) -> None:
         self.stream, self.defects = stream, sorted(defects, key=lambda defect: defect.place)
@@ -50,16 +50,16 @@ class Readout:
 
     @property
     def share(self) -> Array:
-        """Of its stop's half-light level, which each mask passes of an even sample."""
+        """Each mask's reading of a uniform sample, over its stop's half-light level."""
         stream, leak = self.stream, self.mirrors.leak
         level = self.mirrors.half_light().flat[pattern_order(stream.side)][stream.pattern]
         return np.asarray(level + (stream.pattern == 0) * stream.sign * (1 - leak))
 
 
 def _thinned(stream: Stream, usable: Array) -> tuple[Array, Array]:
-    """The coarsest patterns and a spread of the others, and which of them can be used.
+    """Select the coarsest patterns and a spread of the others, and flag the usable readings.
 
-    A reading cannot be if one of those just before it is unknown.
+    A reading is unusable if one of those just before it is unknown.
     """
     block = np.arange(len(stream)) // _BLOCK
     stride = len(stream) // _MOST_READINGS + 1
@@ -70,7 +70,7 @@ def _thinned(stream: Stream, usable: Array) -> tuple[Array, Array]:
 
 
 def _equations(now: Readout, trials: list[ReadoutDefect], gain: Array, usable: Array) -> Equations:
-    """For a step of the weights of the `trials`, and then of the drift's terms."""
+    """The normal equations for a step in the weights of the `trials`, and then of the drift."""
     stream, slot = now.stream, now.stream.slot
     repeats = Repeats(stream, now.undone(stream.value) / gain, usable)
     drift = legendre.legvander(2 * stream.time, _DRIFT_DEGREE).T[1:]
@@ -129,7 +129,7 @@ def _equations(now: Readout, trials: list[ReadoutDefect], gain: Array, usable: A
 
 
 def fit_readout(stream: Stream, usable: Array, gain: Array) -> tuple[list[ReadoutDefect], Array]:
-    """The defects with evidence, and the smooth drift of the light at each reading.
+    """Fit the readout. Return the defects with evidence, and the light's drift at each reading.
 
     Args:
         usable: 0 for a reading that is known to be wrong, and otherwise 1.
@@ -143,7 +143,7 @@ def fit_readout(stream: Stream, usable: Array, gain: Array) -> tuple[list[Readou
         found, drift, sizes = _fitted(part, trials, usable, gain[kept])
         if max(sizes, default=0) <= _IMPLAUSIBLE:
             return found, _drift(stream.time, drift)
-        del trials[int(np.argmax(sizes))]  # Its form does not hold that far.
+        del trials[int(np.argmax(sizes))]  # Its model does not hold at that size.
 
 
 def _drift(time: Array, weights: Array) -> Array:

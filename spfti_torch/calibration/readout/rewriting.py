@@ -21,7 +21,7 @@ _DIM = 0.03
 def ideal_readings(
     readout: Readout, repeats: Repeats, halves: Halves | None
 ) -> tuple[Array, Array]:
-    """Each mask's ideal reading, and which rows have theirs."""
+    """Each mask's corrected reading, and a flag for each row whose readings are all known."""
     stream, value, known = readout.stream, repeats.value, repeats.usable > 0
     if halves is not None:
         at, all_on = halves.visit[halves.group], stream.pattern == 0
@@ -31,14 +31,14 @@ def ideal_readings(
             value = value - ~all_on * readout.share * halves.beyond_all_on[at]
         if stream.masks.alternates and np.ptp(readout.mirrors.half_light()):
             value = value - level * _own_shares(stream, value, level, repeats.trusted)
-        # Where all-on is clipped, the other masks still tell it.
+        # Where all-on is clipped, the other masks still give its value.
         stand_in = all_on & ~known & (halves.level_variance[at] < stream.peak**2)
         value, known = np.where(stand_in, ideal * level, value), known | stand_in
     return value, stream.whole_rows(known)
 
 
 def _own_shares(stream: Stream, value: Array, level: Array, weight: Array) -> Array:
-    """Each pattern's further half-light level, from the stops that showed both its masks."""
+    """Each pattern's relative excess half-light level, from stops that showed both its masks."""
     pair = numbered(stream.stop * stream.side**2 + stream.pattern)
     weights = [weight * (stream.sign == sign) for sign in (1, -1)]
     excess = np.mean([mean_in(pair, value - level, each) for each in weights], axis=0)[pair]
@@ -75,7 +75,10 @@ def noise_of_rows(stream: Stream, value: Array, known: Array, scan: Acquisition)
 
 
 def noise_of_sums(halves: Halves, scan: Acquisition) -> Array | None:
-    """The pairs' sums put a bound on the noise, which a varying throughput had loosened."""
+    """A bound on each row's noise variance from the pairs' sums, or None if it gains little.
+
+    A varying throughput inflates the stated variance. The bound is used if it halves that.
+    """
     stated, others = with_references(scan)[1], halves.residual[halves.pattern > 0]
     bound = 4 * np.median(others**2) / MEDIAN_OF_CHI_SQUARE
     if stated is None or stated.mean() * raw_unit(scan.instrument) ** 2 < 2 * bound:
@@ -86,7 +89,7 @@ def noise_of_sums(halves: Halves, scan: Acquisition) -> Array | None:
 def averaged_runs(
     stream: Stream, halves: Halves, lamp: Lamp, value: Array, known: Array, variance: Array
 ) -> tuple[Array, Array, Array]:
-    """Repeats share the error of the lamp's gain, so each run of them becomes one reading."""
+    """Average each run of repeats into one reading, since they share the lamp gain's error."""
     count, run = stream.masks.count, lamp.run
     level = halves.level[halves.visit][halves.group]
     own = (stream.sign * (value - level)).reshape(-1, count)
@@ -100,7 +103,7 @@ def averaged_runs(
 def rebuilt(
     acquisition: Acquisition, stream: Stream, value: Array, known: Array, variance: Array | None
 ) -> Acquisition:
-    """With these readings of the `known` rows. All three arrays are in time order."""
+    """The acquisition with new readings, and only the `known` rows. Arrays are in time order."""
     order = np.argsort(stream.row[:: stream.masks.count])
     readings = value.reshape(len(order), -1)[order]
     variance = None if variance is None else variance[order]

@@ -1,4 +1,4 @@
-"""What the readout's defects still cost once they are mended, and what the user can do."""
+"""The error that remains after the readout's defects are corrected, and advice for the user."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ _BETTER = {
 
 
 class Verdict(NamedTuple):
-    """`error` is the cube's squared error that remains, as a share of its energy.
+    """The readout stage's warnings, and the remaining squared `error` over the cube's energy.
 
     Attributes:
         covers: What the cube is of, if that is not the scene itself.
@@ -29,7 +29,7 @@ class Verdict(NamedTuple):
 
 
 def _white_share(stream: Stream, halves: Halves) -> float:
-    """The share of the image's energy that it would have, were the finest patterns all error."""
+    """The image's relative squared error, if the finest patterns hold only a white error."""
     level, power = stream.level[halves.first], halves.level[halves.visit] ** 2
     counts = np.bincount(level, power * (halves.weight > 0)) + 1e-300
     each = np.bincount(level, power * halves.residual**2 * (halves.weight > 0))
