@@ -16,18 +16,18 @@ CONTEXT = 9
 
 
 def single_precision(like: Tensor) -> AbstractContextManager[Any]:
-    """Images may be hundreds of times their error, which mixed precision would round away."""
+    """Return a context that turns autocast off, since it would round away the images' errors."""
     kind = like.device.type
     return torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else nullcontext()
 
 
 class Graph(nn.Module):
-    """A graph from named float32 arrays to one, whose sizes are all free.
+    """An exportable network from named float32 arrays of variable size to one array.
 
     Attributes:
         inputs: The arguments of `forward`, in order, each with its axes. A number is a fixed size.
         limits: The arguments of the constructor, each with its largest value.
-        version: That of its checkpoints.
+        version: The format version of its checkpoints.
     """
 
     inputs: ClassVar[dict[str, tuple[str | int, ...]]]
@@ -48,7 +48,7 @@ class Graph(nn.Module):
 
 
 class Perceptron(nn.Module):
-    """A small network on the last axis, whose output starts at 0."""
+    """A multilayer perceptron on the last axis, initialised to output 0."""
 
     def __init__(self, *sizes: int) -> None:
         super().__init__()

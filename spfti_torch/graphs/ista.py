@@ -4,11 +4,12 @@ ISTA minimises `½ ‖y − A x‖² + λ ‖Ψᵀ x‖₁` by a gradient step a
 
     x ← shrink(x + K Aᵀ (A K Aᵀ + N)⁻¹ (y − A x))
 
-The step is preconditioned by a covariance `K` between the bands, which the layer reads off `x`. A
-few rounds of conjugate gradients stand for the inverse. `shrink` thresholds the finest Haar details
-at every shift, which are the differences between neighbours, and then cuts off negative voxels.
+The step is preconditioned by a covariance `K` between the bands, estimated from `x`. The inverse is
+solved directly for the *colours*, which are the leading spectral components of `K`, and by a few
+Richardson iterations for the rest. `shrink` thresholds the finest Haar details at every shift,
+which are the differences between neighbours, and then cuts back negative voxels.
 
-At the end, what the cube clearly leaves of the readings is added back.
+At the end, a Wiener filter adds back the part of the residual that is clearly signal.
 
 The make-up of `K` and the thresholds are learned functions of ratios of energies. So one set of
 weights serves every size, sampling ratio, SNR and unit. Cubes are `(batch, side, side, bands)`.
@@ -32,7 +33,7 @@ from .scales import COLOURS, SHELLS, constants
 _TINY = 1e-14
 # Colours below this share of the energy are damped, since rounding would steer them.
 _FAINTEST = 1e-4
-# The numbers that describe a layer's state.
+# The number of features that describe a layer's state.
 _STATE = 4 * SHELLS + 2
 
 
@@ -83,7 +84,7 @@ class _Problem(NamedTuple):
 
 
 def _colours(covariance: Tensor, earlier: Tensor, probes: Tensor) -> Tensor:
-    """Rows `U` with `Uᵀ U` near the `covariance`, whose trace is at most 1.
+    """Return a low-rank factor `U` with `Uᵀ U ≈ covariance`, whose trace is at most 1.
 
     It is a power iteration from the `earlier` rows, with Nyström's approximation by elimination.
     """
@@ -136,7 +137,7 @@ class _Step(nn.Module):
             self._sizes, 1
         )
 
-        with torch.no_grad():  # Each shell counts about alike.
+        with torch.no_grad():  # Normalise, so that the shells weigh about equally.
             energy = (shells @ _dot(grid, grid))[..., 0]
             weighed = grid * ((energy + floor).rsqrt() @ shells)[..., None]
             shown = weighed.mT @ weighed / SHELLS
@@ -144,7 +145,7 @@ class _Step(nn.Module):
             own = ((shown @ problem.atoms) * problem.atoms).sum(1).unflatten(1, (2, -1))
             own = _shares(own.clamp(min=0)) + 1e-6
 
-        # What the colours leave is like the weaker ones, sparse, or new at single frequencies.
+        # The rest of the covariance: weaker colours, sparse spectra, and single frequencies.
         spread = (
             _shares(own ** (0.9 + 0.5 * powers.tanh())[..., None]) * _factor(sparse - 3)[..., None]
         )
@@ -193,13 +194,13 @@ def _remainder(problem: _Problem, x: Tensor) -> Tensor:
 
 
 def _differences(x: Tensor) -> tuple[Tensor, Tensor]:
-    """To the next row and the next column, and 0 at the far edges."""
+    """Return forward differences along the rows and the columns, with 0 at the far edges."""
     below, right = torch.cat([x[:, 1:], x[:, -1:]], 1), torch.cat([x[:, :, 1:], x[:, :, -1:]], 2)
     return below - x, right - x
 
 
 class _Shrink(nn.Module):
-    """Thresholds, and the step's length, which a small CNN sets for each pixel."""
+    """The shrinkage step. A small CNN sets the thresholds and the step length at each pixel."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -243,7 +244,7 @@ class _Shrink(nn.Module):
 
 
 class ScaleIsta(Graph):
-    """From the measured slots up to one resolution, and the cube at the last, to the cube."""
+    """Unrolled ISTA at one resolution: from its measured slots and a coarser cube to the cube."""
 
     version: ClassVar = 2
     limits: ClassVar = {"layers": 12, "width": 256, "rounds": 12}

@@ -36,7 +36,7 @@ def _conv(inputs: int, outputs: int, size: int, stride: int = 1, gain: float = 1
 
 
 class _Batch:
-    """Work across each scene's channels, on features of `(scenes · channels, n, rows, cols)`.
+    """Operations across each scene's channels, on `(scenes · channels, n, rows, cols)` features.
 
     Torch is fastest with the features last in memory. An exported graph has one scene, and ONNX
     Runtime chooses its own layout.
@@ -83,7 +83,7 @@ class _Block(nn.Module):
 
 
 class _Step(nn.Module):
-    """A change of each channel, with the features for the next step."""
+    """One denoising step, which returns each channel's update and features for the next step."""
 
     def __init__(self, width: int, filters: int) -> None:
         super().__init__()
@@ -99,7 +99,7 @@ class _Step(nn.Module):
     def forward(
         self, shown: Tensor, context: Tensor, state: Tensor | None, batch: _Batch
     ) -> tuple[Tensor, Tensor]:
-        """`shown` has each channel's image, and its two pulls towards the data."""
+        """Run the step. `shown` stacks each channel's image and two data-consistency updates."""
         with single_precision(shown):
             free = self.filters - self.filters.mean((2, 3), keepdim=True)
             images = pad(shown[:, :1], (2, 2, 2, 2), "replicate")
@@ -118,7 +118,7 @@ class _Step(nn.Module):
 
 
 class _ErrorHead(nn.Module):
-    """Each channel's two standard errors and two shared factors at each pixel."""
+    """The head that predicts each channel's error per pixel: two deviations, two shared factors."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -142,11 +142,12 @@ def _mixed(matrix: Tensor, images: Tensor) -> Tensor:
 
 
 class ChannelPrior(Graph):
-    """From the inputs of `whitening` and `channels` to a correction of `start`, and its error.
+    """The unrolled CNN prior, which returns a correction of the images `start`, and its error.
 
-    It goes on from an earlier correction `guess` if `warm` is 1. With none, both are 0. The output
-    is `(components, 5, side, side)`: the correction, then the features of `_ErrorHead`. In torch
-    all but `hadamard` may have a leading axis of scenes.
+    Its inputs come from `whitening` and `channels`. With `warm` 1 it continues from an earlier
+    correction `guess`. Otherwise both are 0. The output is `(components, 5, side, side)`: the
+    correction, then the features of `_ErrorHead`. In torch all inputs but `hadamard` may have a
+    leading axis of scenes.
     """
 
     version: ClassVar = 3

@@ -1,7 +1,7 @@
-"""The walk of the ISTA network from a coarse cube to the full one.
+"""Running the ISTA network coarse to fine, from a binned cube to the full one.
 
 The first `n × n` patterns measure the scene binned to `n × n` pixels. So one graph solves each
-resolution in turn, whatever the cube's size. The walk takes NumPy arrays or torch tensors.
+resolution in turn, whatever the cube's size. `climb` takes NumPy arrays or torch tensors.
 """
 
 from collections.abc import Callable
@@ -17,14 +17,14 @@ from ..subspace.spectra import atoms
 
 # Patterns are grouped as the finest level, the next, and all coarser ones.
 SHELLS = 3
-# The step is exact for this many of the strongest colours.
+# The step is exact for this many colours, which are the leading spectral components.
 COLOURS = 8
-# The walk starts at this side, and goes round twice there, since it begins with no spectra.
+# The coarsest side. It is solved twice, since the first call starts with no spectra.
 _FIRST_SIDE = 4
 
 
 def sides(side: int) -> list[tuple[int, int]]:
-    """The side of each call's start, and of its result."""
+    """Return the input side and the output side of each call of the network."""
     first = min(side, _FIRST_SIDE)
     return [
         *pairwise([first, first, *(2**n for n in range(first.bit_length() - 1, side.bit_length()))])
@@ -42,7 +42,7 @@ def _widening(side: int, before: int) -> Array:
 
 
 def constants(bands: int, interferogram: str, side: int, before: int) -> dict[str, Array]:
-    """The graph's inputs that no reading changes."""
+    """Return the graph's inputs that do not depend on the readings."""
     levels = pattern_levels(side).reshape(side, side)
     shell = np.minimum(levels.max() - levels, SHELLS - 1)
     return {
@@ -63,7 +63,7 @@ def climb(
     interferogram: str,
     convert: Callable[[Array], Any],
 ) -> Any:
-    """The cube, from folded grids. All are `(batch, side, side, bands)`.
+    """Reconstruct the cube from folded grids, coarse to fine. All are `(batch, side, side, bands)`.
 
     `convert` takes a NumPy constant to the type of `mean`.
     """

@@ -1,4 +1,4 @@
-"""Torch modules, to and from safetensors."""
+"""Building networks from safetensors checkpoints, and saving them."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -35,6 +35,7 @@ M = TypeVar("M", bound=nn.Module)
 
 
 def new_graph(method: str, architecture: Mapping[str, int]) -> Graph:
+    """Return an untrained graph for `method`, of the version that `architecture` implies."""
     kind = _GRAPHS[method][version_of(method, architecture) - 1]
     if set(architecture) != set(kind.limits):
         names = ", ".join(_GRAPHS[method][-1].limits)
@@ -43,6 +44,7 @@ def new_graph(method: str, architecture: Mapping[str, int]) -> Graph:
 
 
 def build_graph(info: CheckpointInfo) -> Graph:
+    """Return a checkpoint's graph with its weights loaded."""
     return with_weights(lambda: new_graph(info.method, info.architecture), info)
 
 

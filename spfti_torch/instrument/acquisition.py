@@ -1,4 +1,4 @@
-"""What was measured, checked once."""
+"""`Acquisition`: the readings of one sample, validated on construction."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ from .model import Instrument
 
 # Sums of squares of readings, and of their reciprocals, must stay inside float64.
 _LARGEST = 1e100
-# A recorded position may lie this many steps from the sample that it stands for.
+# A recorded position may lie this many steps from its nominal OPD index.
 MOST_POSITION_ERROR = 4.0
 # The fields that say which slot a reading is of, and how it was taken.
 ROW_FIELDS = ("opd", "row", "col", "probability", "position", "time", "sign")
@@ -47,7 +47,7 @@ class Acquisition:
         level_removed: False if a single port's constant level is still in `value`, for
             calibration to remove.
         pairs: For split masks, both raw readings of each row as `(readings, 2)`, less the dark
-            level. They are passed over unless they still give `value`.
+            level. They are ignored if their difference no longer matches `value`.
         sign: For alternate masks, −1 where a row showed the negative of its pattern, and else 1.
         opd_count: The mirror positions of a full scan, where its plan had fewer than `n_opd`.
         monitor_level: The reference photodiode's reading to which all readings were scaled.
@@ -181,7 +181,7 @@ def check_alike(first: Acquisition, second: Acquisition, both: str = "the passes
 
 
 def check_signs(sign: object, patterns: str, pattern: Indices) -> Indices | None:
-    """The `sign` of each row under alternate masks. `pattern` is 0 for all-on."""
+    """Validate and return the signs of alternate masks, else None. `pattern` is 0 for all-on."""
     if not MASKS[patterns].alternates:
         return None
     if sign is None:

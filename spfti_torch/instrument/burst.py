@@ -1,4 +1,4 @@
-"""Finding the burst in one pattern's readings."""
+"""Finding the centre burst, the strong fringes at ZPD, in one pattern's interferogram."""
 
 from typing import NamedTuple
 
@@ -7,26 +7,27 @@ import scipy
 
 from ..core.arrays import Array, Indices
 
-# Fringes swing both ways within this many samples, and the level under them is that steady.
+# Within this many samples, fringes have both signs and their baseline is about constant.
 _WINDOW = 17
-# A burst swings one way by at most this multiple of the other, and stands this far above the rest.
+# A burst's peak is at most this multiple of its envelope, whose top is at least this multiple of
+# the background's.
 _LOPSIDED = 6.0
 # The troughs beside a narrow line's peak are nearly as deep, so a trough counts as this share.
 _UPRIGHT = 0.9
 
 
 def medians(group: Indices, value: Array) -> Array:
-    """The median of each group. They are numbered from 0, with none missing."""
+    """Return the median of each group. Groups are numbered from 0, with none missing."""
     counts = np.bincount(group)
     ordered, first = value[np.lexsort((value, group))], np.cumsum(counts) - counts
     return np.asarray((ordered[first + counts // 2] + ordered[first + (counts - 1) // 2]) / 2)
 
 
 class Trace(NamedTuple):
-    """One entry for each OPD step that was visited.
+    """One pattern's interferogram, with one entry for each OPD step that was visited.
 
     Attributes:
-        swing: The median reading, less the level around it.
+        swing: The median reading, minus a running median as the baseline.
         envelope: How far the readings nearby swing both up and down. Neither a spike nor an
             overloaded stretch raises it.
     """
@@ -44,7 +45,7 @@ class Trace(NamedTuple):
         return cls(medians(step, position), swing, np.minimum(up, down))
 
     def burst(self) -> int:
-        """The entry with the strongest fringes."""
+        """Return the index of the entry with the strongest fringes."""
         height, best = np.maximum(self.swing, -_UPRIGHT * self.swing), self.envelope.max()
         # White light's burst is one sample and swings one way, so it is judged by its height alone.
         if best > _LOPSIDED * np.quantile(self.envelope, 0.1):

@@ -6,19 +6,19 @@ from .references import AT_ZPD, Reference
 
 
 class DetectorKind(NamedTuple):
-    """`signs` says how each port's light enters a reading."""
+    """A kind of detector. `signs` gives the sign of each port's light in a reading."""
 
     signs: tuple[int, int]
     reference: Reference | None = None
 
     @property
     def fringes(self) -> float:
-        """The multiple of the fringes that it reads."""
+        """The factor on the fringes in a reading: 1 if balanced, and ½ for a single port."""
         return (self.signs[0] - self.signs[1]) / 2
 
     @property
     def level(self) -> float:
-        """Its constant level over its burst."""
+        """The constant level as a multiple of the burst: 0 if balanced, 1 for a single port."""
         return sum(self.signs) / 2 / self.fringes
 
 

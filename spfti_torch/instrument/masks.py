@@ -1,4 +1,4 @@
-"""The kinds of mask: what each one shows, and the way from its readings to a signed value."""
+"""The kinds of mask that display a signed pattern, and a model of imperfect micromirrors."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from .references import ALL_ON, Reference
 
 @dataclass(frozen=True)
 class MaskKind:
-    """How a signed pattern is shown.
+    """How a signed pattern is displayed as one or two masks.
 
     Attributes:
         shown: Each mask that is shown, as a multiple of all-on plus a multiple of the pattern.
@@ -36,7 +36,7 @@ class MaskKind:
         return np.asarray(np.array(self.signs) @ np.array(self.shown))
 
     def scale(self, side: int) -> int:
-        """A mask's reading over that of the same orthonormal pattern."""
+        """Return the ratio of a mask's reading to that of the same orthonormal pattern."""
         return side if self.sums_pixels else 1
 
 
@@ -50,14 +50,14 @@ PATTERNS = tuple(MASKS)
 
 
 class Mirrors:
-    """How the masks reach the sample. They start ideal, and defects change the attributes.
+    """The masks as projected on the sample. They start ideal, and defects change the attributes.
 
     A mask's amplitude is `(1 ± pattern) / 2`, and its light is the square of that.
 
     Attributes:
         shapes: `(patterns, pixels)` along one axis, with values of ±1 if they are sharp.
         leak: The share of its light that an "off" mirror passes.
-        extra: `(side, side)`: each pattern's further half-light level, as a share.
+        extra: `(side, side)`: what is added to each pattern's `half_light`.
     """
 
     def __init__(self, side: int) -> None:
@@ -69,7 +69,11 @@ class Mirrors:
         return self.shapes is self._sharp and not (self.leak or self.extra.any())
 
     def terms(self, mix: tuple[float, float]) -> list[tuple[Array, Array]]:
-        """A mask of this mix reads the sum of `weights * (matrix @ image @ matrix.T)`."""
+        """Return the `(matrix, weights)` pairs that model a mask.
+
+        `mix` holds its multiples of all-on and of the pattern. Its readings are the sum of `weights
+        * (matrix @ image @ matrix.T)` over the pairs.
+        """
         flat, root = np.ones_like(self.extra), np.sqrt(len(self.extra))
         squares = (1 + self.leak) / 2 * (self.shapes is not self._sharp)
         found = [
@@ -80,6 +84,6 @@ class Mirrors:
         return [term for term in found if term[1].any()]
 
     def half_light(self) -> Array:
-        """`(side, side)`: a mask plus its negative over all-on, for an even sample."""
+        """Return `(mask + its negative) / all-on` for a uniform sample, as `(side, side)`."""
         power = np.mean(self.shapes**2, axis=1)
         return np.asarray((1 + self.leak) * (1 + np.outer(power, power)) / 2 + self.extra)

@@ -1,4 +1,4 @@
-"""`Instrument`."""
+"""`Instrument`, the model of a bench, and the functions that compute its readings."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -24,20 +24,20 @@ from .visits import Schedule, Visits, visits_of
 class Instrument:
     """A bench: its grid, pattern order, masks, detector and defects.
 
-    A plan and an acquisition each have one as `instrument`, which has no defects. `calibrate`
-    returns one that has. `simulate` and `operators.InstrumentSensing` apply it, and `reconstruct`
-    takes it as its `calibration`. `dataclasses.replace` puts it on another grid, which covers the
-    same field and the same range of wavenumbers.
+    A plan and an acquisition each have one without defects, as `instrument`. `calibrate` returns
+    one with the fitted defects. `simulate` and `operators.InstrumentSensing` apply it, and
+    `reconstruct` takes it as its `calibration`. `dataclasses.replace` puts it on another grid,
+    which covers the same field and the same range of wavenumbers.
 
     Attributes:
-        bands, side: Of the cube.
+        bands, side: The cube's number of bands, and its width in pixels.
         opd_step_nm: The OPD step, where it is known.
         opd_origin: The place on the lab's own OPD axis, in steps, that OPD indices count from.
         order: How it numbers its patterns: `"paley"`, `"sylvester"` or `"sequency"`.
         patterns: `"hadamard"` (signed), `"binary"` (0/1 masks), `"split"` (a mask and its
             negative) or `"alternate"` (one of those two, at random).
         detector: `"balanced"` or `"single-port"`.
-        defects: Each has a `name` and an array of `values`.
+        defects: Its departures from the ideal. Each has a `name` and an array of `values`.
         flicker: The RMS change of the light from one reading to the next, as a share.
         spikes: The share of its readings that are spikes.
 
@@ -92,7 +92,7 @@ class Instrument:
 
 
 def references_of(instrument: Instrument, level_removed: bool = True) -> list[Reference]:
-    """The references that its readings need, in the order in which they are subtracted."""
+    """Return the kinds of reference reading that the instrument needs, in subtraction order."""
     of_detector = DETECTOR_KINDS[instrument.detector].reference if level_removed else None
     return [
         kind for kind in (of_detector, MASKS[instrument.patterns].reference) if kind is not None
@@ -100,7 +100,7 @@ def references_of(instrument: Instrument, level_removed: bool = True) -> list[Re
 
 
 def raw_unit(instrument: Instrument) -> float:
-    """The signed sum of a row's raw readings, over the value of the same pattern's fringes."""
+    """Return the factor from an acquisition's units to the signed sum of a row's raw readings."""
     masks = MASKS[instrument.patterns]
     return float(
         masks.scale(instrument.side)
@@ -112,7 +112,7 @@ def raw_unit(instrument: Instrument) -> float:
 def visits_on(
     instrument: Instrument, slots: Schedule, span: tuple[float, float] = (0, 1)
 ) -> Visits:
-    """Refuse a plan or an acquisition of another size."""
+    """Return the `Visits` of a plan or an acquisition, after checking it fits the instrument."""
     theirs = getattr(slots, "instrument", None)
     if not isinstance(theirs, Instrument):
         raise InputError(f"expected a Plan or an Acquisition, not {type(slots).__name__}")
@@ -126,12 +126,13 @@ def visits_on(
 
 
 def signs_of(instrument: Instrument, slots: Schedule) -> Indices | int:
-    """−1 for each row that shows the negative of its mask, and else 1."""
+    """Return each row's sign: −1 where it shows the negative of its mask, and else 1."""
     sign = getattr(slots, "sign", None)
     return sign if sign is not None and MASKS[instrument.patterns].alternates else 1
 
 
 def response_of(instrument: Instrument, visits: Visits) -> Response:
+    """Return the instrument's `Response` for these visits, with all its defects applied."""
     all_on, own = MASKS[instrument.patterns].combined
     response = Response(
         visits, instrument.bands, DETECTOR_KINDS[instrument.detector].level, all_on / own
@@ -142,7 +143,7 @@ def response_of(instrument: Instrument, visits: Visits) -> Response:
 
 
 def light_of(instrument: Instrument, cube: Array, visits: Visits, sign: Indices | int = 1) -> Array:
-    """What a perfect detector would read, as `(rows, masks)`."""
+    """Return the `(rows, masks)` readings of a cube before the detector's own defects."""
     if cube.shape != instrument.shape:
         raise InputError(
             f"the cube has shape {cube.shape}, but the instrument has {instrument.bands} bands "
@@ -161,7 +162,7 @@ def light_of(instrument: Instrument, cube: Array, visits: Visits, sign: Indices 
 
 
 def with_defects(instrument: Instrument, more: Iterable[Defect]) -> Instrument:
-    """Defects of one kind add up."""
+    """Return the instrument with `more` defects added. Those of one kind are summed."""
     total: dict[type[Defect], Defect] = {}
     for defect in (*instrument.defects, *more):
         kind = type(defect)

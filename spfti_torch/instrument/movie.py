@@ -11,7 +11,7 @@ MAX_FRAMES = 100_000
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Movie:
-    """A time-lapse: one scan that shows the dyes and the instrument, and then short frames.
+    """A time-lapse: a key scan, from which the dyes and defects are found, then short frames.
 
     Attributes:
         key: The key scan, which is frame 0 of the result.

@@ -1,4 +1,4 @@
-"""From an acquisition's values back to the raw readings that they came from, and forth again."""
+"""Converting between an acquisition's values and the raw readings that they came from."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,7 +17,7 @@ from .references import SlotGroups
 def with_references(acquisition: Acquisition) -> tuple[Array, Array | None]:
     """The readings before any reference was subtracted, and their variance if it is known.
 
-    They are in the units of `value`, so a pattern's fringes have the same size in both.
+    The readings are in the units of `value`, so a pattern's fringes have the same size in both.
     """
     value, sigma = acquisition.value, acquisition.sigma
     variance = np.broadcast_to(np.square(0.0 if sigma is None else sigma), value.shape)
@@ -28,7 +28,7 @@ def with_references(acquisition: Acquisition) -> tuple[Array, Array | None]:
 
 
 def mask_readings(acquisition: Acquisition) -> tuple[MaskKind, Array]:
-    """The masks and their raw readings, as `(rows, masks)`.
+    """Return the kind of mask, and each mask's raw reading as `(rows, masks)`.
 
     Split masks whose pairs were not kept count as signed patterns.
     """
@@ -48,10 +48,12 @@ def mask_readings(acquisition: Acquisition) -> tuple[MaskKind, Array]:
 def with_mask_readings(
     acquisition: Acquisition, readings: Array, variance: Array | None, kept: Array
 ) -> Acquisition:
-    """The inverse of `mask_readings`, for the `kept` rows that still have their references.
+    """Return the acquisition rebuilt from raw `readings`, as the inverse of `mask_readings`.
+
+    Rows that are not `kept`, or whose all-on reference is not, are dropped.
 
     Args:
-        variance: Of the signed sum of each row's readings. By default it stays as it was.
+        variance: The variance of each row's signed sum. None keeps the acquisition's own.
     """
     bench, masks = acquisition.instrument, MASKS[acquisition.patterns]
     if masks.reference is not None:
@@ -78,9 +80,9 @@ def converted(
     variance: Array | None,
     sign: Indices | None,
 ) -> dict[str, Any]:
-    """The fields `value`, `sigma` and `level_removed`, from readings that hold their references.
+    """Subtract the references, and return the fields `value`, `sigma` and `level_removed`.
 
-    Without all its references a single port keeps its level, which calibration will fit.
+    If a single port lacks a reference at ZPD, its constant level stays for calibration to fit.
     """
     of_detector = DETECTOR_KINDS[bench.detector].reference
     removed = of_detector is None or bool(slots.find(of_detector)[1].all())

@@ -16,7 +16,11 @@ from ..core.errors import InputError
 
 
 class Reference(NamedTuple):
-    """`of` takes slots to their references. A slot is numbered `opd · pixels + pattern`."""
+    """A kind of reference reading.
+
+    `of` maps slots, numbered `opd · pixels + pattern`, to their references' slots. `need` is the
+    error text for a missing one.
+    """
 
     of: Callable[[Indices, int], Indices]
     need: str
@@ -46,13 +50,13 @@ class SlotGroups:
         return np.bincount(self.which, values) / self.counts
 
     def find(self, reference: Reference) -> tuple[Indices, Array]:
-        """The place of each reading's reference among the slots, and whether it was measured."""
+        """Return the index of each reading's reference in `distinct`, and whether it exists."""
         keys = reference.of(self.key, self.side**2)
         places = np.searchsorted(self.distinct, keys).clip(max=len(self.distinct) - 1)
         return places, self.distinct[places] == keys
 
     def places(self, reference: Reference) -> Indices:
-        """The same places. A missing reference is refused."""
+        """Return the indices that `find` gives, or raise `InputError` for a missing reference."""
         places, found = self.find(reference)
         if len(missing := np.unique(reference.of(self.key[~found], self.side**2))):
             opd, pattern = divmod(int(missing[0]), self.side**2)
@@ -64,15 +68,15 @@ class SlotGroups:
         return places
 
     def flipped(self, sign: Indices, value: Array) -> Array:
-        """Where `sign` is −1, what the mask's negative reads: all-on less the mask."""
+        """Replace each value whose `sign` is −1 by its complement: all-on minus the value."""
         return np.where(sign < 0, self.means(value)[self.places(ALL_ON)] - value, value)
 
     def subtract(
         self, references: Sequence[Reference], value: Array, variance: Array
     ) -> tuple[Array, Array]:
-        """Values less their references, and their variance.
+        """Return the values with their references subtracted, and their variance.
 
-        `value` is in the units of `restore`, where a pattern's fringes already have their size.
+        `value` is scaled as `restore` returns it: its fringes already have their final amplitude.
         """
         value, own = value / 2 ** len(references), variance / 4 ** len(references)
         shared = np.zeros(len(own))

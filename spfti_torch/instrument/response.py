@@ -27,11 +27,11 @@ _CHUNK = 2**21
 
 
 class Term(NamedTuple):
-    """Images times `pixels`, read through `table`, times `clock`. None stands for 1.
+    """One term of the readings: `clock · Hadamard(pixels · images) · table`. None means 1.
 
     Attributes:
         table: Each spectrum's interferogram, as `(spectra, stops)`.
-        pixels: `(side, side)`.
+        pixels: One factor for each pixel, as `(side, side)`.
         clock: One factor for each reading.
     """
 
@@ -41,18 +41,18 @@ class Term(NamedTuple):
 
 
 class Response:
-    """It starts as that of the ideal instrument, and each defect then changes its attributes.
+    """The linear map from a sample to its readings. It starts ideal, and defects modify it.
 
     Attributes:
         shift: The error of each stop's position, in steps.
-        phase: Of each band in radians, while the mirror moves forward and while it moves back.
-        field: How each pixel differs: its ZPD in steps, and its phase.
-        gain: Of each reading.
+        phase: Each band's phase in radians, for the forward and for the backward sweep.
+        field: Two maps over the pixels: the ZPD offset in steps, and the phase offset.
+        gain: The factor on each reading.
         fading: Functions that each give the spectra's rate of change over the measurement.
-        level: The constant level over the burst.
-        mirrors: How the masks reach the sample.
-        readout: What the detector does in turn to its raw readings, which are in time order.
-        limit: The size at which it clips them.
+        level: The constant level, as a multiple of the burst.
+        mirrors: The masks as projected on the sample.
+        readout: The detector's distortions, applied in turn to the raw readings in time order.
+        limit: The magnitude at which the detector clips.
         dark: What each mask's raw reading is with no light.
         all_on: The multiple of the all-on pattern that every reading holds.
     """
@@ -95,11 +95,11 @@ class Response:
         return self.fringes(spectra[:, :-1]) + self.constant(spectra)[:, None]
 
     def rate_of(self, spectra: Array) -> Array:
-        """How they change over the whole measurement, beyond the common gain."""
+        """Return the spectra's change over the whole measurement, apart from the common gain."""
         return np.asarray(sum((rate(spectra) for rate in self.fading), 0 * spectra))
 
     def terms(self, spectra: Array) -> Iterator[Term]:
-        """The readings are the sum of these. Fading is expanded in a Taylor series over time."""
+        """Yield the `Term`s that add up to the readings. Fading is a Taylor series in time."""
         clock, size, share = None, np.abs(spectra).max() or 1, 1.0
         for order in count(1):
             yield Term(self.table(spectra), None, clock)
@@ -137,7 +137,10 @@ class Response:
         return total
 
     def shown(self, images: Array, mix: tuple[float, float] | None = None) -> Array:
-        """Images under a mask that is this mix of all-on and its pattern, by default the own."""
+        """Return each mask's response to the images, in the images' own layout.
+
+        `mix` holds the mask's multiples of all-on and of its pattern, by default `(all_on, 1)`.
+        """
         all_on, own = mix or (self.all_on, 1)
         if self.mirrors.are_ideal:
             return np.asarray(own * images + all_on * images[..., :1])
@@ -145,7 +148,7 @@ class Response:
         return _in_order(sum(weights * (rows @ pixels @ rows.T) for rows, weights in terms))
 
     def detected(self, light: Array, noise: Array | float = 0.0) -> Array:
-        """The `(rows, masks)` raw readings that the detector makes of this light."""
+        """Return `(rows, masks)` raw readings: `light` after readout, dark, noise and clipping."""
         if self.readout:
             order = np.argsort(self.visits.time, kind="stable")
             stream = reduce(lambda x, change: change(x), self.readout, light[order].ravel())
@@ -155,7 +158,7 @@ class Response:
     def read(
         self, images: Array, terms: list[Term], mix: tuple[float, float] | None = None
     ) -> Array:
-        """The readings without the dark offset, in units where a pattern reads its own fringes."""
+        """Return the readings of `images`, in an acquisition's units and with no dark offset."""
         total = np.zeros(len(self.gain))
         for table, pixels, clock in terms:
             part = self.sample(self.shown(weighted(images, pixels), mix), table)
@@ -163,7 +166,7 @@ class Response:
         return self.gain * total
 
     def adjoint(self, values: Array, terms: list[Term]) -> Array:
-        """The transpose of `read`."""
+        """Apply the transpose of `read`, for its default `mix` and ideal mirrors."""
         visits, total = self.visits, np.zeros(1)
         for table, pixels, clock in terms:
             entries = values * self.gain * (1 if clock is None else clock)
@@ -185,7 +188,10 @@ def _in_order(grids: Any) -> Array:
 
 
 def own_rows(terms: list[Term], stop: Array, at: Array | slice) -> Array:
-    """What each spectrum gives the readings `at` through their own pattern, at a gain of 1."""
+    """Return the derivative of the readings `at` by their own pattern's image coefficients.
+
+    The result is `(readings, spectra)`. It leaves out the gain, and terms that vary over the field.
+    """
     rows = np.ascontiguousarray(terms[0].table.T)[stop[at]]
     for table, pixels, clock in terms:
         if pixels is None and clock is not None:

@@ -1,4 +1,4 @@
-"""A sample as seen through an instrument: all that a defect needs to take its derivative."""
+"""`Signal`: a sample seen through an instrument, from which defects compute their derivatives."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,12 +12,13 @@ from ..core.bases import band_angles
 from .masks import MASKS
 from .response import Response, Term, own_rows, weighted
 
-# A band counts as lit from this share of the brightest.
+# A band is lit from this share of the brightest, unless it lies in a tail of the spectrum that
+# holds less than the second share of the energy.
 _LIT, _STRAY = 0.03, 5e-5
 
 
 def lit_bands(light: Array) -> Array:
-    """Those that are bright enough, but for a few stray ones far from the rest."""
+    """Return a mask of the bright bands, without faint outliers at the spectrum's ends."""
     filled = np.cumsum(squares := (light / light.max()) ** 2) - squares / 2
     return np.asarray(
         (squares >= _LIT**2) & (np.minimum(filled, squares.sum() - filled) > _STRAY * squares.sum())
@@ -41,7 +42,7 @@ class Described(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """`spectra` and `images` are as `Response` takes them.
+    """A sample, as the `spectra` and `images` that `Response` takes, and the instrument's response.
 
     Attributes:
         unit: One unit of the signal, in the instrument's raw readings.
@@ -59,12 +60,12 @@ class Signal:
 
     @cached_property
     def rows(self) -> Array:
-        """`(spectra, readings)`: what each spectrum gives each reading through its own pattern."""
+        """The result of `own_rows` times the gain, as `(spectra, readings)`."""
         rows = own_rows(self.terms, self.response.visits.stop, slice(None))
         return np.asarray(np.ascontiguousarray(rows.T) * self.response.gain)
 
     def with_images(self, images: Array, instrument: Described | None = None) -> "Signal":
-        """`instrument` may describe the same response in other terms."""
+        """Return a copy with new images. A new `instrument` must have the same response."""
         signal = replace(self, images=images, instrument=instrument or self.instrument)
         vars(signal).update(terms=self.terms, rows=self.rows)
         return signal
@@ -91,7 +92,7 @@ class Signal:
 
     @cached_property
     def light(self) -> Array:
-        """The spectrum of the whole field. Other patterns stand in where all-on was not seen."""
+        """The whole field's spectrum. A floor from `power` covers an unmeasured all-on pattern."""
         least = np.sqrt(self.power) / self.instrument.side + np.finfo(np.float32).tiny
         return np.maximum(np.abs(self.all_on[:-1]), least)
 
@@ -119,24 +120,24 @@ class Signal:
         return np.asarray(shown * self.response.gain[:, None])
 
     def readings_of(self, tables: Array) -> Array:
-        """`(readings, n)`, had the spectra each of these `(n, spectra, stops)` interferograms."""
+        """Return the `(readings, n)` that n sets of `(spectra, stops)` interferograms give."""
         rows = np.ascontiguousarray(tables.T)[self.response.visits.stop]
         return np.asarray((self.amounts[:, None] @ rows)[:, 0])
 
     def modulated(self, factors: Array) -> Array:
-        """`(readings, n)`: the fringes, with their bands multiplied by each of `(n, bands)`."""
+        """Return `(readings, n)` fringes, with the bands scaled by each row of `factors`."""
         bands = (factors[:, None] * self.spectra[:, :-1]).reshape(-1, factors.shape[1])
         return self.readings_of(
             self.response.fringes(bands).reshape(len(factors), len(self.spectra), -1)
         )
 
     def replaced(self, spectra: Array) -> Array:
-        """`(readings, n)`, with each of `(n, spectra, bands + 1)` in place of the spectra."""
+        """Return the `(readings, n)` that n other sets of `(spectra, bands + 1)` would give."""
         tables = self.response.table(spectra.reshape(-1, spectra.shape[2]))
         return self.readings_of(tables.reshape(*spectra.shape[:2], -1))
 
     def across(self, maps: Array, factor: Array | complex) -> Array:
-        """`(readings, n)`: the fringes, with bands times `factor` and images times a map."""
+        """Return `(readings, n)` fringes, with bands times `factor` and images times each map."""
         response, changes = self.response, np.zeros((len(self.value), len(maps)))
         table = response.fringes(self.spectra[:, :-1] * factor)
         for n in np.flatnonzero(maps.any(axis=(1, 2))):

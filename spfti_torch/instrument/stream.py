@@ -14,14 +14,14 @@ from .visits import Visits
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Stream:
-    """Each array has one entry for each mask that was shown.
+    """Raw readings in time order. Each array has one entry for each mask that was shown.
 
     Attributes:
         sign: 1 for a pattern's 0/1 mask, −1 for its negative, and 0 for a signed pattern.
         row: The reading's row in the acquisition.
         pattern, stop, time: As in `Visits`.
         opd: The OPD index.
-        visit: Numbers the OPD samples, apart for the mirror's two directions.
+        visit: A label for each pair of an OPD index and a sweep direction.
     """
 
     side: int
@@ -37,7 +37,7 @@ class Stream:
 
     @classmethod
     def of(cls, visits: Visits, masks: MaskKind, readings: Array, sign: Indices | None) -> Self:
-        """`readings` is `(rows, masks)`, and `sign` says which rows showed the negative."""
+        """Sort `(rows, masks)` readings by time. `sign` is −1 for rows that showed the negative."""
         order = np.argsort(visits.time, kind="stable")
         row, stops = np.repeat(order, masks.count), visits.stops
         signs = np.tile(masks.signs, len(order)) * masks.sums_pixels
@@ -67,12 +67,12 @@ class Stream:
 
     @cached_property
     def slot(self) -> Indices:
-        """Repeats of one mask at one stop share a number."""
+        """A label for each reading, shared by the repeats of one mask at one stop."""
         return numbered((self.stop * self.side**2 + self.pattern) * 2 + (self.sign < 0))
 
     @cached_property
     def twin(self) -> Indices:
-        """Repeats of one mask share a number with their mirror images across ZPD."""
+        """A label for each reading, shared by the repeats of one mask at OPD `+k` and `−k`."""
         return numbered((np.abs(self.opd) * self.side**2 + self.pattern) * 2 + (self.sign < 0))
 
     @cached_property
@@ -82,26 +82,26 @@ class Stream:
 
     @cached_property
     def ring(self) -> Indices:
-        """Groups the OPD samples by their distance from ZPD."""
+        """Each reading's distance from ZPD, in bins of half an octave."""
         return half_octave(np.abs(self.opd) // 2)
 
     @property
     def shows_response(self) -> bool:
-        """Whether half the light can be held against all of it at several levels of light."""
+        """Whether masks can be compared with all-on at several light levels, to test linearity."""
         return self.masks.sums_pixels and (self.masks.count == 2 or bool(np.ptp(self.opd)))
 
     @cached_property
     def peak(self) -> float:
-        """The size of the largest reading. All-on gives it, so few spikes can set it."""
+        """The largest absolute reading, from all-on where possible so that few spikes count."""
         all_on = self.value[self.pattern == 0]
         return float(np.abs(all_on if all_on.any() else self.value).max()) or 1.0
 
 
 def numbered(keys: Indices) -> Indices:
-    """Equal keys share a number, counted from 0."""
+    """Return consecutive labels from 0, one for each distinct key."""
     return np.unique(keys, return_inverse=True)[1]
 
 
 def runs(keys: Indices) -> Indices:
-    """Equal keys that follow each other share a number, counted from 0."""
+    """Return consecutive labels from 0, one for each run of equal keys."""
     return np.cumsum(np.diff(keys, prepend=keys[0]) != 0)

@@ -23,7 +23,7 @@ _GEOMETRIC_MEAN_OF_CHI_SQUARE = 0.281
 
 
 class Slip(NamedTuple):
-    """From about `row` on, counted from 1, the readings come `masks` later than before it.
+    """A lost or doubled trigger: from about `row` (counted from 1), readings come `masks` later.
 
     Attributes:
         rows: The first and the last row at which it may have happened.
@@ -35,7 +35,7 @@ class Slip(NamedTuple):
 
 
 class Alignment(NamedTuple):
-    """`source` is the index of each mask's reading, or −1 if it has none that is sure.
+    """The match of readings to masks. `source` is each mask's reading index, or −1 if unsure.
 
     Attributes:
         start: How many masks late the first readings are.
@@ -49,9 +49,9 @@ class Alignment(NamedTuple):
 
 
 class _Costs:
-    """Minus the log likelihood of each mask's step, under a shift, by Student's t.
+    """The negative log likelihood (Student's t) of successive differences, for each shift.
 
-    Steps of one kind, at about one distance from ZPD, share a *cell* and a variance.
+    Differences of one kind, at about one distance from ZPD, share a *cell* and a variance.
     """
 
     def __init__(self, stream: Stream, values: Array, margin: int) -> None:
@@ -79,7 +79,7 @@ class _Costs:
         ]
 
     def variances(self, shift: Indices | int) -> list[Array]:
-        """From the mean logarithm in each cell. A small cell leans to all of its distance."""
+        """Estimate each cell's variance from its mean log, shrunk towards that of its ring."""
         found = []
         for _, logs, cell in self.parts:
             own = logs[self.margin + self.at + shift]
@@ -109,14 +109,17 @@ def _path(costs: Array, first: Array, penalty: float, last: int | None) -> Indic
 
 
 def _disagreement(stream: Stream, values: Array, known: Array) -> float:
-    """Of the repeats and mirror images, however far apart they were read."""
+    """Return the summed absolute differences among each mask's repeats at `+k` and `−k`."""
     twin = stream.twin[known]
     order = np.argsort(twin, kind="stable")
     return float(np.abs(np.diff(values[known][order])[np.diff(twin[order]) == 0]).sum())
 
 
 def align(stream: Stream, values: Array) -> Alignment:
-    """`values` are the readings in time order, which may be a few more or fewer than the masks."""
+    """Match the readings to the masks, allowing for lost and doubled triggers.
+
+    `values` are the readings in time order, which may be a few more or fewer than the masks.
+    """
     size, extra = len(stream), len(values) - len(stream)
     if size < _LEAST_MASKS:
         return Alignment(np.arange(size), 0, [], False)
@@ -132,7 +135,7 @@ def align(stream: Stream, values: Array) -> Alignment:
         return blocks, _path(blocks, penalty / 2 * (shifts != 0), penalty, last)
 
     def beats(rival: Array) -> bool:
-        """The costs' model is rough, so the path's gain must be large beside its own scatter."""
+        """Whether the path costs less than `rival` by several empirical standard errors."""
         gains = rival - blocks[np.arange(len(blocks)), path[1:]]
         return bool(gains.sum() > _STANDARD_ERRORS * np.linalg.norm(gains))
 
@@ -172,13 +175,13 @@ def align(stream: Stream, values: Array) -> Alignment:
         stream, values, sure
     ):
         return Alignment(np.arange(size), 0, [], fits)
-    if len(slips) > 2 * MOST_MISSING:  # So many are a way to fit any readings.
+    if len(slips) > 2 * MOST_MISSING:  # So many slips could fit any readings.
         return Alignment(np.arange(size), 0, [], False)
     return Alignment(np.where(sure, source, -1), int(path[0]), slips, fits)
 
 
 def slip_warnings(found: Alignment, masks: int) -> list[str]:
-    """`masks` is how many a row has."""
+    """Return a warning for a shifted start and for each slip. `masks` is the number per row."""
 
     def amount(count: int) -> str:
         number, unit = (count / masks, "row") if count % masks == 0 else (count, "mask")

@@ -24,8 +24,8 @@ class Stops(NamedTuple):
     """The distinct states of the mirror.
 
     Attributes:
-        opd: The sample that it was sent to.
-        position: Where it is said to have stood, in steps.
+        opd: The OPD index that it was sent to.
+        position: Its recorded position in steps, or else `opd`.
         backward: 1 if it came from above, and 0 if from below.
     """
 
@@ -36,7 +36,7 @@ class Stops(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Visits:
-    """Each array has one entry for each reading.
+    """The pattern, mirror stop and time of each reading.
 
     Attributes:
         pattern: Counted along `pattern_order`, from coarse to fine.
@@ -58,7 +58,7 @@ class Visits:
         return self.stops.position[self.stop]
 
     def select(self, chosen: Array | slice) -> Self:
-        """These readings, with only the stops that they visit."""
+        """Return the `chosen` readings, with only the stops that they visit."""
         columns = {field.name: getattr(self, field.name) for field in fields(self)}
         columns = {k: v[chosen] for k, v in columns.items() if isinstance(v, np.ndarray)}
         used = np.bincount(columns["stop"], minlength=len(self.stops.opd)) > 0
@@ -67,7 +67,7 @@ class Visits:
 
 
 def visits_of(slots: Schedule, side: int, span: tuple[float, float] = (0.0, 1.0)) -> Visits:
-    """`span` is the part of the whole measurement that these readings take.
+    """Return the `Visits` of these slots, which take the part `span` of the whole measuring time.
 
     Without recorded times, the readings are taken to be evenly spaced in time, in their order.
     """

@@ -10,7 +10,10 @@ from ..core.arrays import Array, Indices
 
 
 class Builder:
-    """`builder.Add(a, b)` adds a node and returns its output's name. Arrays become constants."""
+    """An ONNX graph builder.
+
+    `builder.Add(a, b)` adds a node and returns its output's name. Arrays become constants.
+    """
 
     def __init__(self) -> None:
         self.nodes: list[onnx.NodeProto] = []
@@ -34,7 +37,7 @@ class Builder:
         return add
 
     def single(self, value: Array | str) -> str:
-        """In float32."""
+        """Return the name of `value` cast to float32."""
         if isinstance(value, str):
             return str(self.Cast(value, to=onnx.TensorProto.FLOAT))
         return self.name_of(value.astype(np.float32))
@@ -43,17 +46,17 @@ class Builder:
         return str(self.ReduceMean(value, np.array(axes), keepdims=int(keep)))
 
     def sums(self, values: str, groups: Indices, count: int) -> str:
-        """`np.bincount`, in float64."""
+        """Add nodes that sum `values` by group in float64, like `np.bincount`."""
         zero = numpy_helper.from_array(np.zeros(1))
         zeros = self.ConstantOfShape(np.array([count]), value=zero)
         return str(self.ScatterElements(zeros, groups.astype(np.int32), values, reduction="add"))
 
     def unless_zero(self, value: str) -> str:
-        """1 in place of 0, for a divisor that is never negative."""
+        """Add nodes that replace 0 by 1, for a divisor that is never negative."""
         return str(self.Where(self.Greater(value, 0.0), value, 1.0))
 
     def inline(self, graph: onnx.GraphProto, **inputs: str) -> str:
-        """A copy of `graph`, which has one output. All copies share its weights."""
+        """Insert a copy of `graph` and return its one output's name. Copies share weights."""
         shared = {tensor.name: f"network_{tensor.name}" for tensor in graph.initializer}
         for tensor in graph.initializer:
             name = shared[tensor.name]

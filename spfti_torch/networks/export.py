@@ -1,4 +1,4 @@
-"""Weights to an ONNX graph that serves every size."""
+"""Exporting a checkpoint's weights as an ONNX graph that takes any cube size."""
 
 import logging
 import os
@@ -70,7 +70,7 @@ def _trace(network: Graph, example: dict[str, Array]) -> onnx.ModelProto:
         name: {n: torch.export.Dim.DYNAMIC for n, axis in enumerate(axes) if isinstance(axis, str)}
         for name, axes in network.inputs.items()
     }
-    # The exporter remarks on packages that it could also translate, and on its own internals.
+    # Silence the exporter's messages about optional packages and its own internals.
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"), torch.no_grad():
         program = torch.onnx.export(

@@ -12,9 +12,9 @@ from ..operators.base import check_axes
 
 
 class Grids(NamedTuple):
-    """The torch twin of `fold_by_precision`, as `(batch, bands, side, side)` in float64.
+    """Folded grids as `fold_by_precision` makes them: float64 `(batch, bands, side, side)`.
 
-    `mean` has unit RMS, and `scale` takes it back. `sigma` is `(batch, M)`.
+    `mean` has unit RMS, and `scale` restores the readings' units. `sigma` is `(batch, M)`.
     """
 
     mean: Tensor
@@ -24,7 +24,7 @@ class Grids(NamedTuple):
 
 
 def fold_tensors(sensing: Sensing, readings: Tensor, sigma: Tensor | float) -> Grids:
-    """`sigma` is one number, one for each batch member, or one for each reading."""
+    """Fold readings into `Grids`. `sigma` is one number, or one per batch member or per reading."""
     check_axes(readings, *sensing.output_shape)
     sigma = torch.as_tensor(sigma, dtype=torch.float64, device=readings.device)
     if sigma.shape == readings.shape[:-1] and sigma.shape != readings.shape[-1:]:

@@ -9,7 +9,10 @@ from .folding import fold_tensors
 
 
 class Ista(nn.Module):
-    """Call it as `network(sensing, readings, sigma)`. See `spfti_torch.networks.load`."""
+    """Unrolled ISTA, called as `network(sensing, readings, sigma)`.
+
+    See `spfti_torch.networks.load`.
+    """
 
     def __init__(self, graph: Graph) -> None:
         super().__init__()

@@ -24,7 +24,7 @@ _MODULES: dict[str, Any] = {"ista": Ista, "lowrank": LowRank}
 
 
 def load(weights: str | os.PathLike[str], module: type[nn.Module] | str | None = None) -> nn.Module:
-    """A network, to be called as `cube = network(sensing, readings, sigma)`.
+    """Load a network, to be called as `cube = network(sensing, readings, sigma)`.
 
     `sensing` is an `operators.Sensing`, and `readings` is `(..., M)`. `sigma` is one number, one
     for each batch member, or one for each reading. The cube is `(..., bands, side, side)`. It
@@ -71,7 +71,7 @@ def new_module(module: type[nn.Module] | str, arguments: Mapping[str, Any]) -> n
 
 
 def as_tensors(acquisition: Acquisition) -> tuple[Sensing, torch.Tensor, torch.Tensor]:
-    """A network's arguments, in single precision, as a batch of one."""
+    """Return a network's `(sensing, readings, sigma)` in single precision, as a batch of one."""
     readings = torch.tensor(acquisition.value)[None]
     sigma = torch.tensor(find_noise(acquisition).sigma, dtype=torch.float32).expand(readings.shape)
     return (

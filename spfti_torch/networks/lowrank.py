@@ -29,7 +29,10 @@ from .folding import fold_tensors
 
 
 class LowRank(nn.Module):
-    """Call it as `network(sensing, readings, sigma)`. See `spfti_torch.networks.load`."""
+    """The low-rank method, called as `network(sensing, readings, sigma)`.
+
+    See `spfti_torch.networks.load`.
+    """
 
     def __init__(self, graph: Graph) -> None:
         super().__init__()
@@ -45,7 +48,7 @@ class LowRank(nn.Module):
         return cube.reshape(*readings.shape[:-1], *cube.shape[1:])
 
     def _one(self, scan: Acquisition, mean: Tensor) -> Tensor:
-        """In the units of the folded grid `mean`."""
+        """Reconstruct one scan, in the units of its folded grid `mean`, which carries gradients."""
         slots, whole, scale = slots_of(scan, find_noise(scan))
         if scale == 0:
             return 0 * mean
@@ -89,7 +92,7 @@ class LowRank(nn.Module):
             feed |= {"start": feed["start"] + hadamard(white), "pull": feed["pull"] + pull}
             if self._version > 1:
                 # The guess came from the first pass. A first round on these inputs is nearly the
-                # same, and lends it its gradient.
+                # same, so its gradient is used for the guess (a straight-through estimator).
                 cold = self.graph(**feed | {key: 0 * feed[key] for key in ("guess", "warm")})[:, 0]
                 feed["guess"] = feed["guess"] + (cold - cold.detach())
             correction = self.graph(**feed) if self._version == 1 else self.graph(**feed)[:, 0]

@@ -1,6 +1,7 @@
 """ISTA for one plan as a single ONNX graph, from raw readings and sigma to the cube.
 
-It is the twin of `convert`, `fold_by_precision` and `scales.climb`, and is held to them.
+The graph reimplements `convert`, `fold_by_precision` and `scales.climb`, and is checked against
+them.
 """
 
 import json
@@ -46,7 +47,7 @@ _IR_VERSION = 8
 def export_standalone(
     checkpoint: str | os.PathLike[str], plan: Plan, output: str | os.PathLike[str]
 ) -> float:
-    """Write the graph if it agrees with `reconstruct` on a simulated scan, and return the dB."""
+    """Write the graph if it matches `reconstruct` on a simulated scan. Return their RSNR in dB."""
     if check_output(output, Path(checkpoint)).suffix != GRAPH:
         raise InputError(f"the output {output} must be an {GRAPH} file")
     if (method := describe(checkpoint).method) != "ista":
@@ -73,7 +74,7 @@ def export_standalone(
 
 
 def _trial(plan: Plan) -> tuple[Array, Array, Acquisition]:
-    """Readings and an uneven sigma as the graph takes them, and their acquisition."""
+    """Simulate a test scan: the graph's readings and a varying sigma, and their acquisition."""
     cube = synthetic_cube(plan.bands, plan.side, seed=1)
     raw = simulate_raw(cube, plan, snr=_CHECKED_SNR)
     noise = np.std(raw.readings - simulate_raw(cube, plan, snr=np.inf).readings)
@@ -112,7 +113,7 @@ def _model(info: CheckpointInfo, plan: Plan, scan: Acquisition) -> onnx.ModelPro
 
 
 def _converted(b: Builder, plan: Plan) -> tuple[str, str]:
-    """Each reading less its references, and its variance."""
+    """Add nodes that subtract the references. Return the names of the values and variances."""
     rows, slots = len(plan.opd), SlotGroups(plan.opd, plan.row, plan.col, plan.side)
     masks = MASKS[plan.patterns]
     value = "readings" if plan.masks == 1 else b.MatMul("readings", 1.0 * np.array(masks.signs))
@@ -136,7 +137,7 @@ def _converted(b: Builder, plan: Plan) -> tuple[str, str]:
 
 
 def _folded(b: Builder, plan: Plan, value: str, variance: str) -> tuple[str, str, str]:
-    """Means of unit RMS and precisions, as `(side², bands)`, and the scale that was taken out."""
+    """Fold the values. Return unit-RMS means and precisions, `(side², bands)`, and the scale."""
     (tap,), size = opd_taps(plan.opd, plan.bands, "real"), plan.side**2 * plan.bands
     slot, gain = (plan.row * plan.side + plan.col) * plan.bands + tap.row, b.name_of(tap.gain)
     typical = b.mean(variance, 0)
@@ -153,7 +154,7 @@ def _folded(b: Builder, plan: Plan, value: str, variance: str) -> tuple[str, str
 
 
 def _by_scales(b: Builder, network: onnx.GraphProto, plan: Plan, mean: str, weight: str) -> str:
-    """The cube, by one copy of the network for each resolution."""
+    """Add one copy of the network for each resolution, and return the cube's name."""
     patterns, bands = np.arange(plan.side**2).reshape(1, plan.side, plan.side), plan.bands
     cube, stored = b.single(np.zeros((1, *sides(plan.side)[0], bands))), dict[bytes, str]()
     for before, side in sides(plan.side):
@@ -168,7 +169,7 @@ def _by_scales(b: Builder, network: onnx.GraphProto, plan: Plan, mean: str, weig
 
 
 def _by_levels(b: Builder, network: onnx.GraphProto, plan: Plan, mean: str, weight: str) -> str:
-    """The same for a checkpoint of version 1, with one copy for each level."""
+    """Add one copy of a version 1 network for each Haar level, and return the cube's name."""
     bands, side, energy, patterns = plan.bands, plan.side, "", []
     spectral, flat = b.single(fused_spectral_matrix(bands, "real")), np.array([-1, bands])
     for level in levels(side):

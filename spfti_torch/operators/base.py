@@ -1,4 +1,4 @@
-"""What all operators share."""
+"""`LinearOperator`, its composition and adjoint, and the checks that all operators share."""
 
 from collections.abc import Callable
 from functools import partial
@@ -102,7 +102,7 @@ class _Adjoint(LinearOperator):
 
 
 class Chain(LinearOperator):
-    """`first`, then `second`."""
+    """The composition of two operators: `first`, then `second`."""
 
     def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
         super().__init__()
@@ -139,6 +139,7 @@ class Matrix(nn.Module):
         return self
 
     def like(self, x: Tensor) -> Tensor:
+        """Return the matrix in the dtype of `x`."""
         if x.dtype == (values := self.values).dtype:
             return values
         return torch.tensor(self.exact, dtype=x.dtype, device=values.device)
@@ -157,7 +158,9 @@ def check_axes(x: Tensor, *sizes: int | None, real: bool = False) -> None:
 
 
 def dot_test(operator: LinearOperator, x: Tensor, seed: int = 0) -> float:
-    """`|Re⟨A x, y⟩ − Re⟨x, Aᵀ y⟩| / (‖A x‖ ‖y‖)` for a random `y`: rounding, if all is well.
+    """Return the adjoint's relative error, which is at rounding level if it is correct.
+
+    It is `|Re⟨A x, y⟩ − Re⟨x, Aᵀ y⟩| / (‖A x‖ ‖y‖)` for a random `y`.
 
     >>> from spfti_torch.operators import Hadamard
     >>> dot_test(Hadamard(8), torch.rand(8, 8)) < 1e-6

@@ -6,7 +6,7 @@ from ..core.errors import InputError
 
 
 def find_device(name: str, double: bool = False) -> torch.device:
-    """The device, once a tensor has been there and back. With `double`, it must have float64."""
+    """Return the named device after testing it. With `double`, it must support float64."""
     try:
         device = torch.device(name)
         torch.zeros(1, device=device).cpu()

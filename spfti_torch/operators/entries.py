@@ -1,4 +1,4 @@
-"""Some entries of a table, and the products that touch only them."""
+"""Sparse matrix products on a fixed set of a table's entries."""
 
 import warnings
 from typing import Any
@@ -12,7 +12,7 @@ _DENSE_FILL = 0.4
 
 
 class Entries:
-    """`places` are ascending indices into the flattened table. Values come in that order."""
+    """A sparsity pattern: ascending flat indices `places` into a table, one for each value."""
 
     def __init__(self, places: Tensor, shape: tuple[int, int]) -> None:
         self.places, self.shape, self.columns = places, shape, places % shape[1]
@@ -31,13 +31,14 @@ class Entries:
             )
 
     def table(self, values: Tensor) -> Tensor:
-        """With 0 at all other entries."""
+        """Scatter `values` into a dense table, with 0 at all other entries."""
         table = values.new_zeros(*values.shape[:-1], self.shape[0] * self.shape[1])
         return torch.unflatten(
             table.scatter_(-1, self.places.expand_as(values), values), -1, self.shape
         )
 
     def of(self, table: Tensor) -> Tensor:
+        """Gather these entries from a dense table."""
         if table.dim() == 2:
             return table.take(self.places)
         return table.flatten(-2).index_select(-1, self.places)

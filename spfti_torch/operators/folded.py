@@ -20,7 +20,7 @@ from .base import LinearOperator, Matrix, check_axes
 from .entries import Entries
 from .transforms import HadamardHaar, Kronecker
 
-# Haar levels inside this corner share one operator: apart, they cost more in calls than in work.
+# Haar levels up to this side share one operator, as call overhead would outweigh their work.
 _CORNER = 8
 # Subbands this large are operators of their own, whose tensors stay in the cache.
 _APART = 64
@@ -104,7 +104,7 @@ class LevelSensing(LinearOperator):
         index: Indices,
         pixels: int,
     ) -> None:
-        """Use `of`. `index` is sorted by the place of its pattern in `patterns`."""
+        """Build one level; `of` builds all. `index` is sorted by its pattern's place."""
         super().__init__()
         self.spatial, self.spectral, bands = spatial, spectral, len(spectral.exact)
         place = np.zeros(pixels, np.int64)
@@ -131,7 +131,7 @@ class LevelSensing(LinearOperator):
         return {**super().__getstate__(), "_kept": {}}  # type: ignore[no-untyped-call]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
-        self._kept = {}  # It would stay behind on the old device.
+        self._kept = {}  # The cache would stay on the old device.
         super()._apply(fn, *args, **kwargs)  # type: ignore[no-untyped-call]
         return self
 

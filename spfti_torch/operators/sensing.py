@@ -101,7 +101,7 @@ class _Instrument(LinearOperator):
 class Sensing(_Instrument):
     """`A`: a cube `(..., bands, side, side)` to the noiseless readings `(..., M)`.
 
-    It keeps its `acquisition`, of which it uses the slots alone, and their `unfolding`.
+    It uses only the slots of its `acquisition`. `unfolding` is their `Unfolding` operator.
 
     >>> from spfti_torch import simulate, synthetic_cube
     >>> cube = synthetic_cube(8, 4)

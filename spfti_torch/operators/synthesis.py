@@ -1,4 +1,4 @@
-"""`Ψ` between the coefficients of `LevelSensing`, level after level, and a cube."""
+"""The wavelet synthesis `Ψ`, from the coefficients of all `LevelSensing` levels to a cube."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -18,7 +18,7 @@ _BLOCK = 16
 
 
 class Synthesis(Protocol):
-    """A table holds coefficients and a cube voxels, both as `(pixels, bands)`.
+    """An inverse wavelet transform from a table of coefficients to a cube, both `(pixels, bands)`.
 
     Attributes:
         rows, columns: Where the levels' wavelets, and the spectral ones, lie in the table.
@@ -30,13 +30,13 @@ class Synthesis(Protocol):
     pixels: Tensor
 
     def forward(self, table: Tensor) -> Tensor:
-        """It may overwrite `table`."""
+        """Return the cube of these coefficients. It may overwrite `table`."""
 
     def adjoint(self, cube: Tensor) -> Tensor: ...
 
 
 class _AnyWavelet:
-    """By way of the Hadamard patterns of the one level that there is."""
+    """Synthesis for any wavelet, through the Hadamard coefficients of its single level."""
 
     def __init__(self, level: LevelSensing, side: int, wavelet: str) -> None:
         device, bands = level.patterns.device, len(level.spectral.exact)
@@ -57,7 +57,7 @@ class _AnyWavelet:
 
 
 class _Haar:
-    """In an order of wavelets and pixels that makes each step one small matrix product."""
+    """Fast Haar synthesis, with wavelets and pixels ordered so each step is one small product."""
 
     def __init__(self, levels: Sequence[LevelSensing], side: int) -> None:
         device, bands = levels[0].patterns.device, len(levels[0].spectral.exact)
@@ -121,7 +121,7 @@ def _owners(levels: Sequence[LevelSensing], side: int) -> Indices:
 
 
 def _nested_order(side: int) -> tuple[Indices, Indices]:
-    """Flat wavelets and pixels. Each level is its parents' order four times over."""
+    """Return flat wavelet and pixel orders in which a level repeats its parents' order 4 times."""
     pixels, quarters = np.zeros(1, np.int64), np.array([0, 1, side, side + 1])[:, None]
     wavelets = [pixels]
     for level in range(side.bit_length() - 1):

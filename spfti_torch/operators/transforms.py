@@ -12,7 +12,7 @@ from .base import LinearOperator, Matrix, check_axes
 
 
 class Kronecker(LinearOperator):
-    """One matrix along each of several axes, which `trailing` untouched axes follow.
+    """A Kronecker product: one matrix along each of several axes, before `trailing` untouched ones.
 
     A matrix given as a tensor is not copied, so it may be learned, or be the input of a graph. An
     `nn.Parameter` becomes a parameter of the module, and any other tensor a buffer.
@@ -111,7 +111,7 @@ class _Pyramid(LinearOperator):
         super().__init__()
         check_size("side", side, 1, MAX_SIDE)
         steps = [wavelet_step(side >> n, wavelet) for n in range(side.bit_length() - 1)]
-        if from_patterns and steps:  # The finest step takes in the Hadamard matrix, for free.
+        if from_patterns and steps:  # The finest step absorbs the Hadamard matrix, at no cost.
             steps[0] = steps[0] @ hadamard_matrix(side)
         self._steps = [Kronecker([step] * 2, trailing) for step in steps]
         self.side, self.steps = side, nn.ModuleList(self._steps)

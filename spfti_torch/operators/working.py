@@ -11,10 +11,10 @@ _FEW_ROWS = 0.6
 
 
 class Working:
-    """`level` on a vector of its coefficients at these flat `places`, or of all if they are None.
+    """A `LevelSensing` restricted to the coefficients at flat `places`, or to all if that is None.
 
-    The spatial transform is the dense step, and the spectral one touches either the set or the
-    measured slots alone. It is the set if that is the smaller, and lies in many spectral wavelets.
+    The spatial transform is dense. The spectral one is sparse: over the working set if that is
+    smaller than the measured slots and spans many spectral wavelets, and else over those slots.
     """
 
     def __init__(self, level: LevelSensing, places: Tensor | None = None) -> None:
@@ -35,7 +35,7 @@ class Working:
         return len(self.support.places) if self.support else self.shape[0] * self.shape[1]
 
     def table(self, x: Tensor) -> Tensor:
-        """All of the level's coefficients."""
+        """Scatter `x` into the table of all the level's coefficients."""
         return self.support.table(x) if self.support else x.view(self.shape)
 
     def of(self, table: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ class Working:
         return self._kept[like.dtype]
 
     def coverage(self, like: Tensor) -> Tensor:
-        """About the share of each coefficient's energy that falls on measured slots."""
+        """Estimate the share of each coefficient's energy that falls on measured slots."""
         slots, matrix, _ = self.level._constants(like)
         counts = torch.bincount(slots.columns, minlength=len(matrix))
         by_row = counts.to(like.dtype) @ matrix.square() / self.shape[0]

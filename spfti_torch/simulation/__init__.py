@@ -1,1 +1,1 @@
-"""Dyes, cells and the instrument."""
+"""Synthetic samples, and simulated measurements of them."""

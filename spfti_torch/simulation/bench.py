@@ -27,7 +27,7 @@ _SLIGHTLY_NEGATIVE = 0.05
 
 
 def as_light(cube: Array) -> tuple[Array, list[str]]:
-    """The cube with no voxel below 0, as photon noise needs it, and a note if that changed it."""
+    """Return the cube clipped at 0 for photon noise, and a note if that changed it."""
     if cube.min() >= 0:
         return cube, []
     clipped = np.maximum(cube, 0)
@@ -55,14 +55,14 @@ def simulate_raw(
     span: tuple[float, float] = (0.0, 1.0),
     usual: Array | None = None,
 ) -> Raw:
-    """Run a plan on a cube.
+    """Simulate the raw readings that a plan takes of a cube.
 
     Args:
-        snr: That of signed patterns on a balanced detector. Every instrument has the same
+        snr: The SNR of signed patterns on a balanced detector. Every instrument has the same
             detector noise in each sum over pixels, so masks and a single port lose against it.
         photons: The mean count when all pixels are lit, at zero path difference.
         zpd: The OPD index that zero path difference is recorded as.
-        instrument: One with defects of its own, to which `defects` are added.
+        instrument: A bench with defects of its own, to which `defects` are added.
         span: The part of the whole measuring time that this pass takes. Passes of one seed share
             their stage's errors, and not their noise, flicker or spikes.
         usual: The cube that sets the noise and the size of the defects, if it is not `cube`.
@@ -96,10 +96,10 @@ def simulate_raw(
     defects = defects or Defects()
     bench = defects.added_to(instrument or plan.instrument, usual, usual_noise, seed)
 
-    # The first is not the stream that drew the plan from the same seed.
+    # `rng` differs from the random stream that drew the plan from the same seed.
     later = round(1000 * span[0]) or plan.after
     rng, own_rng = np.random.default_rng([seed, 1 + later]), defects_rng(seed, later)
-    own_rng.standard_normal(2 * plan.bands + 1)  # These went to the stage's errors.
+    own_rng.standard_normal(2 * plan.bands + 1)  # Skip the draws used for the stage's errors.
     lamp = np.maximum(1 + bench.flicker * own_rng.standard_normal(len(plan.opd)), 0)
     visits, sign = visits_on(bench, plan, span), signs_of(bench, plan)
     lamp = np.broadcast_to(lamp, (masks.count, len(lamp)))
@@ -138,7 +138,7 @@ def _at_ports(bench: Instrument, cube: Array, visits: Visits) -> Array:
 def _counted(
     bench: Instrument, light: Array, sign: Indices | int, rng: np.random.Generator
 ) -> Array:
-    """`(masks, rows)` readings in photons, given the `light` at the ports in photons."""
+    """Draw `(masks, rows)` readings with Poisson noise, from the ports' mean photon counts."""
     counts = np.tensordot(DETECTOR_KINDS[bench.detector].signs, rng.poisson(light.clip(0)), 1)
     masks = MASKS[bench.patterns]
     mix = np.array(masks.shown) @ [[1, 1], [1, -1]] * masks.scale(bench.side) / bench.side

@@ -22,7 +22,7 @@ def smooth_field(rng: np.random.Generator, side: int, length: float) -> Array:
 
 @dataclass(frozen=True)
 class Cells:
-    """For each pixel: the nearest cell, and the distances that shape its parts.
+    """A field's geometry: each pixel's nearest cell, and the distances that shape its parts.
 
     `body` and `nucleus` are 1 on the outline of each; `border` is 0 where two cells meet.
     """
@@ -39,7 +39,7 @@ class Cells:
 
 
 def random_cells(rng: np.random.Generator, side: int) -> Cells:
-    """From a few separate cells to a confluent layer, at any magnification."""
+    """Draw a field, from a few separate cells to a confluent layer, at a random magnification."""
     radius = log_uniform(rng, 2.5, max(min(0.4 * side, 28), 3))
     count = int(np.clip(log_uniform(rng, 0.12, 1.6) * side**2 / (np.pi * radius**2), 2, 4000))
     centres = rng.uniform(0, side, (count, 2))
@@ -70,7 +70,7 @@ def random_cells(rng: np.random.Generator, side: int) -> Cells:
 
 
 def stain(rng: np.random.Generator, cells: Cells, structure: str) -> Array:
-    """One structure, textured, with a brightness of its own in each cell."""
+    """Draw the image of one stained structure, with texture and a brightness for each cell."""
     side, radius = len(cells.body), cells.radius
     nuclei = expit((1 - cells.nucleus) * radius * rng.uniform(0.5, 2.5))
     if structure == "nuclei":

@@ -56,7 +56,7 @@ def _spectra(rng: np.random.Generator, bands: int, dyes: int | Dyes | None) -> A
 
 
 def dye_layers(bands: int, side: int, seed: int, dyes: int | Dyes | None) -> Array:
-    """`synthetic_cube`, shared out among its dyes as `(dyes, bands, side, side)`."""
+    """Return `synthetic_cube` split into one cube for each dye, as `(dyes, bands, side, side)`."""
     cube, rng = synthetic_cube(bands, side, seed=seed, dyes=dyes), np.random.default_rng(seed)
     spectra = _spectra(rng, bands, dyes)
     images = stain_images(rng, len(spectra), side)[:, None]
@@ -70,7 +70,7 @@ def example_cube(bands: int, side: int, index: int = 0) -> Array:
 
 
 def example_layers(bands: int, side: int, index: int = 0) -> Array:
-    """`example_cube`, shared out among its dyes."""
+    """Return `example_cube` split into one cube for each dye."""
     return dye_layers(bands, side, _EXAMPLE_SEED + index, PAPER_DYES)
 
 
@@ -103,7 +103,7 @@ def imperfect_cube(
     cells: Callable[[np.random.Generator, int, int], Array] = stain_images,
     drifting: float = DRIFTING,
 ) -> Array:
-    """`cells` stained with `spectra`, and some of what keeps real cubes from being low-rank."""
+    """Draw a cube of `cells` with `spectra`, at times with spectral shifts, notches or grain."""
     images = cells(rng, len(spectra), side).astype(np.float32)
     band = np.arange(spectra.shape[1])
     # Most dyes keep their spectrum, some shift a little, and a few shift by several line widths.

@@ -1,7 +1,7 @@
 """Random cell cultures that resemble micrographs, as one image for each stain.
 
 The networks train on these. Cells are drawn on a finer grid and binned, as a camera does, so their
-edges are sharp. `python -m benchmarks realism` holds their statistics against real cells.
+edges are sharp. `python -m benchmarks realism` compares their statistics with real cells'.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from ..core.arrays import Array
 from .cells import smooth_field
 from .spectra import log_uniform
 
-# Samples across a pixel.
+# The oversampling: fine-grid samples across one pixel.
 _FINE = 2
 # The odds of each stain, after the nuclei and one stain of the cell's body.
 _STAINS = {
@@ -33,10 +33,10 @@ _BODY_STAINS = ("reticulum", "actin", "cytosol", "membrane")
 
 @dataclass(frozen=True)
 class Culture:
-    """Fields on the fine grid. Lengths are in its samples.
+    """The geometry of a cell culture, as maps on the fine grid. Lengths are in its samples.
 
     Attributes:
-        radius: That of a typical nucleus.
+        radius: The radius of a typical nucleus.
         owner: The number of the nearest cell.
         cover: How many cells lie over a place.
         edge: The distance to the nearest outline or junction.
@@ -83,7 +83,7 @@ def _brightness(images: Array) -> Array:
 
 
 def _centres(rng: np.random.Generator, side: int, nucleus: float, reach: float) -> Array:
-    """Complex positions, scattered or in colonies, whose nuclei do not overlap."""
+    """Draw cell centres as complex numbers, scattered or in colonies, so no nuclei overlap."""
     span = side + 2 * reach
     count = int(np.clip(log_uniform(rng, 0.25, 2.0) * span**2 / (np.pi * reach**2), 2, 4000))
     tries = (rng.uniform(0, span, (3 * count, 2)) - reach) @ [1, 1j]
@@ -173,7 +173,7 @@ def _spots(rng: np.random.Generator, where: Array, density: float, size: float) 
 def _stain(
     rng: np.random.Generator, culture: Culture, name: str, texture: Array, expression: Array
 ) -> Array:
-    """One structure. It shares a part of its `texture`, and of each cell's `expression`."""
+    """Draw one stain's image. It mixes the shared `texture` and `expression` with its own."""
     cover, radius = culture.cover, culture.radius
     nuclei = expit((1 - culture.nucleus) * radius * rng.uniform(1.2, 3.5))
     around = np.exp(-((np.maximum(culture.nucleus - 1, 0) / rng.uniform(0.3, 1.4)) ** 1.4))

@@ -30,7 +30,7 @@ DefectsLike = str | Mapping[str, float]
 
 @cache
 def settings() -> dict[str, Setting]:
-    """Those of each kind of defect, of motion, noise and triggers, and a scan that starts late."""
+    """Return every setting of `--defects`: each defect's, motion, noise, triggers, a late start."""
     return {name: setting for kind in kinds() for name, setting in kind.settings.items()} | {
         **motion.SETTINGS,
         "flicker": Setting(0, 0.2),
@@ -42,19 +42,19 @@ def settings() -> dict[str, Setting]:
 
 
 def defects_rng(seed: int, later: int = 0) -> np.random.Generator:
-    """Not the stream of the plan, nor that of the detector's noise. A `later` pass has its own."""
+    """Return a pass's generator for defects, which is separate from the plan's and the noise's."""
     return np.random.default_rng([seed, 2, later] if later else [seed, 2])
 
 
 @dataclass(frozen=True)
 class Defects:
-    """`sizes` holds the settings that differ from the ideal instrument's."""
+    """The parsed `--defects`. `sizes` holds the settings that differ from their ideal values."""
 
     sizes: tuple[tuple[str, float], ...] = ()
 
     @classmethod
     def of(cls, given: "DefectsLike | Defects") -> Self:
-        """From a mapping, or from text such as `typical,dark=0` or `zpd=0.3,inverted`."""
+        """Parse a mapping, or text such as `typical,dark=0` or `zpd=0.3,inverted`."""
         values: dict[str, float] = {}
         entries: list[tuple[str, Any]]
         if isinstance(given, str):
@@ -90,12 +90,12 @@ class Defects:
     def moving(
         self, read: Callable[[Array], Array], cube: Array, visits: Visits, seed: int
     ) -> Array:
-        """What `read` gives of a cube that moves. Passes of one seed share their motion."""
+        """Apply `read` to the cube as it moves. Passes of one seed share their motion."""
         sizes = {name: self[name] for name in motion.SETTINGS}
         return motion.moving(read, cube, visits, sizes, defects_rng(seed))
 
     def triggered(self, readings: Array) -> Array:
-        """The same number of readings, with one lost or doubled at these shares of the scan."""
+        """Drop or repeat a reading at each lost or doubled trigger, keeping the array's shape."""
         stream = readings.ravel()
         times = np.ones(len(stream), np.int64)
         for name, count in (("lost_trigger", 0), ("doubled_trigger", 2)):
@@ -104,7 +104,10 @@ class Defects:
         return np.append(stream.repeat(times), stream[-1])[: len(stream)].reshape(readings.shape)
 
     def added_to(self, instrument: Instrument, cube: Array, noise: float, seed: int) -> Instrument:
-        """`noise` is that of one raw reading. The true cube is that of mid-scan."""
+        """Return the instrument with these defects added.
+
+        They are scaled to `cube`, the sample in mid-scan, and to `noise`, one raw reading's sigma.
+        """
         sizes = {name: self[name] for name in settings()}
         light = np.abs(cube.sum(axis=(1, 2), dtype=np.float64)) + np.finfo(float).tiny
         step = instrument.opd_step_nm or REFERENCE_OPD_STEP_NM

@@ -46,7 +46,7 @@ def ideal_acquisition(
     seed: int,
     density: str,
 ) -> Acquisition:
-    """The slots come in random order."""
+    """Draw slots in random order, and measure the cube on the ideal instrument with noise."""
     check_integer("seed", seed, 0)
     interferogram = light.interferogram
     n_opd, side = opd_count(len(cube), interferogram), cube.shape[1]

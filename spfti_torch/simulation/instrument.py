@@ -63,7 +63,7 @@ class Bench:
             raise InputError(f"{next(iter(self.given()))} needs a real interferogram, not complex")
 
     def plan(self, cube: Array, **draw: Any) -> Plan:
-        """`draw` holds the other arguments of `make_plan`."""
+        """Make the plan that this bench runs. `draw` holds further arguments of `make_plan`."""
         plan = make_plan(
             cube.shape[1],
             opd_count(len(cube), "real"),
@@ -71,24 +71,24 @@ class Bench:
             detector=self.detector,
             **draw,
         )
-        if self.defects["backlash_nm"]:  # Every other row waits for the sweep back.
+        if self.defects["backlash_nm"]:  # Measure every other row on the backward sweep.
             rows = np.arange(len(plan.opd))
             plan = rows_of(plan, np.append(rows[::2], rows[1::2][::-1]))
         return self.run_of(plan)
 
     def run_of(self, plan: Plan) -> Plan:
-        """The part of a plan that this instrument reaches."""
+        """Return the plan without the rows that lie more than `before_zpd` steps before ZPD."""
         if not (kept := plan.opd >= -self.defects["before_zpd"]).any():
             raise InputError("defect before_zpd leaves no reading")
         return plan if kept.all() else rows_of(plan, kept)
 
     def measure(self, cube: Array, plan: Plan, **settings: Any) -> Raw:
-        """`settings` holds the other arguments of `simulate_raw`."""
+        """Simulate the raw readings. `settings` holds further arguments of `simulate_raw`."""
         own: dict[str, Any] = {"photons": self.photons, "instrument": self.instrument}
         return simulate_raw(cube, plan, defects=self.defects, **own, **settings)
 
     def converted(self, raw: Raw, plan: Plan, cube: Array, snr: float, **known: Any) -> Acquisition:
-        """As a lab would import these readings. `known` holds further fields of `Setup`."""
+        """Convert raw readings as `spfti import` does. `known` holds further `Setup` fields."""
         acquisition = convert(raw, Setup(**known).following(plan)).acquisition
         if self.instrument is not None:
             acquisition = replace(acquisition, opd_origin=self.instrument.opd_origin)
@@ -127,7 +127,7 @@ def simulate(
 
     Args:
         ratio: Readings as a share of the slots of a full scan. Slots are drawn with replacement.
-        snr: Of the detector, in dB over a full scan. `inf` adds no noise.
+        snr: The detector's SNR, in dB over a full scan. `inf` adds no noise.
         seed: Fixes the slots and the noise.
         density: `"designed"`, which suits fluorescence best; or `"paper"`, `"coherence"`,
             `"printed"`, `"uniform"` or `"per-opd"`.

@@ -30,9 +30,9 @@ def moving(
     sizes: Mapping[str, float],
     rng: np.random.Generator,
 ) -> Array:
-    """What `read` gives of the cube, with each reading's own time. Readings are on the last axis.
+    """Apply `read` to the moving sample, as it is at each reading's time (the last axis).
 
-    `cube` is the sample in mid-scan. Beyond the field its edge goes on.
+    `cube` is the sample in mid-scan. Beyond the field its edge pixels are repeated.
     """
     if not any(sizes[name] for name in SETTINGS if name.endswith("_px")):
         return read(cube)
@@ -52,7 +52,7 @@ def moving(
 
 
 def _moments(time: Array, jump: float, count: int) -> Iterator[tuple[float, int, Array]]:
-    """Each time at which the sample is drawn, 1 if it has jumped, and each reading's share."""
+    """Yield each time to render, 1 if it is after the jump, and each reading's weight on it."""
     knots = np.linspace(-0.5, 0.5, count)
     for knot, peak in zip(knots, np.eye(count), strict=True):
         for after in (0, 1):
@@ -61,6 +61,6 @@ def _moments(time: Array, jump: float, count: int) -> Iterator[tuple[float, int,
 
 
 def _warped(cube: Array, source: Array) -> Array:
-    """Each band at these `(2, side, side)` places, by cubic splines."""
+    """Resample each band at the `(2, side, side)` coordinates `source`, by cubic splines."""
     bands = (ndimage.map_coordinates(band, source, float, mode="nearest") for band in cube)
     return np.stack([*bands])

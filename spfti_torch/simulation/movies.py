@@ -17,7 +17,7 @@ from .cubes import dye_layers
 # The settings of a living sample, and their defaults.
 LIFE = ("crawl", "flashes", "bleaching")
 CRAWL, FLASHES, BLEACHING = 0.1, 0.05, 0.005
-# Cells keep their direction for about this many frames, and are drawn back over this many.
+# Time constants in frames: of a cell's direction, and of its return towards its start.
 _PERSISTENCE, _TETHER = 20.0, 100.0
 # Neighbours move alike within this share of the field.
 _TOGETHER = 0.1
@@ -66,7 +66,7 @@ def living(
     flashes: float = FLASHES,
     bleaching: float = BLEACHING,
 ) -> Iterator[Array]:
-    """The sum of `(dyes, bands, side, side)` layers, and then the frames that follow it."""
+    """Yield the sum of `(dyes, bands, side, side)` layers, then `frames` cubes as it changes."""
     check_frame_count(frames)
     for name, value in (("crawl", crawl), ("flashes", flashes), ("bleaching", bleaching)):
         check_positive(name, value, or_zero=True)
@@ -104,7 +104,7 @@ def _frames(
 
 
 def _a_cell(light: Array, rng: np.random.Generator) -> Array:
-    """The bright region around a place that is drawn by its brightness."""
+    """Return a mask of the bright region around a random pixel, which is likelier if bright."""
     smooth = gaussian_filter(np.abs(light, dtype=np.float64), 1) + 1e-30
     row, col = divmod(rng.choice(light.size, p=(smooth**2 / np.sum(smooth**2)).ravel()), len(light))
     rows, cols = np.indices(light.shape)

@@ -28,7 +28,7 @@ def linear(inputs: int, outputs: int, size: int = 1, dilation: int = 1) -> nn.Co
 
 
 class _Look(nn.Module):
-    """Local details of the images, and how far each strays from the colours around it."""
+    """Extracts the images' local details, and how far each departs from the local colour."""
 
     outputs = 2 * _DETAILS + _GUIDED + 1
 
@@ -81,7 +81,7 @@ class _Mix(nn.Module):
 
 
 class _Survey(nn.Module):
-    """Colours that recur across the whole field, such as a dye's, applied at each place."""
+    """A global layer: it pools colours over the whole field, and applies them at each pixel."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -99,7 +99,7 @@ class _Survey(nn.Module):
 
 
 class Step(nn.Module):
-    """A change of the images, with the signed and the shared features for the next step."""
+    """One denoising step, which returns the images' update and features for the next step."""
 
     def __init__(self, width: int, depth: int, survey: bool) -> None:
         super().__init__()
@@ -127,7 +127,7 @@ class Step(nn.Module):
 
 
 class Doubt(nn.Module):
-    """The error of the images at each pixel, as `(components, 1 + FACTORS, side, side)`.
+    """The head that predicts each pixel's error, as `(components, 1 + FACTORS, side, side)`.
 
     Its covariance is the first feature's square on the diagonal, plus the others' outer products.
     """

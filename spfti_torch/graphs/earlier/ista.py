@@ -122,7 +122,7 @@ class _Layer(nn.Module):
 
 
 class UnrolledIsta(Graph):
-    """From a level's measured slots to its Haar coefficients. Batch members are independent."""
+    """Unrolled ISTA from one level's measured slots to its Haar coefficients, per batch member."""
 
     limits: ClassVar = {"layers": 12, "width": 256}
     inputs: ClassVar = {

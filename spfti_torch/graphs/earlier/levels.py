@@ -1,7 +1,7 @@
-"""The walk of a version 1 ISTA network over the spatial Haar levels, from coarse to fine.
+"""Running a version 1 ISTA network over the spatial Haar levels, from coarse to fine.
 
 The levels are independent problems, so one graph solves each in turn, whatever the cube's size.
-It is told where the level before held energy. The walk takes NumPy arrays or torch tensors.
+It also gets the energy of the coarser level. `walk` takes NumPy arrays or torch tensors.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ _CORNER = 4
 
 
 class Level(NamedTuple):
-    """`left @ subband @ right` maps between its Haar and Hadamard coefficients.
+    """One Haar level. `left @ subband @ right` maps between its Haar and Hadamard coefficients.
 
     Attributes:
         patterns: Flat indices, as `(subbands, rows, cols)`.
@@ -53,7 +53,7 @@ def walk(
     interferogram: str,
     convert: Callable[[Array], Any],
 ) -> Any:
-    """The cube, from folded grids. The arguments are those of `scales.climb`."""
+    """Reconstruct the cube from folded grids, level by level, with `scales.climb`'s arguments."""
     batch, side, _, bands = mean.shape
     mean, weight = (grid.reshape(batch, -1, bands) for grid in (mean, weight))
     spectral, patterns = convert(fused_spectral_matrix(bands, interferogram)), 0 * mean
@@ -82,5 +82,5 @@ def walk(
 
 
 def _over_pixels(left: Any, values: Any, right: Any) -> Any:
-    """One matrix along the rows and one along the columns of `(..., rows, cols, bands)`."""
+    """Apply `left` along the rows and `right` along the columns of `(..., rows, cols, bands)`."""
     return (left @ (right @ values).reshape(*values.shape[:-2], -1)).reshape(values.shape)

@@ -28,7 +28,7 @@ _INPUTS: dict[str, tuple[str | int, ...]] = {
 def _unroll(
     steps: nn.ModuleList, inputs: tuple[Tensor, ...], guess: Tensor, warm: Tensor | float
 ) -> tuple[Tensor, Tensor, Memory]:
-    """The correction of `start`, with the last step's pull towards the data and its features."""
+    """Run the steps. Return the correction, the last data-consistency updates and the features."""
     start, pull, gain, hadamard, context = inputs
     patterns, correction, memory = Kronecker([hadamard, hadamard]), guess, None
     for number, step in enumerate(steps):
@@ -43,7 +43,7 @@ def _unroll(
 
 
 class FirstPrior(Graph):
-    """Checkpoints of version 1: from the inputs of `whitening` to a correction of `start`."""
+    """The prior of version 1, from the inputs of `whitening` to a correction of `start`."""
 
     limits: ClassVar = _LIMITS
     inputs: ClassVar = _INPUTS
@@ -66,7 +66,7 @@ class FirstPrior(Graph):
 
 
 class UnrolledPrior(Graph):
-    """It can go on from an earlier correction `guess`, and it says how wrong it may be.
+    """The prior of version 2, which can continue from a correction `guess` and predicts its error.
 
     `warm` is 1 with a guess. With none, both are 0. The output is
     `(components, features, side, side)`: the correction, then the features of `Doubt`.

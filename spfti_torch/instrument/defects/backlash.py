@@ -1,4 +1,4 @@
-"""A sweep back differs from a sweep forward: by the stage's play, and the detector's delay."""
+"""Backward and forward sweeps differ, through the stage's backlash and the detector's delay."""
 
 from collections.abc import Mapping
 from typing import ClassVar, Self
@@ -13,12 +13,12 @@ from .phase import Phase
 
 
 def _heading(response: Response) -> Array:
-    """For each stop: ½ forward, and −½ backward."""
+    """Return each stop's sweep direction: ½ forward, and −½ backward."""
     return 0.5 - response.visits.stops.backward
 
 
 class Backlash(Defect):
-    """One value: by how many steps the mirror trails more one way than the other."""
+    """The offset between the mirror's forward and backward sweeps. One value, in steps."""
 
     name, place = "backlash", 50
     settings: ClassVar = {"backlash_nm": Setting(-1e4, 1e4)}

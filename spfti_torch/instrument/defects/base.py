@@ -1,4 +1,4 @@
-"""What every defect provides: its effect, its derivative and its words."""
+"""`Defect`, the base class: a defect's effect, its derivative, and its text in a report."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -28,9 +28,9 @@ class Scene(NamedTuple):
     Attributes:
         light: The spectrum of the whole cube.
         noise: The detector's noise in one raw reading.
-        level: The detector's constant level over its burst, were it ideal.
-        peak: Its raw reading of all-on at ZPD, likewise.
-        rng: The same for each defect, and for each pass over one sample.
+        level: The ideal detector's constant level, as a multiple of its burst.
+        peak: The ideal detector's raw reading of all-on at ZPD.
+        rng: A generator, seeded alike for each defect and for each pass over one sample.
     """
 
     light: Array
@@ -45,21 +45,22 @@ class Scene(NamedTuple):
 class Defect:
     """A departure from the ideal instrument. Its `values` are all 0 where there is none.
 
-    Calibration takes the values to be a sum of `shapes` with Gaussian weights. It learns their
-    variance, and keeps the defect only on evidence. So a defect has no threshold of its own.
+    Calibration models the values as a sum of `shapes` with Gaussian weights, and learns their
+    variance. It keeps the defect only if the marginal likelihood clearly rises, so a defect has no
+    threshold of its own.
 
     Attributes:
-        name: Under which it is reported. Related kinds share one.
-        place: Its turn in a report.
+        name: Its name in a report. Related kinds share one.
+        place: Its sort key, which orders the defects in an instrument and in a report.
         settings: The numbers that `--defects` takes for it.
-        axes, largest: The number of axes of `values`, and the most that a file may give.
-        lasting: It belongs to the bench, and not to one scan, so a saved one is used again.
+        axes, largest: The number of axes of `values`, and the largest magnitude a file may give.
+        lasting: True if it belongs to the bench and not to one scan, so a saved one is reused.
         tried_from: The stage of the fit that first tries it: 0 in the textbook's model, 1 once
             that is roughly right, and 2 only if a misfit remains.
-        fitted: False if it stays as the start of the fit finds it.
+        fitted: False if the fit leaves it at its initial estimate.
         acts_on_spectra: False if its `derivative` needs more than each reading's `amounts`.
-        scales_light: It multiplies whole readings, and its `derivative` is of the gain's logarithm.
-        advice: What would help if a scan pins it down only loosely.
+        scales_light: True if it is a gain. Its `derivative` is then that of the log gain.
+        advice: What to tell the user if a scan determines it only poorly.
     """
 
     values: Array
@@ -77,43 +78,43 @@ class Defect:
     advice: ClassVar[str] = "Measure further on both sides of ZPD, or use a saved calibration."
 
     def act(self, response: Response) -> None:
-        """Change the response. It must work on a grid of any size."""
+        """Apply the defect to `response` in place. This must work on a grid of any size."""
         raise NotImplementedError
 
     @classmethod
     def simulated(cls, sizes: Mapping[str, float], scene: Scene) -> Self | None:
-        """From the `settings`. It is called only if one of them is given."""
+        """Build the defect for the simulator. Called only if one of its `settings` is given."""
         return None
 
     @classmethod
     def shapes(cls, signal: Signal) -> Self | None:
-        """Values with a first axis of shapes, each as large as it may plausibly be.
+        """Return the basis that calibration fits, or None if this scan cannot reveal the defect.
 
-        None if this scan cannot show the defect.
+        The basis runs along the first axis of `values`. Each shape has its largest plausible size.
         """
         return None
 
     @property
     def witnesses(self) -> int:
-        """How many of these `shapes`, from the first, no change of the spectra could imitate."""
+        """The number of leading `shapes` that count as evidence, as no spectrum can mimic them."""
         return len(self.values)
 
     def derivative(self, signal: Signal) -> Array:
-        """Of the readings by the weights of these `shapes`, as `(readings, shapes)`."""
+        """Return the `(readings, shapes)` Jacobian of the readings by the weights of `shapes`."""
         raise NotImplementedError
 
     def hidden(self, signal: Signal) -> float:
-        """The cube's squared error from a part of the defect that has no `shapes`."""
+        """Estimate the cube's squared error from the part of the defect that `shapes` omit."""
         return 0.0
 
     @classmethod
     def figures(cls, signal: Signal) -> Figures:
-        """For the report. It is called whether or not the instrument has the defect."""
+        """Return the numbers for the report. Called even if the instrument lacks the defect."""
         return {}
 
     @classmethod
     def words(cls, figures: Figures) -> str:
-        """What `spfti check` says of it, from the whole report."""
+        """Return the sentence that `spfti check` prints, given the whole report's figures."""
         return ""
 
     @property
@@ -129,7 +130,7 @@ class Defect:
         return replace(self, values=factor * self.values)
 
     def __add__(self, other: Self) -> Self:
-        """Of two lists of coefficients, the shorter goes on with zeros."""
+        """Add the two defects' values, padding the shorter with zeros."""
         first, second = sorted((self.values, other.values), key=len)
         total = second.copy()
         total[: len(first)] += first
@@ -146,7 +147,7 @@ def values_in(signal: Signal, kind: type[Defect]) -> Array:
 
 
 def length(signal: Signal, key: str, steps: float) -> dict[str, float | None]:
-    """A figure in steps, and in nm where the step is known."""
+    """Return a length's report entries: `key` in steps, and `key_nm` if the step is known."""
     step = signal.instrument.opd_step_nm
     return {key: steps, f"{key}_nm": step and steps * step}
 
@@ -157,7 +158,7 @@ def length_words(figures: Figures, key: str) -> str:
 
 
 def on_bands(values: Array, bands: int) -> Array:
-    """A curve over the bands, on a grid of this many."""
+    """Resample a curve over the bands to `bands` points, by linear interpolation."""
     places = (np.arange(bands) + 0.5) / bands * len(values) - 0.5
     return np.asarray(np.interp(places, np.arange(len(values)), values))
 

@@ -12,16 +12,16 @@ from ..stream import Stream
 from .base import Figures, Scene, Setting
 from .readout import ReadoutDefect
 
-# Readings this close, as a share of the largest, are equal. Noise is more than the second.
+# As shares of the largest reading: closer readings are equal, and larger differences are noise.
 _EQUAL, _ROUNDING = 1e-9, 1e-6
-# A limit holds this many times as many readings as any of the next values.
+# A clipping limit has at least this many times as many readings as any of the next values.
 _PILED = 3
 
 
 def pinned(stream: Stream) -> Array:
-    """Which readings are piled up at the largest value, or at the most negative one.
+    """Return a mask of the clipped readings: those piled up at the maximum or the minimum.
 
-    Noiseless readings may be equal by nature, so repeats or mirror images must show noise.
+    Noiseless readings can be equal without clipping, so repeats or `±k` pairs must show noise.
     """
     value = stream.value
     largest, found = np.abs(value).max(), np.zeros(len(value), bool)
@@ -43,7 +43,7 @@ def pinned(stream: Stream) -> Array:
 
 
 class Clipping(ReadoutDefect):
-    """One value: no raw reading is larger than this, with either sign."""
+    """Saturation of the detector. One value: the largest magnitude of a raw reading."""
 
     name, place, largest = "clipping", 79, 1e100
     settings: ClassVar = {"clipping": Setting(0.01, 1, 1)}

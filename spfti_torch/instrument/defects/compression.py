@@ -17,7 +17,7 @@ _ROUNDS = 30
 
 
 class Compression(ReadoutDefect):
-    """A reading `y` stands for the light `y / (1 − Σ_j values[j] · |y|^(j + 1))`.
+    """A nonlinear detector, which reads `y` for the light `y / (1 − Σ_j values[j] · |y|^(j + 1))`.
 
     With one value that is the law of a counter's dead time. Faint light is read as it is.
     """
@@ -35,7 +35,7 @@ class Compression(ReadoutDefect):
 
     @classmethod
     def trials(cls, stream: Stream) -> Self | None:
-        """It shows in how half the light compares with all of it, so signed patterns hide it."""
+        """Return two polynomial terms, or None if masks cannot be compared with all-on."""
         sizes = _PLAUSIBLE * np.array([1, 0.5 / stream.peak]) / stream.peak
         return cls(np.diag(sizes)) if stream.shows_response else None
 

@@ -34,12 +34,12 @@ class Dark(ReadoutDefect):
 
     @classmethod
     def of(cls, offset: float, masks: int) -> Self:
-        """An offset that the two masks of a split pair share cancels, so the first gets it."""
+        """Put `offset` on the first mask alone, since one that a split pair shares cancels."""
         return cls(offset * np.eye(masks)[0])
 
     @classmethod
     def shapes(cls, signal: Signal) -> Self | None:
-        """One point cannot tell it from a constant level."""
+        """Return one offset, or None for a single pixel, where it mimics a constant level."""
         if signal.instrument.side == 1 and signal.response.level:
             return None
         largest = (np.abs(signal.value).max() + abs(signal.dark)) * signal.unit
@@ -47,7 +47,7 @@ class Dark(ReadoutDefect):
 
     @classmethod
     def trials(cls, stream: Stream) -> Self | None:
-        """Under signed patterns it is left to the fit of the spectra."""
+        """Return one offset, or None to leave it to the spectral fit, as for signed patterns."""
         shape = np.full((1, stream.masks.count), stream.peak)
         return cls(shape) if stream.shows_response else None
 

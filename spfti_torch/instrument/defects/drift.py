@@ -27,17 +27,17 @@ D = TypeVar("D", bound=Defect)
 
 
 def _polynomials(time: Array, count: int) -> Array:
-    """Legendre's from degree 1 on, less their value in mid-scan, as `(times, count)`."""
+    """Return `(times, count)` Legendre polynomials from degree 1, shifted to 0 in mid-scan."""
     return np.asarray(legendre.legvander(2 * time, count) - legendre.legvander(0.0, count))[:, 1:]
 
 
 def shows_time(signal: Signal) -> bool:
-    """Whether fringes that should agree were read at different times."""
+    """Whether a drift is detectable, because fringes that should agree were read far apart."""
     return _visible(Drift(np.ones((1, 1))), signal, in_fringes=True) is not None
 
 
 def _visible(shapes: D, signal: Signal, in_fringes: bool = False) -> D | None:
-    """Those sums of a gain's shapes that set apart readings which would otherwise agree."""
+    """Return the combinations of gain `shapes` that repeats or a constant level reveal, or None."""
     visits, logs, power = signal.response.visits, shapes.derivative(signal), signal.value**2
     distance = np.round(np.abs(visits.position - signal.zpd)).astype(np.int64)
 
@@ -64,9 +64,9 @@ def _visible(shapes: D, signal: Signal, in_fringes: bool = False) -> D | None:
 
 
 class Drift(Defect):
-    """The gain's logarithm, as Legendre coefficients over time from degree 1 on.
+    """A slow change of the gain, as Legendre coefficients of its log over time, from degree 1.
 
-    The cube is that of mid-scan. The fit gives this kind a slope alone.
+    The gain is 1 in mid-scan. Calibration fits only a slope here, and leaves curves to `Waver`.
     """
 
     name, place, largest, lasting, scales_light, tried_from = "drift", 70, 16, False, True, 0
@@ -112,7 +112,7 @@ class Drift(Defect):
 
 
 class Waver(Drift):
-    """The same, for a gain that curves."""
+    """A `Drift` whose log gain is curved, fitted with polynomials of higher degree."""
 
     place, tried_from = 71, 1
     settings: ClassVar = {}
@@ -123,7 +123,7 @@ class Waver(Drift):
 
 
 class Vignetting(Defect):
-    """The gain's logarithm at ZPD, and its change from there to the end of a whole scan.
+    """A gain that depends on the OPD: its log at ZPD, and the change from there to a scan's end.
 
     A drift also looks like this if the table was sorted, and has no times.
     """
@@ -138,7 +138,7 @@ class Vignetting(Defect):
 
     @classmethod
     def shapes(cls, signal: Signal) -> Self | None:
-        """It is 0 where the mirror would be in mid-scan, had it made one sweep."""
+        """Return a ramp over the OPD, which is 0 where a single sweep would be in mid-scan."""
         visits = signal.response.visits
         middle = np.interp(0, np.sort(visits.time), np.sort(visits.position))
         return _visible(cls(np.array([[-middle / signal.response.bands, 1]])), signal)
@@ -149,7 +149,7 @@ class Vignetting(Defect):
 
 
 class Flutter(Defect):
-    """The gain's logarithm at each OPD sample from `−bands` to `bands`. They are independent."""
+    """An independent gain at each OPD sample from `−bands` to `bands`, as its logarithm."""
 
     name, place, largest, lasting, scales_light, tried_from = Drift.name, 73, 16, False, True, 2
     advice = Drift.advice

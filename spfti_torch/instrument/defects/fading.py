@@ -18,7 +18,7 @@ _EDGES, _MIXED = 48, 4
 
 
 class BandFading(Defect):
-    """The change of each band's logarithm, from the start of the scan to its end."""
+    """Bleaching that differs by band: the change in each band's log intensity over the scan."""
 
     name, place, largest, lasting = Drift.name, 75, 16, False
     settings: ClassVar = {"colour_bleaching": Setting(0, 0.99)}
@@ -33,7 +33,7 @@ class BandFading(Defect):
 
     @classmethod
     def shapes(cls, signal: Signal) -> Self | None:
-        """Steps, whose mean over the light is left to `Drift`."""
+        """Return step functions over the bands, less their mean, which `Drift` fits."""
         if not shows_time(signal):
             return None
         light = signal.light * lit_bands(signal.light)
@@ -83,7 +83,7 @@ class DyeFading(Defect):
 
     @classmethod
     def shapes(cls, signal: Signal) -> Self | None:
-        """The strongest spectrum's own rate is left to `Drift`."""
+        """Return a shape for each matrix entry but the first, whose rate `Drift` fits."""
         span = np.linalg.qr(signal.spectra[:_MIXED, :-1].T)[0].T
         shapes = np.eye(len(span) ** 2)[1:].reshape(-1, len(span), len(span))
         return cls(shapes / _MIXED, span) if len(shapes) and shows_time(signal) else None
@@ -94,6 +94,6 @@ class DyeFading(Defect):
         return np.asarray(signal.replaced(changes) * signal.response.visits.time[:, None])
 
     def __add__(self, other: Self) -> Self:
-        """The other is taken to act within this one's span."""
+        """Add `other`, projected on this defect's `span`."""
         overlap = self.span @ other.span.T
         return type(self)(self.values + overlap @ other.values @ overlap.T, self.span)

@@ -22,13 +22,13 @@ def _maps(coefficients: Array, side: int) -> Array:
 
 
 def path_differences(signal: Signal) -> Array:
-    """Each pixel's ZPD and phase, as the steps that they come to in the brightest light."""
+    """Return each pixel's ZPD and phase as one OPD in steps, at the light's mean wavenumber."""
     zpd, phase = signal.response.field
     return np.asarray(zpd - phase / np.average(signal.angles, weights=signal.light**2))
 
 
 class Field(Defect):
-    """`(n, n)` Legendre coefficients of the ZPD in steps, along the rows and the columns."""
+    """A ZPD that varies over the field, in steps, as `(n, n)` 2-D Legendre coefficients."""
 
     name, place, axes, largest = "field", 60, 2, 16
     acts_on_spectra = False
@@ -47,7 +47,7 @@ class Field(Defect):
 
     @classmethod
     def simulated(cls, sizes: Mapping[str, float], scene: Scene) -> Self:
-        """It changes from left to right, and from the middle outwards."""
+        """Build a tilt from left to right, plus a curvature from the middle outwards."""
         values = np.zeros((_DEGREE + 1, _DEGREE + 1))
         values[0, 1] = sizes["field_tilt_nm"] / scene.step_nm / 2
         values[0, 2] = values[2, 0] = sizes["field_curve_nm"] / scene.step_nm / 3
@@ -77,7 +77,7 @@ class Field(Defect):
 
 
 class FieldPhase(Field):
-    """The same for the phase. In narrow light the two look alike, so it is tried later."""
+    """A phase that varies over the field. It mimics `Field` in narrow light, so is tried later."""
 
     place, tried_from = 61, 2
     settings: ClassVar = {"field_phase": Setting(-10, 10)}
@@ -87,7 +87,7 @@ class FieldPhase(Field):
 
     @classmethod
     def simulated(cls, sizes: Mapping[str, float], scene: Scene) -> Self:
-        """It changes from top to bottom."""
+        """Build a phase ramp from top to bottom."""
         values = np.zeros((_DEGREE + 1, _DEGREE + 1))
         values[1, 0] = sizes["field_phase"] / 2
         return cls(values)

@@ -1,4 +1,4 @@
-"""A slow detector still holds a part of the masks before."""
+"""A slow detector carries part of the earlier masks' light into each reading."""
 
 from collections.abc import Mapping
 from typing import ClassVar, Self
@@ -16,7 +16,7 @@ TAPS = 3
 
 
 class Lag(ReadoutDefect):
-    """The true reading is `y[n] + Σ_j values[j] · (y[n] − y[n − 1 − j])`.
+    """Detector lag. The true reading is `y[n] + Σ_j values[j] · (y[n] − y[n − 1 − j])`.
 
     One value is a plain low-pass filter. Steady light is read as it is.
     """
@@ -38,7 +38,7 @@ class Lag(ReadoutDefect):
 
     @classmethod
     def trials(cls, stream: Stream) -> Self | None:
-        """It shows in the sums of split pairs, and in the first of some repeats."""
+        """Return one shape for each tap, or None without split pairs or enough repeats."""
         repeats = np.bincount(stream.slot)
         shown = stream.masks.count == 2 or np.sum(repeats > 1) > TAPS
         return cls(np.diag(0.5 ** np.arange(TAPS))) if shown else None

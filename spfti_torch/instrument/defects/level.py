@@ -11,7 +11,7 @@ from .base import Defect, Figures, Scene, Setting
 
 
 class Level(Defect):
-    """One value: the further level over the burst. The fringe contrast is 1 / the whole level."""
+    """An extra constant level, as a multiple of the burst. Fringe contrast is 1 / total level."""
 
     name, place, largest, lasting, fitted = "level", 90, 1e9, False, False
     settings: ClassVar = {"contrast": Setting(0.001, 1, 1)}
@@ -25,7 +25,7 @@ class Level(Defect):
 
     @classmethod
     def figures(cls, signal: Signal) -> Figures:
-        """A level far below the burst is that of a balanced detector, and has no contrast."""
+        """Report the fringe contrast, or None if the level is negligible, as when balanced."""
         burst = abs(signal.all_on[:-1].sum()) / np.sqrt(signal.response.bands)
         level = abs(signal.response.constant(signal.all_on[None])[0])
         return {"contrast": burst / level if level > 0.01 * burst else None}

@@ -14,15 +14,15 @@ from ..stream import Stream
 from .base import Figures, Scene, Setting
 from .readout import ReadoutDefect
 
-# The largest leak that a fit finds plausible. More light than that is booked as `Throughput`.
+# The largest leak that a fit finds plausible. Any more is fitted as `Throughput`.
 _PLAUSIBLE_LEAK = 0.01
 _DEGREE = 3
-# A blur reaches this many pixels, so that its width may be a third of that.
+# The blur kernel's radius in pixels. Its σ may be up to a third of that.
 _REACH = 12
 
 
 class Leak(ReadoutDefect):
-    """One value: the share of its light that an "off" mirror passes."""
+    """Light leaking through "off" mirrors. One value: the share that such a mirror passes."""
 
     name, place, largest, usual = "leak", 63, 0.5, True
     settings: ClassVar = {"leak": Setting(0, 0.5)}
@@ -49,7 +49,7 @@ class Leak(ReadoutDefect):
 
 
 class Blur(ReadoutDefect):
-    """One value, `exp(−1 / 2σ²)` for a Gaussian blur of `σ` pixels of the masks' amplitude.
+    """A Gaussian blur of the masks' amplitude by `σ` pixels. One value: `exp(−1 / 2σ²)`.
 
     Coherent light cancels at a mask's edges, so the finest masks pass half of what they should.
     """
@@ -83,15 +83,15 @@ class Blur(ReadoutDefect):
         return f"the masks are blurred by {figures['blur_pixels']:.2f} pixels (σ)"
 
     def __add__(self, other: Self) -> Self:
-        """That is exact for slight blurs, which is how a fit adds them."""
+        """Add the values. That is accurate for slight blurs, which are what a fit adds."""
         return type(self)(np.minimum(self.values + other.values, self.largest))
 
 
 class Throughput(ReadoutDefect):
-    """Any other change of the half-light level, as a share.
+    """Any other relative change of the light that a mask passes, ideally half of all-on's.
 
-    The values are a polynomial in a pattern's two sequencies, which run from 0 to 1. It could
-    stand in for a blur, so at first only its constant is tried.
+    The values are a polynomial in a pattern's two sequencies, which run from 0 to 1. That could
+    mimic a blur, so at first only its constant is tried.
     """
 
     name, place, axes, largest, early = "throughput", 65, 2, 1e3, 1
@@ -110,7 +110,7 @@ class Throughput(ReadoutDefect):
 
     @classmethod
     def simulated(cls, sizes: Mapping[str, float], scene: Scene) -> Self:
-        """It runs evenly from 1 to that of the finest mask."""
+        """Build a throughput that runs linearly from 1 to the given value at the finest mask."""
         values = np.zeros((_DEGREE + 1, _DEGREE + 1))
         values[0, 1] = values[1, 0] = (sizes["throughput"] - 1) / 2
         return cls(values)

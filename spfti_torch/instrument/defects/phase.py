@@ -1,4 +1,4 @@
-"""Dispersion and the electronics give each band a phase. Half a turn of it is a polarity."""
+"""Dispersion and the electronics give each band a phase. A phase of π inverts the polarity."""
 
 from collections.abc import Iterable, Mapping
 from typing import ClassVar, Self
@@ -14,9 +14,9 @@ from .zpd import Zpd
 
 # The phase is a sum of this many curves, and the coarsest may reach this many radians.
 _CURVES, _LARGEST = 32, 20.0
-# A band of this many times the noise has a phase of its own, however bright the others are.
+# A band this many times above the noise informs the phase, however bright the others are.
 _BRIGHT = 20.0
-# At the ends of the bands it may change within the inverse of these many steps.
+# Near the first and last bands the phase may also decay exponentially, at these rates per radian.
 _ENDS = (16, 32, 64)
 
 
@@ -39,7 +39,7 @@ def delay_of(phases: Array, light: Array) -> Array:
 
 
 def phase_curves(light: Array) -> Array:
-    """Smooth curves over the lit bands, with a margin of a quarter on either side.
+    """Return a basis of smooth phase curves over the lit bands, with a 25% margin on each side.
 
     Light near either end of the bands meets its own alias, and there the phase may turn quickly.
     """
@@ -64,7 +64,7 @@ def total_phase(defects: Iterable[Defect], bands: int) -> Array:
 
 
 def as_defects(phase: Array, light: Array) -> list[Defect]:
-    """A phase as a ZPD, a polarity, and a rest that lies within a quarter of a turn of 0."""
+    """Split a phase into a `Zpd`, a `Polarity`, and a `Phase` whose mean is within π/2 of 0."""
     zpd = float(delay_of(phase, light))
     rest = phase + band_angles(len(phase)) * zpd
     halves = np.round(np.average(rest, weights=light**2) / np.pi)
@@ -74,7 +74,7 @@ def as_defects(phase: Array, light: Array) -> list[Defect]:
 
 
 class Phase(Defect):
-    """Radians for each band."""
+    """A phase error: one value for each band, in radians."""
 
     name, place, tried_from = "phase", 20, 0
     settings: ClassVar = {"phase": Setting(-10, 10), "phase_ripple": Setting(-10, 10)}
@@ -89,12 +89,12 @@ class Phase(Defect):
 
     @classmethod
     def shapes(cls, signal: Signal) -> Self:
-        """They have no slope in the middle of the light, which is left to `Zpd`."""
+        """Return smooth curves, less their slope at the light's centre, which `Zpd` fits."""
         curves = phase_curves(signal.light)
         return cls(curves + np.outer(delay_of(curves, signal.light), signal.angles))
 
     def derivative(self, signal: Signal) -> Array:
-        """A dim band follows its neighbours. Its own phase would only fit noise."""
+        """Return the Jacobian from the bright bands alone. Dim ones would only fit noise."""
         bright = signal.light > min(_BRIGHT, signal.light[lit_bands(signal.light)].min() / 2)
         return signal.modulated(1j * self.values * bright)
 
@@ -109,7 +109,7 @@ class Phase(Defect):
 
 
 class Polarity(Defect):
-    """One value: 1 if the burst points down. It is found with the phase, and not fitted apart."""
+    """An inverted detector. One value, 1 if the burst points down, found along with the phase."""
 
     name, place, largest, fitted = "polarity", 30, 1, False
     settings: ClassVar = {"inverted": Setting(0, 1)}

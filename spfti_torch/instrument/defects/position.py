@@ -14,24 +14,24 @@ from ..response import Response
 from ..signal import Signal
 from .base import Defect, Figures, Scene, Setting, length, length_words, smooth_curves, values_in
 
-# Values of their own go to this many OPD samples at most. The fit's time grows with the square.
+# At most this many OPD samples get a parameter each. The fit's time grows with the square.
 _MOST_SAMPLES = 224
 # The largest RMS of the errors that a fit may find, in steps. Beyond it the fit is far from linear.
 _LARGEST, _LARGEST_WARP = 0.4, 4.0
 _CURVES, _LEAST_PAIRS = 24, 4
-# Measured on simulated scans, for light that fills all bands: the share of the errors' cost that
-# stays, beyond what the fit itself doubts.
+# The share of the errors' cost that remains beyond the fit's own uncertainty. It was measured on
+# simulated scans, for light that fills all bands.
 _SLOW_SHARE = 0.08
 
 
 def at_samples(values: Array, opd: Indices) -> Array:
-    """From a table along the last axis, whose middle is OPD 0. Beyond its ends it is 0."""
+    """Look up `opd` in a table whose last axis is centred on OPD 0. Beyond its ends, return 0."""
     half, padding = values.shape[-1] // 2, [(0, 0)] * (values.ndim - 1) + [(1, 1)]
     return np.pad(values, padding)[..., (opd + half + 1).clip(0, 2 * half + 2)]
 
 
 def single_samples(signal: Signal, effect: Array) -> Array:
-    """One row for each of the OPD samples whose readings have the most `effect`, with a 1 there."""
+    """Return one-hot rows over the OPD axis, for the samples where `effect` has most energy."""
     visits, bands = signal.response.visits, signal.response.bands
     power = np.bincount(visits.stops.opd[visits.stop] + bands, effect**2, 2 * bands + 1)
     chosen = np.argsort(-power, kind="stable")[: min(_MOST_SAMPLES, np.count_nonzero(power))]
@@ -39,7 +39,7 @@ def single_samples(signal: Signal, effect: Array) -> Array:
 
 
 class Jitter(Defect):
-    """The error at each OPD sample from `−bands` to `bands`, in steps. They are independent."""
+    """An independent position error at each OPD sample from `−bands` to `bands`, in steps."""
 
     name, place, largest = "position error", 40, 16
     settings: ClassVar = {"position_nm": Setting(0, 1000)}
@@ -59,7 +59,7 @@ class Jitter(Defect):
 
     @classmethod
     def shapes(cls, signal: Signal) -> Self | None:
-        """First the errors that two samples at `+k` and `−k` share, and then all the others."""
+        """Return the errors common to `+k` and `−k`, then opposite ones, then unpaired ones."""
         single = single_samples(signal, signal.slope)
         opd = single.argmax(axis=1) - signal.response.bands
         left, right = np.nonzero(np.triu(np.add.outer(opd, opd) == round(2 * signal.zpd), 1))
@@ -68,7 +68,7 @@ class Jitter(Defect):
 
     @property
     def witnesses(self) -> int:
-        """A scan with next to no pairs has only the dark bands to go by."""
+        """The number of shapes common to `±k`. With too few, all count, seen through dark bands."""
         pairs = int(np.sum(self.values.sum(axis=1) > _LARGEST))
         return pairs if pairs >= _LEAST_PAIRS else len(self.values)
 
@@ -85,7 +85,7 @@ class Jitter(Defect):
         return float(share * signal.power @ signal.angles**2)
 
     def hidden(self, signal: Signal) -> float:
-        """Errors that are slow beside the light's own fringes keep it in its bands, unseen."""
+        """Estimate the cube's squared error from slow errors, which leak into no dark band."""
         width = signal.light.mean() ** 2 / np.mean(signal.light**2)
         return float(_SLOW_SHARE * width * self._cost(signal))
 
@@ -95,7 +95,7 @@ class Jitter(Defect):
 
 
 class Warp(Jitter):
-    """The same, but smooth along the scan, as from a worn screw."""
+    """A position error that is smooth along the scan, as from a worn screw."""
 
     place, tried_from = 41, 2
     settings: ClassVar = {"warp_nm": Setting(0, 1000)}
@@ -108,7 +108,7 @@ class Warp(Jitter):
 
     @classmethod
     def shapes(cls, signal: Signal) -> Self | None:
-        """Only the half that is the same at `+k` and `−k`."""
+        """Return smooth curves that are even about ZPD, or None if either side is too short."""
         stops, bands = signal.response.visits.stops.position, signal.response.bands
         reach = min(signal.zpd - stops.min(), stops.max() - signal.zpd)
         if reach < _CURVES:
@@ -121,15 +121,15 @@ class Warp(Jitter):
         return len(self.values)
 
     def hidden(self, signal: Signal) -> float:
-        """The half that no scan shows is likely as large as the half that was found."""
+        """Estimate the squared error from the unobservable odd part as that of the even part."""
         return self._cost(signal)
 
     @classmethod
     def figures(cls, signal: Signal) -> Figures:
-        """The RMS of both kinds. Of the jitter, a sample counts by how well it is seen."""
+        """Report the RMS of jitter and warp together. Jitter is weighted by how well it is seen."""
         visits = signal.response.visits
         jitter, warp = (at_samples(values_in(signal, k), visits.stops.opd) for k in (Jitter, cls))
-        # The smooth error has a second half that no scan shows, and which is likely as large.
+        # The warp's odd part cannot be observed, and is likely as large as its even part.
         variance = 2 * np.var(warp)
         if jitter.any():
             power = np.bincount(visits.stop, signal.slope**2) * (jitter != 0)
@@ -144,6 +144,6 @@ class Warp(Jitter):
 
 
 def _curves(bands: int) -> Array:
-    """They are 0 in the middle. The first two would only move and stretch the axis."""
+    """Return warp curves that are 0 at ZPD, without the two that shift and stretch the axis."""
     curves = smooth_curves(np.linspace(0, 1, 2 * bands + 1), _CURVES)[2:]
     return np.asarray(curves - curves[:, bands, None])

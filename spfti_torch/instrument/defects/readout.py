@@ -1,4 +1,4 @@
-"""What the defects of masks and detectors provide."""
+"""`ReadoutDefect`, the base class of the defects of masks and detectors."""
 
 import math
 from typing import ClassVar, Self
@@ -11,15 +11,16 @@ from .base import Defect, Figures
 
 
 class ReadoutDefect(Defect):
-    """A defect that the masks' own readings show, with no model of the spectra.
+    """A defect that can be fitted from the masks' raw readings, with no model of the spectra.
 
-    Repeats must agree, and a mask passes half of what all-on does. Calibration mends these defects
-    first, by a regression with the same test of evidence. Their values are in raw readings.
+    Repeats must agree, and a mask passes half of what all-on does. Calibration corrects these
+    defects first, by a regression with the evidence test of `Defect`. Their values are in raw
+    units.
 
     Attributes:
         early: How many of its `trials` are tried from the start. The others wait for that fit.
         starts: Weights of its first trial to start from, if its effect is far from linear.
-        usual: Most benches have it, so it needs half the evidence.
+        usual: True if most benches have it, so that it needs half the evidence.
     """
 
     lasting = False
@@ -29,11 +30,11 @@ class ReadoutDefect(Defect):
 
     @classmethod
     def trials(cls, stream: Stream) -> Self | None:
-        """Like `shapes`, for that regression."""
+        """Return the basis for that regression, as `shapes` does, or None if it is undetectable."""
         return None
 
     def shape(self, mirrors: Mirrors) -> None:
-        """Change how the masks reach the sample."""
+        """Apply the defect to the projected masks, in place."""
 
     def act(self, response: Response) -> None:
         self.shape(response.mirrors)
@@ -41,11 +42,11 @@ class ReadoutDefect(Defect):
             response.readout.append(self.detected)
 
     def bounded(self) -> Self:
-        """The nearest one that is physically possible."""
+        """Return the defect with its values clipped to what is physically possible."""
         return self
 
     def detected(self, readings: Array) -> Array:
-        """What the detector makes of readings that are in time order."""
+        """Apply the detector's distortion to readings in time order."""
         return readings
 
     def undone(self, readings: Array) -> Array:
@@ -53,5 +54,5 @@ class ReadoutDefect(Defect):
         return readings
 
     def measured(self, stream: Stream) -> Figures:
-        """For the report, if it was found."""
+        """Return the numbers for the report. Called only if the defect was found."""
         raise NotImplementedError

@@ -13,7 +13,7 @@ from .readout import ReadoutDefect
 
 
 class Wander(ReadoutDefect):
-    """Two values: the gain's RMS, and after how many masks its correlation has fallen to `1/e`.
+    """Random drift of the lamp. Two values: the gain's RMS, and its correlation time in masks.
 
     It is noise, so only the simulator draws it, and each scan has its own.
     """
@@ -30,7 +30,7 @@ class Wander(ReadoutDefect):
         return cls(np.array([sizes["wander"], sizes["wander_masks"]])) if sizes["wander"] else None
 
     def drawn(self, count: int, rng: np.random.Generator) -> Array:
-        """The gain of each mask in turn."""
+        """Draw the gains of `count` successive masks. Their logarithm is an AR(1) process."""
         kept, steps = np.exp(-1 / self.values[1]), rng.standard_normal(count)
         steps[1:] *= np.sqrt(1 - kept**2)
         return np.asarray(np.exp(self.values[0] * scipy.signal.lfilter([1], [1, -kept], steps)))

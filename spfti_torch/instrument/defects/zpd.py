@@ -12,7 +12,7 @@ from .base import Defect, Figures, Scene, Setting, length, length_words, values_
 
 
 class Zpd(Defect):
-    """One value: where ZPD is, in steps."""
+    """An offset of ZPD from OPD index 0. One value, in steps."""
 
     name, place, tried_from = "zpd", 10, 0
     settings: ClassVar = {"zpd": Setting(-2048, 2048)}
