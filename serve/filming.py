@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spfti_torch.core.arrays import Array
-from spfti_torch.core.errors import InputError, LimitError
+from spfti_torch.core.errors import LimitError
 from spfti_torch.formats.cubes.contents import Stored, frame_arrays, store_frames
 from spfti_torch.formats.own.movies import is_movie, movie_within
 from spfti_torch.instrument.acquisition import Acquisition
@@ -37,8 +37,7 @@ def film(job: Job, check: Check) -> Filmed | None:
         method, options = options_of(job, settings, form, check)
         movie = movie_within(file.stream, file.name, limits.max_voxels, limits.max_readings)
     solver = Film(movie.key, method, **options | {"error_map": None, "sigma": settings.sigma})
-    if not (dyes := len(solver.first.abundances)):
-        raise InputError("the key scan shows no dye, so the frames have nothing to follow")
+    dyes = len(solver.first.abundances)
     if (1 + len(movie.frames)) * dyes * movie.key.shape[1] ** 2 > limits.max_voxels:
         raise LimitError(f"the movie's maps are past the limit of {limits.max_voxels:,} values")
     names, shaping, frames, summaries = (

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import fields
 from typing import Any, NamedTuple
 
-from spfti_torch.calibration.report import sentences
+from spfti_torch.calibration.report import calibration_notes
 from spfti_torch.core.errors import InputError, check_positive
 from spfti_torch.core.geometry import MAX_ROWS
 from spfti_torch.dyes.catalogue import named_dye
@@ -116,8 +116,7 @@ def log_of(result: Reconstruction) -> dict[str, Any]:
 
 def reconstruct(job: Job, check: Check) -> Reply:
     settings, imported, result = solve(job, check)
-    if (report := result.diagnostics["calibration"])["status"] != "ideal":
-        imported.notes.extend(f"calibration: {line}" for line in sentences(report))
+    imported.notes.extend(calibration_notes(result.diagnostics["calibration"]))
     formats = formats_for(content := settings.content or "cube")
     name = settings.format or next(iter(formats))
     headers = {

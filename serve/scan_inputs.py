@@ -86,7 +86,7 @@ def receive(
         )
         if name in content and getattr(scan, name) is None
     ]
-    left_out = [name for name in _shaping_fields(scan) if name not in content]
+    left_out = [name for name in _fields_affecting_cube(scan) if name not in content]
     # These fields cannot be inferred from the readings: leaky split masks look like ideal patterns.
     # A request with a format version is taken as a whole file, which omits only its defaults.
     if _VERSION not in inputs and {"patterns", "detector", "pairs"} & {*left_out}:
@@ -98,7 +98,7 @@ def receive(
     return Received(scan, left_out, warnings)
 
 
-def _shaping_fields(scan: Acquisition) -> list[str]:
+def _fields_affecting_cube(scan: Acquisition) -> list[str]:
     """Return the names of the optional fields that can affect the cube."""
     if scan.interferogram == "complex":  # Its instrument is taken as ideal.
         return ["sigma"]

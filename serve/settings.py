@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
 from spfti_torch.core.errors import InputError, check_choice
 from spfti_torch.core.settings import settings_of
-from spfti_torch.formats.cubes.contents import CONTENTS, Shaping
+from spfti_torch.formats.cubes.contents import CONTENTS, OutputOptions
 from spfti_torch.formats.cubes.writing import CUBE_FORMATS, DYE_FORMATS, formats_for
 from spfti_torch.methods.options import PLAIN
 from spfti_torch.methods.table import METHODS
@@ -24,7 +24,7 @@ def _field(text: str, title: str | None = None, choices: Any = None) -> Any:
 # The library's own options. The service chooses the backend and the device.
 _SHARED: dict[str, Any] = {
     name: (own.kind | None, _field(own.text, own.title, own.choices))
-    for name, own in (settings_of(Shaping) | PLAIN | settings_of(Setup)).items()
+    for name, own in (settings_of(OutputOptions) | PLAIN | settings_of(Setup)).items()
     if name not in ("backend", "device")
 }
 
@@ -70,7 +70,7 @@ class Settings(create_model("Shared", __base__=_Request, **_SHARED)):  # type: i
         settings.shaping()
         return settings
 
-    def shaping(self) -> Shaping:
+    def shaping(self) -> OutputOptions:
         ends: Any = None
         if self.wavelengths is not None:
             try:
@@ -79,6 +79,6 @@ class Settings(create_model("Shared", __base__=_Request, **_SHARED)):  # type: i
                 raise InputError(
                     f"wavelengths must be LOW,HIGH, not {self.wavelengths!r:.40}"
                 ) from None
-        return Shaping(
+        return OutputOptions(
             wavelengths_nm=ends, pixel_size_um=self.pixel_size_um, float32=bool(self.float32)
         )

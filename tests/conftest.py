@@ -55,6 +55,8 @@ class Run(NamedTuple):
 def spfti(capsys, tmp_path, monkeypatch):
     """Run the command line in this process, in an empty folder. A traceback fails the test."""
     monkeypatch.chdir(tmp_path)
+    # On a slow machine, reminders of long steps would change what a command prints.
+    monkeypatch.setattr("spfti_torch.cli.console._PATIENCE", 1e4)
 
     def run(*arguments):
         with pytest.raises(SystemExit) as stop:

@@ -1,8 +1,12 @@
-"""Adapting a network to a user's scans with no true cubes, and judging whether that helped."""
+"""Adapting a network to a user's scans, with no true cubes.
 
-from typing import NamedTuple
+The network learns to predict readings that are held out of each scan. Two things keep it good for
+scans unlike those: it rehearses generated scenes meanwhile, and it ends halfway between its old and
+its new weights (M. Wortsman et al., "Robust fine-tuning of zero-shot models", CVPR 2022).
+"""
 
-import numpy as np
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -14,59 +18,45 @@ from spfti_torch.methods.lowrank.whitening import whiten
 from spfti_torch.operators import Kronecker
 
 from .lowrank_task import prepared, refined
-from .module import Score
-from .own_scans import FOLDS, OwnScans, Quiz, Scan
-from .scenes import TRAINING, VALIDATION, Key, Scenes
+from .module import Score, make_task
+from .own_scans import OwnScans, Quiz, Scan
+from .scenes import TRAINING, Key, Scenes
 
-# The new weights must gain this many standard errors.
-_SURE = 2.0
+# The weight of the generated scenes in the loss. More would forget less, and learn less.
+_REHEARSAL = 0.5
 
 
 class Question(NamedTuple):
-    """`rounds_before` is for `lowrank`, which goes on from its own earlier results."""
+    """A quiz on a scan. `lowrank` runs `rounds_before` times before the round that counts."""
 
     scan: Scan
     quiz: Quiz
     rounds_before: int
 
 
-class Verdict(NamedTuple):
-    """How much less the squared error on the judging scans is, in dB."""
-
-    gain: float
-    uncertainty: float
-    scans: int
-
-    @property
-    def is_better(self) -> bool:
-        """The test is on the squared errors themselves, and not on their logarithms."""
-        return bool(10 ** (self.gain / 10) - 1 > _SURE * (10 ** (self.uncertainty / 10) - 1))
-
-    def __str__(self) -> str:
-        return (
-            f"on {self.scans} scan{'s' * (self.scans > 1)} that they were not trained on, the new "
-            f"weights {'gain' if self.gain >= 0 else 'lose'} {abs(self.gain):.2f} ± "
-            f"{self.uncertainty:.2f} dB in predicting held-out readings"
-        )
-
-
 class Task:
+    """Quizzes on the user's scans, and the method's usual task beside them."""
+
     def __init__(self, scenes: Scenes, scans: OwnScans) -> None:
-        self._scenes, self._scans = scenes, scans
+        self._scenes, self._scans, self._rehearsal = scenes, scans, make_task(scenes)
 
-    def batch(self, keys: list[Key]) -> list[Key]:
-        """A quiz holds no tensors, so it is drawn where it is scored."""
-        return keys
+    def batch(self, keys: list[Key]) -> tuple[list[Key], Any]:
+        """A quiz holds no tensors, so it is drawn from its key where it is scored."""
+        return keys, self._rehearsal.batch(keys) if keys[0].stream == TRAINING else None
 
-    def score(self, network: Graph, batch: list[Key]) -> Score:
-        errors = []
-        for question in map(self._question, batch):
+    def score(self, network: Graph, batch: tuple[list[Key], Any]) -> Score:
+        (keys, generated), errors = batch, []
+        for question in map(self._question, keys):
             miss = self._missed(network, question)
             errors.append((miss.new_tensor(question.quiz.worth) * miss.square()).sum())
-        return Score(torch.stack(errors))
+        if generated is None:
+            return Score(torch.stack(errors))
+        return Score(
+            torch.stack(errors), _REHEARSAL * self._rehearsal.score(network, generated).loss
+        )
 
     def _question(self, key: Key) -> Question:
-        """Most quizzes thin their scan out, so that a rich scan also teaches about poor ones."""
+        """Draw a quiz. Most thin their scan out, so that a rich scan teaches about poor ones."""
         rng, trains = self._scenes.generator(key, 1), key.stream == TRAINING
         scans = self._scans.training if trains else self._scans.judging
         scan = scans[key.number % len(scans)]
@@ -79,35 +69,11 @@ class Task:
         predict = _by_ista if self._scenes.recipe.kind == "ista" else _by_lowrank
         return like.new_tensor(question.quiz.held.mean) - predict(network, question, like)
 
-    @torch.no_grad()
-    def judge(self, before: Graph, after: Graph) -> Verdict:
-        """Cross-validate both networks on the judging scans, as they are and thinned out.
 
-        Each scan and share counts alike. Slots are the independent units of the uncertainty.
-        """
-        gains, variance = [], 0.0
-        for number, scan in enumerate(self._scans.judging):
-            by_slot = np.zeros(len(scan.slots))
-            for share in (1.0, scan.least_share**0.75):
-                sums = np.zeros((3, len(by_slot)))
-                for fold in range(FOLDS):
-                    quiz = scan.quiz(
-                        self._scenes.generator(Key(VALIDATION, number), 7), fold, share
-                    )
-                    question = Question(scan, quiz, 1)
-                    squares = (
-                        self._missed(n, question).cpu().numpy() ** 2 for n in (before, after)
-                    )
-                    sums[:, quiz.places] += quiz.worth * np.array([*squares, 1 / quiz.held.weight])
-                old, new, noise = sums
-                # The error cannot be known to be less than this estimate's own standard error.
-                error = max(np.sum(old - noise), np.sqrt(2) * np.linalg.norm(noise))
-                by_slot += (old - new) / error / 2
-            gains.append(by_slot.sum())
-            variance += float(len(by_slot) * by_slot.var())
-        left = max(1 - float(np.mean(gains)), 0.01)
-        spread = 10 * np.log10(1 + variance**0.5 / len(gains) / left)
-        return Verdict(float(-10 * np.log10(left)), float(spread), len(gains))
+@torch.no_grad()
+def move_halfway_back(network: Graph, start: Graph) -> None:
+    for new, old in zip(network.parameters(), start.parameters(), strict=True):
+        new.lerp_(old, 0.5)
 
 
 def _by_lowrank(network: Graph, question: Question, like: Tensor) -> Tensor:

@@ -11,7 +11,10 @@ from spfti_torch.core.errors import InputError
 
 
 def environment(devices: int, nodes: int) -> ClusterEnvironment | None:
-    """None leaves it to Lightning, which takes any SLURM job for one that srun has spread out."""
+    """The cluster environment for Lightning, or None to let it choose.
+
+    By itself, Lightning takes any SLURM job for one that srun has spread out.
+    """
     if TorchElasticEnvironment.detect() or not any(key.startswith("SLURM_") for key in os.environ):
         return None
     # Only srun sets this one. SLURM_NTASKS is also set in a batch script, which runs once.

@@ -13,7 +13,7 @@ from .scenes import Key, Scenes
 
 
 class Task:
-    """Each scene has its own slots, so the module sees them one at a time."""
+    """Scores a user's module on one scene at a time, since each has its own slots."""
 
     def __init__(self, scenes: Scenes) -> None:
         self._scenes = scenes

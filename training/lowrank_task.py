@@ -88,7 +88,7 @@ class Task:
 
 
 def prepared(example: Example) -> Example:
-    """With its channels in place of its spectra, whose size differs between scenes."""
+    """Replace an example's spectra, whose size differs between scenes, by its channels."""
     channels = Channels.of(example["start"].numpy(), example["spectra"].double().numpy())
     context = channels.inputs(example["context"].numpy())["context"]
     arrays = channels._asdict() | {"channel_context": context}

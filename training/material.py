@@ -21,7 +21,7 @@ _TRIES_FOR_LIGHT = 10
 
 @dataclass(frozen=True)
 class Material:
-    """`cubes` and `spectra` share one band grid. Either may be empty."""
+    """A user's cubes and spectra on one band grid, and their instrument. Each may be missing."""
 
     bands: int
     cubes: list[Array]

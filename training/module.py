@@ -25,9 +25,17 @@ class Score(NamedTuple):
     errors: Tensor
     further_loss: Tensor | float = 0.0
 
+    @property
+    def rsnr(self) -> Tensor:
+        return -10 * (self.errors + _NEGLIGIBLE).log10().mean()
+
+    @property
+    def loss(self) -> Tensor:
+        return self.further_loss - self.rsnr
+
 
 class Task(Protocol):
-    """What differs between the networks. `<method>_task.py` holds each one's."""
+    """How one kind of network gets its batches and is scored. See `<method>_task.py`."""
 
     def batch(self, keys: list[Key]) -> Any: ...
 
@@ -40,7 +48,7 @@ def make_task(scenes: Scenes) -> Task:
 
 
 class SceneData(LightningDataModule):
-    """An epoch is the steps between two validations. Each process draws scenes of its own."""
+    """Gives each process scenes of its own. An epoch is the steps between two validations."""
 
     def __init__(self, recipe: Recipe, task: Task) -> None:
         super().__init__()
@@ -79,9 +87,8 @@ class Training(LightningModule):
 
     def _loss(self, name: str, batch: Any) -> Tensor:
         score = self.task.score(self.network, batch)
-        rsnr = -10 * (score.errors + _NEGLIGIBLE).log10().mean()
-        self.log(name, rsnr, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
-        return score.further_loss - rsnr
+        self.log(name, score.rsnr, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+        return score.loss
 
     def training_step(self, batch: Any) -> Tensor:
         return self._loss("training_rsnr_db", batch)

@@ -33,6 +33,7 @@ _ADAPTING = {
     "learning_rate": 2e-4,
     "validate_every": 100,
     "validation_batches": 4,
+    "bank": 200,
 }
 _Count = Annotated[int, Field(ge=1, le=10**9)]
 _Ratio = Annotated[float, Field(gt=0, le=2)]

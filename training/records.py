@@ -24,7 +24,7 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 class Records(Callback):
-    """After each validation every file in `folder` is brought up to date.
+    """Shows progress, and updates every file in `folder` after each validation.
 
     Weights that are `on_trial` are written only by a call to `write_weights`.
     """

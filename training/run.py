@@ -22,6 +22,7 @@ from spfti_torch.networks.loading import new_module
 
 from . import adapting, bank
 from .cluster import environment
+from .judging import judge
 from .material import Material
 from .module import SceneData, Training, make_task
 from .own_scans import OwnScans
@@ -32,6 +33,7 @@ from .state import StateFile, settings_of_earlier_release
 
 
 def begun(folder: Path) -> dict[str, Any]:
+    """The settings of the run in `folder`, if an earlier release began it."""
     return settings_of_earlier_release(folder / STATE)
 
 
@@ -111,13 +113,13 @@ def train(
         return None
     draw_curve(module, folder)
     shutil.rmtree(folder / bank.FOLDER, ignore_errors=True)
-    if isinstance(task, adapting.Task) and start is not None and isinstance(network, Graph):
-        verdict = task.judge(build_graph(start), network.cpu())
+    if scans is not None and start is not None and isinstance(network, Graph):
+        adapting.move_halfway_back(network.cpu(), before := build_graph(start))
+        verdict = judge(recipe.kind, before, network, scans.judging)
         print(verdict, file=sys.stderr)
         if not verdict.is_better:
             print("that is no clear gain, so they are not kept", file=sys.stderr)
             return None
-        print("use them only for scans like these, with about as much light", file=sys.stderr)
         records.write_weights(module, str(verdict))
     return weights
 

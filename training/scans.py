@@ -88,7 +88,7 @@ def _plan(
 
 
 def _random_bench(rng: np.random.Generator, cube: Array, snr: float) -> tuple[Bench, float]:
-    """With it comes the detector's SNR, which is higher where photons make the noise."""
+    """Draw a bench and its detector's SNR, which is higher where photons make the noise."""
     patterns = str(rng.choice(["hadamard", "split", "binary"], p=[0.6, 0.2, 0.2]))
     defects, photons = None, None
     if rng.random() < 0.5:

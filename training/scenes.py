@@ -35,7 +35,7 @@ class Layout(NamedTuple):
 
 
 class Scene(NamedTuple):
-    """`cube` is in the units of `folded`."""
+    """A true cube and its folded readings, in the same units."""
 
     cube: Array
     folded: Folded

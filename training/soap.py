@@ -17,7 +17,7 @@ _EARLY, _INTERVAL = (2, 5, 10, 20), 40
 
 
 class Soap(torch.optim.Optimizer):
-    """A weight counts as a matrix with a row for each output. Vectors get plain Adam."""
+    """The optimiser. A weight is a matrix with a row for each output; vectors get plain Adam."""
 
     def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
         super().__init__(parameters, {"lr": lr})

@@ -51,7 +51,7 @@ def _read(path: Any) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def settings_of_earlier_release(path: Path) -> dict[str, Any]:
-    """Those of a run that began when other recipes and weights were shipped, or else nothing."""
+    """The settings of a run that an earlier release began. For any other run they are empty."""
     settings = _read(path)[0] if path.is_file() else {}
     return {} if "cultures" in settings else settings
 

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..core.activity import doing
 from ..core.errors import InputError
+from ..core.ranking import Grave
 from ..core.threads import one_blas_thread
 from ..instrument.acquisition import Acquisition
 from ..instrument.burst import Trace, medians
@@ -62,6 +64,7 @@ class Calibrated:
         return self.instrument
 
 
+@doing("calibrating the instrument")
 def calibrate(
     acquisition: Acquisition,
     automatic: bool = True,
@@ -96,7 +99,10 @@ def calibrate(
             run = _Run(mended.acquisition, automatic, known, saved is not None, mended.gaps)
         if automatic and run.may_have_moved():
             try:
-                with np.errstate(over="raise", invalid="raise", divide="raise"):
+                with (
+                    doing("looking for motion"),
+                    np.errstate(over="raise", invalid="raise", divide="raise"),
+                ):
                     steadied = mend_motion(mended.acquisition)
             except (FloatingPointError, np.linalg.LinAlgError):
                 broken.append(_MOTION_BROKE)
@@ -333,10 +339,9 @@ class _Run:
                 "cube may be worse than estimated. Measure on both sides of ZPD."
             )
         if status != "ideal" and self.suspicion.level:
-            warnings.append(
-                "each pattern's readings sit on a constant level, which was not removed. If the "
-                "detector reads one port, pass --detector single-port."
-            )
+            fault = "each pattern's readings sit on a constant level, which was not removed."
+            remedy = " If the detector reads one port, pass --detector single-port."
+            warnings.append(Grave(fault + remedy * (acquisition.detector == "balanced")))
         bench = self.known if status == "ideal" else None
         return Calibrated(
             acquisition, plain_report(status, reason), warnings, bench, unexplained=excess

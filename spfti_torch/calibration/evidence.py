@@ -45,15 +45,18 @@ class Equations(NamedTuple):
 
 
 def weigh(
-    equations: Equations, sizes: list[int], witnesses: list[int], variances: list[float]
+    equations: Equations, sizes: list[int], evidence_count: list[int], variances: list[float]
 ) -> list[float]:
     """Update each defect's prior variance in turn. One without evidence gets 0.
 
-    A defect has `sizes` unknowns. The first `witnesses` are tested; the rest share their variance.
+    A defect has `sizes` unknowns. The first `evidence_count` are tested, and the rest share their
+    variance.
     Halving the list again and again shares most of the work of integrating out the others.
     """
     if len(sizes) <= 1:
-        return [_best_variance(equations, *pair) for pair in zip(witnesses, variances, strict=True)]
+        return [
+            _best_variance(equations, *pair) for pair in zip(evidence_count, variances, strict=True)
+        ]
     cut = int(np.clip(np.searchsorted(np.cumsum(sizes), sum(sizes) / 2), 1, len(sizes) - 1))
     variances, owner = list(variances), np.repeat(np.arange(len(sizes)), sizes)
     for half, inside in ((slice(cut), owner < cut), (slice(cut, None), owner >= cut)):
@@ -62,7 +65,7 @@ def weigh(
         rest = equations.marginal(
             np.flatnonzero(inside), others, equations.root(others, each[others])
         )
-        variances[half] = weigh(rest, sizes[half], witnesses[half], variances[half])
+        variances[half] = weigh(rest, sizes[half], evidence_count[half], variances[half])
     return variances
 
 
@@ -89,16 +92,18 @@ def fewest(equations: Equations, sizes: list[int], in_use: Array) -> list[float]
     return [*variances]
 
 
-def _best_variance(equations: Equations, witnesses: int, now: float) -> float:
+def _best_variance(equations: Equations, evidence_count: int, now: float) -> float:
     """A defect's likeliest variance, or 0. One in use needs half the evidence (hysteresis)."""
-    odds, variance = _odds(equations, witnesses, now)
+    odds, variance = _odds(equations, evidence_count, now)
     return variance * (odds > EVIDENCE / (1 + bool(now)))
 
 
-def _odds(equations: Equations, witnesses: int, now: float) -> tuple[float, float]:
+def _odds(equations: Equations, evidence_count: int, now: float) -> tuple[float, float]:
     """A defect's log Bayes factor at its best prior variance, and that variance."""
-    others = np.arange(witnesses, len(equations.moment) if now else 0)
-    equations = equations.marginal(np.arange(witnesses), others, equations.root(others, now or 1))
+    others = np.arange(evidence_count, len(equations.moment) if now else 0)
+    equations = equations.marginal(
+        np.arange(evidence_count), others, equations.root(others, now or 1)
+    )
     values, vectors = np.linalg.eigh(equations.normal)
     seen = values > 1e-12 * abs(values[-1])
     squares, growth = (

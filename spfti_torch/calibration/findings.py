@@ -20,8 +20,8 @@ from ..instrument.signal import Signal
 from .correction import correct, ideal_samples
 from .fit import Fit
 from .noise import (
+    LeaveOneOut,
     Noise,
-    Surprise,
     has_spikes,
     noise_of_repeats,
     sample_of,
@@ -40,7 +40,7 @@ _UNDERSTATED = 1.25
 _STEADY = 0.97
 # Measured on simulated scans: the cube's error grows by about this multiple of the variance that
 # calibration leaves, and a learned prior seldom leaves less than this share of the regression's.
-_COST_OF_GUESS, _LEAST_SHARE = 2.0, 0.4
+_COST_OF_GUESS, _LEAST_SHARE = 2.0, 0.3
 
 
 class Findings:
@@ -73,7 +73,7 @@ class Findings:
         self.corrected = corrected = correct(fit, self.opd, self.sign, repeats)
 
         self.residual, weight = corrected.residual * gain, corrected.weight / gain**2
-        surprise = Surprise.of(self.residual, corrected.variance * gain**2, weight)
+        surprise = LeaveOneOut.of(self.residual, corrected.variance * gain**2, weight)
         shapes = np.vstack([scan.variance, fit.apart(fit.shapes[:2])])
         known = surprise.variance + (0 if repeats is None else repeats)
         factors = fit_variance(surprise.squares[at], shapes[:, at], known[at])

@@ -14,7 +14,7 @@ from ..instrument.model import Instrument, response_of, with_defects
 from ..instrument.signal import Signal
 from ..subspace.images import Images
 from ..subspace.slots import Slots
-from .noise import Surprise, misfit_shapes, sample_of, spike_sigmas, trust
+from .noise import LeaveOneOut, misfit_shapes, sample_of, spike_sigmas, trust
 from .sample import Sample, fitted_variance
 from .scan import Scan
 from .step import Step, Variances, joint_step
@@ -98,14 +98,14 @@ class Fit:
         return shapes if self.excused is None else np.vstack([shapes * ~all_on, shapes * all_on])
 
     @cached_property
-    def surprise(self) -> Surprise:
+    def surprise(self) -> LeaveOneOut:
         signal, *_, images = self._seen
         residual = self.scan.value - signal.dark - signal.value
         if (step := self.step) is None:
-            return Surprise.of(residual, fitted_variance(signal, images), self.weight)
+            return LeaveOneOut.of(residual, fitted_variance(signal, images), self.weight)
         # The linearisation's error counts too, but needs no leave-one-out correction.
-        squares, variance = Surprise.of(step.residual, step.variance, self.weight)
-        return Surprise(squares + (residual - step.residual) ** 2, variance)
+        squares, variance = LeaveOneOut.of(step.residual, step.variance, self.weight)
+        return LeaveOneOut(squares + (residual - step.residual) ** 2, variance)
 
     @cached_property
     def scatter(self) -> tuple[Array, Array]:

@@ -67,14 +67,14 @@ def sample_of(count: int) -> Array:
     return np.asarray(np.r_[: min(_SAMPLE, count), _SAMPLE : count : count // _SAMPLE + 1])
 
 
-class Surprise(NamedTuple):
+class LeaveOneOut(NamedTuple):
     """Each reading's squared leave-one-out residual, and the variance of that prediction."""
 
     squares: Array
     variance: Array
 
     @classmethod
-    def of(cls, residual: Array, variance: Array, weight: Array) -> "Surprise":
+    def of(cls, residual: Array, variance: Array, weight: Array) -> "LeaveOneOut":
         """Convert a fit's residuals, given each reading's `weight` and the fit's `variance`."""
         free = np.maximum(1 - weight * variance, 1e-3)
         return cls((residual / free) ** 2, variance / free)
@@ -97,7 +97,7 @@ def misfit_shapes(scan: Scan, fringes: Array, centre: float) -> Array:
 
 
 def spike_sigmas(
-    scan: Scan, surprise: Surprise, variance: Array, weight: Array, shapes: Array, centre: float
+    scan: Scan, surprise: LeaveOneOut, variance: Array, weight: Array, shapes: Array, centre: float
 ) -> Array:
     """Each reading's outlier score: its leave-one-out residual in standard deviations.
 
@@ -124,11 +124,13 @@ def spike_sigmas(
             * (ratio[wild] < worst[0, pattern])
         )
         ratio[wild] /= 1 + 2 * leak
-        ratio[wild] /= np.maximum(_company(scan, ratio, wild, shapes, variance, centre), 1)
+        ratio[wild] /= np.maximum(
+            _expected_outlier_ratio(scan, ratio, wild, shapes, variance, centre), 1
+        )
     return np.sqrt(ratio)
 
 
-def _company(
+def _expected_outlier_ratio(
     scan: Scan, ratio: Array, wild: Indices, shapes: Array, variance: Array, centre: float
 ) -> Array:
     """The `ratio` to expect of each outlier in `wild`, from its neighbours and its repeats."""

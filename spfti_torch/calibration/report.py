@@ -96,11 +96,14 @@ def warnings_of(report: Report, findings: Findings) -> list[str]:
         )
     if sum(findings.unseen.values()) > NOTABLE * findings.energy:
         kind = max(findings.unseen, key=findings.unseen.__getitem__)
-        recorded = "recorded positions" in report["mended"] and "opd_nm" in kind.advice
+        advice = kind.advice
+        if "recorded positions" in report["mended"] and "opd_nm" in advice:
+            advice = "Check the recorded positions."
+        if "saved calibration" in report["mended"]:
+            advice = advice.replace(", or use a saved calibration", "")
         found.append(
             f"the scan pins down the {kind.name} only loosely, so the spectra may be distorted, "
-            f"and the cube worse than estimated. "
-            + ("Check the recorded positions." if recorded else kind.advice)
+            f"and the cube worse than estimated. {advice}"
         )
     if (unsteady := max(report["flutter"], report["flicker"])) > _UNSTEADY:
         found.append(
@@ -117,13 +120,13 @@ def warnings_of(report: Report, findings: Findings) -> list[str]:
 
 def sentences(report: Report) -> list[str]:
     """One line for each corrected defect, and a last one on the status where needed."""
-    last = {
-        "ideal": ["the instrument looks ideal: the scan shows no defect"],
-        "off": [],
-        "calibrated": [],
-    }.get(report["status"], [f"not calibrated: {report.get('reason')}"])
-    if report["status"] == "partial" and "misfit" in report:
+    last = []
+    if report["status"] == "ideal":
+        last = ["the instrument looks ideal: the scan shows no defect"]
+    elif report["status"] == "partial" and "misfit" in report:
         last = [f"a misfit of {report['misfit']:.1%} of the fringes remains"]
+    elif "reason" in report and report["status"] != "off":
+        last = [f"not calibrated: {report['reason']}"]
     return [*filter(None, (_sentence(name, report) for name in report["mended"])), *last]
 
 
@@ -142,3 +145,8 @@ def _sentence(name: str, report: Report) -> str:
     known = "misfit" in report or name in report or name in first_stage
     told = (kind for kind in kinds() if kind.name == name and known)
     return ", and ".join(filter(None, dict.fromkeys(kind.words(report) for kind in told)))
+
+
+def calibration_notes(report: Report) -> list[str]:
+    """What a reconstruction says of its calibration, which is nothing for an ideal instrument."""
+    return [f"calibration: {line}" for line in sentences(report) if report["status"] != "ideal"]

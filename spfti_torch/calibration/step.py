@@ -239,7 +239,7 @@ def joint_step(
         if left == _PASSES - 1:
             others = np.arange(count, len(owner))
             rest = equations.marginal(others, own, equations.root(own, spectra.variances(belief)))
-            found = weigh(rest, sizes, [shapes.witnesses for shapes in tried], found)
+            found = weigh(rest, sizes, [shapes.evidence_count for shapes in tried], found)
         prior = np.append(spectra.variances(belief), np.repeat(found, sizes))
         used, weights = np.flatnonzero(prior), np.zeros(len(owner) + 1)
         inverse = lapack.dtrtri(equations.root(used, prior[used]), lower=1)[0]
@@ -253,8 +253,8 @@ def joint_step(
     free = blas.dtrmm(1.0, inverse, free.T, lower=1, overwrite_b=1)
     variance = (images.leverage + np.einsum("cm,cm->m", free, free)) / weight
     # Each row of the inverse factor is one way in which the defects may be off.
-    doubts = jacobian.take(used[count:], axis=1) @ inverse[count:, count:].T / root[:, None]
-    unseen = _cube_errors(scan, signal, doubts, bool(sample.level))
+    error_modes = jacobian.take(used[count:], axis=1) @ inverse[count:, count:].T / root[:, None]
+    unseen = _cube_errors(scan, signal, error_modes, bool(sample.level))
     defects, kept, shares = [], {}, {}
     for n, shapes in enumerate(tried):
         if found[n]:

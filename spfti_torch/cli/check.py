@@ -37,10 +37,11 @@ def command(
     given = flags | {"sigma": sigma}
     from ..calibration.driver import calibrate
     from ..calibration.figure import draw_findings
-    from ..calibration.mistakes import order_warning
+    from ..calibration.mask_order import order_warning
     from ..calibration.readout.figure import draw_image
     from ..calibration.report import sentences
     from ..core.atomic import check_output
+    from ..core.ranking import ranked
     from ..display.plotting import figure_format, save_figure
     from ..formats.own.instruments import load_instrument, save_calibration
     from ..readings.importing import load_files
@@ -56,7 +57,8 @@ def command(
     if save is not None:
         save_calibration(save, found.fitted(), found.report)
         say(f"wrote {save}")
-    warnings = [*found.warnings, *filter(None, [order_warning(found.acquisition)])]
+    scrambled = order_warning(found.acquisition, acquisition.order)
+    warnings = ranked([*found.warnings, *filter(None, [scrambled])])
     warn(warnings)
     if as_json:
         print(json.dumps({"calibration": found.report, "warnings": warnings}))

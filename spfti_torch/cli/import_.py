@@ -39,9 +39,9 @@ def command(
     from ..formats.own.acquisitions import load_acquisition, save_acquisition
     from ..formats.own.movies import save_movie
     from ..formats.own.plans import load_plan
+    from ..readings.centring import scan_warnings
     from ..readings.importing import load_frames, load_measurements
     from ..readings.merging import merged, share_readings
-    from ..readings.scan import scan_warnings
     from ..readings.wedge import load_wedge_table
 
     if check_output(output, source, plan, wavelength_table).suffix.lower() != ".npz":

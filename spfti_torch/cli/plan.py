@@ -186,7 +186,7 @@ def command(
         save_packed,
     )
     from ..formats.own.plans import check_plan_path, save_plan
-    from ..planning.advice import best_use, first_light, more_light
+    from ..planning.advice import more_light, ratio_for_dose, ratio_for_target
     from ..planning.dose import all_on_exposures
     from ..planning.frames import plan_frames
     from ..planning.next_pass import plan_after
@@ -233,10 +233,10 @@ def command(
         first["spectra"] = spectra_of(dyes or None, bands, "real", opd_step_nm)
         if dose is not None:
             snr = math.inf if snr is None else snr
-            advice = best_use(opd_count, side, dose, target_rsnr, snr, dyes, span, **first)
+            advice = ratio_for_dose(opd_count, side, dose, target_rsnr, snr, dyes, span, **first)
         elif target_rsnr is not None:
             snr = 20.0 if snr is None else snr
-            advice = first_light(opd_count, side, target_rsnr, snr, dyes, span, **first)
+            advice = ratio_for_target(opd_count, side, target_rsnr, snr, dyes, span, **first)
     if advice is not None:
         print(advice.text)
         ratio = advice.ratio if ratio is None else ratio

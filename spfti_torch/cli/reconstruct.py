@@ -14,15 +14,21 @@ from ..core.atomic import check_output
 from ..core.errors import InputError
 from ..core.settings import settings_of
 from ..display.progress import Count
-from ..formats.cubes.contents import OUTPUT, Shaping
+from ..formats.cubes.contents import OUTPUT, OutputOptions
 from ..formats.cubes.writing import CUBE_FORMATS, format_of
 from ..formats.own.movies import is_movie, load_movie
 from ..methods.options import PLAIN
 from ..methods.table import DEFAULT_METHOD, METHODS, check_options
 from ..readings.raw import Setup
 from ..reconstruction import Reconstruction
-from ..workflows.converting import Conversion, Outputs, Report, outputs_in_folders, scans_among
-from ..workflows.stacking import stack_scans
+from ..workflows.converting import (
+    FileReconstruction,
+    Outputs,
+    Report,
+    outputs_in_folders,
+    scans_among,
+)
+from ..workflows.stacking import merge_similar, stack_scans
 from . import options
 from .console import SolveProgress, say, warn
 from .help import with_flags
@@ -31,7 +37,7 @@ from .help import with_flags
 _SECONDS_BETWEEN_LINES = 30
 
 
-@with_flags(settings_of(Shaping) | PLAIN | settings_of(Setup))
+@with_flags(settings_of(OutputOptions) | PLAIN | settings_of(Setup))
 def command(
     sources: Annotated[
         list[Path],
@@ -72,8 +78,8 @@ def command(
     chosen |= {"dyes": dyes or None, "error_map": error_map and True, "wavelengths_nm": wavelengths}
     chosen |= {"checkpoint": checkpoint, "calibration": calibration}
     check_options(method, chosen)
-    shaping = Shaping(
-        wavelengths_nm=wavelengths, **{name: flags[name] for name in settings_of(Shaping)}
+    shaping = OutputOptions(
+        wavelengths_nm=wavelengths, **{name: flags[name] for name in settings_of(OutputOptions)}
     )
     if stack and cube_format is not None:
         raise InputError("--stack writes one file, whose name picks the format; leave out --format")
@@ -104,18 +110,21 @@ def command(
     files = [(each.contents(bool(dyes)), each.figure) for each in outputs]
     check_outputs(files, stack, [*sources, plan, wavelength_table, calibration])
 
-    conversion = Conversion(method, chosen, setup, plan, wavelength_table, shaping)
+    conversion = FileReconstruction(method, chosen, setup, plan, wavelength_table, shaping)
     if stack:
         _stack(conversion, sources, named, scheduler, as_json)
     else:
         done = run_tasks(conversion, zip(sources, outputs, strict=True), scheduler)
-        _tell(
-            ((source, report) for (source, _), report in done), len(sources), into_folder, as_json
-        )
+        reports = ((source, report) for (source, _), report in done)
+        if into_folder:
+            _tell_of_many(reports, len(sources), as_json)
+        else:
+            [(_, report)] = reports
+            _tell_of_one(report, as_json)
 
 
 def _stack(
-    conversion: Conversion,
+    conversion: FileReconstruction,
     sources: list[Path],
     named: Outputs,
     scheduler: str | None,
@@ -134,7 +143,7 @@ def _movie(
     method: str,
     chosen: dict[str, Any],
     named: Outputs,
-    shaping: Shaping,
+    shaping: OutputOptions,
     maps_only: bool,
     as_json: bool,
 ) -> None:
@@ -155,7 +164,7 @@ def _movie(
         print(json.dumps(whole.summary()))
 
 
-def draw_key_scan(result: Reconstruction, figure: Path | None, shaping: Shaping) -> list[str]:
+def draw_key_scan(result: Reconstruction, figure: Path | None, shaping: OutputOptions) -> list[str]:
     """Plot a movie's key scan to `figure`, if one is given. Return the messages to print."""
     if figure is None:
         return []
@@ -186,20 +195,41 @@ def check_outputs(
             raise InputError(f"two outputs would both be written to {path.name}")
 
 
-def _tell(reports: Iterable[tuple[Path, Report]], count: int, named: bool, as_json: bool) -> None:
-    """Print each file's report, and raise if any failed. `named` prefixes the file's name."""
-    refused = 0
-    for source, report in reports:
-        label = f"{source}: " if named else ""
-        if report.error is not None:
-            if not named:
-                raise InputError(report.error)
-            refused += 1
-            say(f"error: {label}{report.error}")
-            continue
-        warn(label + message for message in report.summary["warnings"])
-        say(*report.notes)
-        if as_json:
-            print(json.dumps(report.summary | ({"source": str(source)} if named else {})))
+def _tell_of_one(report: Report, as_json: bool) -> None:
+    if report.error is not None:
+        raise InputError(report.error)
+    warn(report.summary["warnings"])
+    say(*report.notes)
+    if as_json:
+        print(json.dumps(report.summary))
+
+
+def _tell_of_many(reports: Iterable[tuple[Path, Report]], count: int, as_json: bool) -> None:
+    """Print each file's notes as it ends, and then each warning once, with its files."""
+    refused, summaries = 0, dict[Path, dict[str, Any]]()
+    try:
+        for number, (source, report) in enumerate(reports, 1):
+            if report.error is not None:
+                refused += 1
+                say(f"error: {source}: {report.error}")
+                continue
+            say(f"{number} of {count}: {source}", *report.notes)
+            summaries[source] = report.summary
+            if as_json:
+                print(json.dumps(report.summary | {"source": str(source)}))
+    finally:
+        dyes = [
+            dye["name"]
+            for summary in summaries.values()
+            for dye in summary.get("dyes", ())
+            if dye["spectrum"] != "found"
+        ]
+        warn(
+            merge_similar(
+                [*summaries],
+                [each["warnings"] for each in summaries.values()],
+                [*dict.fromkeys(dyes)],
+            )
+        )
     if refused:
         raise InputError(f"{refused} of {count} files were refused")

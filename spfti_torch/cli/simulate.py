@@ -7,8 +7,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from ..core.atomic import check_output
-from ..core.errors import InputError, check_choice
+from ..core.errors import InputError, LimitError, check_choice
 from ..core.geometry import INTERFEROGRAMS, check_cube
+from ..formats.cubes.image_stack import MAX_VALUES
 from ..formats.cubes.resampled import Loaded, load_cube
 from ..formats.cubes.writing import format_of
 from ..formats.own.acquisitions import save_acquisition
@@ -185,6 +186,8 @@ def command(
     if frames is not None or filmed:
         count = filmed if frames is None else frames
         cubes = Cubes(scene, count, seed, life, shown, None if cube or channel else (dyes or []))
+        if truth is not None and not cubes.fit_the_size_limit:
+            raise LimitError(f"the true cubes are past the limit of {MAX_VALUES:,} voxels")
         if schedule is None:
             light = (
                 0.02 if ratio is None else ratio,
@@ -194,7 +197,7 @@ def command(
         else:
             save_raw(output, film(iter(cubes), schedule, bench, snr, seed, dark), schedule, bare)
         say(*scene.notes, f"wrote {output}: {count:,} frames of shape {scene.cube.shape}")
-        if truth is not None or (shown is None and cubes.are_few):
+        if truth is not None or (shown is None and cubes.fit_the_size_limit):
             cubes.save(truth := truth or output.with_name(f"{output.stem}-truth.npy"))
             say(f"wrote {truth}: the true cubes, the key scan's first")
         return

@@ -15,7 +15,7 @@ from typer import Argument, Option
 from ..core.errors import InputError, check_positive
 from ..core.settings import settings_of
 from ..display.wording import without_figures
-from ..formats.cubes.contents import Shaping
+from ..formats.cubes.contents import OutputOptions
 from ..formats.own.acquisitions import load_acquisition
 from ..formats.own.plans import load_plan
 from ..methods.table import DEFAULT_METHOD, check_options
@@ -23,7 +23,7 @@ from ..readings.frames import setup_for_frames
 from ..readings.importing import with_wedge
 from ..readings.raw import Setup
 from ..readings.wedge import load_wedge_table
-from ..workflows.converting import Conversion, Outputs
+from ..workflows.converting import FileReconstruction, Outputs
 from ..workflows.watching import Status, Watch, watch_scan
 from . import options
 from .console import say, warn
@@ -35,7 +35,7 @@ _SECONDS_BETWEEN_LINES = 1.0
 _OF_A_TABLE = ("opd_step_nm", "dark", "zpd", "wedge_step_mm", "index_base", "decimal", "column")
 
 
-@with_flags(settings_of(Shaping, Setup), "pixel_size_um", "float32", *_OF_A_TABLE)
+@with_flags(settings_of(OutputOptions, Setup), "pixel_size_um", "float32", *_OF_A_TABLE)
 def command(
     source: Annotated[
         Path, Argument(metavar="READINGS", help="The text table that the instrument writes.")
@@ -75,8 +75,8 @@ def command(
     chosen |= {"checkpoint": checkpoint, "dyes": dyes or None, "wavelengths_nm": wavelengths}
     chosen["error_map"] = bool(error_map and not maps_only) or None
     check_options(DEFAULT_METHOD, chosen)
-    shaping = Shaping(
-        wavelengths_nm=wavelengths, **{name: flags[name] for name in settings_of(Shaping)}
+    shaping = OutputOptions(
+        wavelengths_nm=wavelengths, **{name: flags[name] for name in settings_of(OutputOptions)}
     )
     for name, value in (("target_rsnr", target_rsnr), ("interval_s", interval_s)):
         check_positive(name, 1 if value is None else value)
@@ -113,7 +113,9 @@ def command(
         with _ending_on_ctrl_c(watch):
             watch.tell()
             say(f"watching {source} on {page.url} (Ctrl-C ends with what is there)")
-            conversion = Conversion(DEFAULT_METHOD, chosen, setup, plan, wavelength_table, shaping)
+            conversion = FileReconstruction(
+                DEFAULT_METHOD, chosen, setup, plan, wavelength_table, shaping
+            )
             try:
                 if schedule.frame is None:
                     summary, notes, _ = watch_scan(watch, conversion, named)
@@ -134,7 +136,7 @@ def command(
 
 
 def _movie(
-    watch: Watch, conversion: Conversion, named: Outputs, maps_only: bool
+    watch: Watch, conversion: FileReconstruction, named: Outputs, maps_only: bool
 ) -> tuple[dict[str, Any], list[str]]:
     from ..methods.movie.method import Film
     from ..workflows.movie_files import movie_files

@@ -16,9 +16,9 @@ from ..display.wording import dye_lines, headline
 from ..formats.own.acquisitions import save_acquisition
 from ..methods.table import DEFAULT_METHOD, USUAL_METHODS, prepare, prepare_with_calibration
 from ..simulation.instrument import simulate
+from .excerpts import choose_view, take_sample
 from .figures import side_by_side_figure
 from .metrics import MEASURES, score
-from .samples import choose_view, take_sample
 from .tables import Table
 
 FIGURE, DYES, ACQUISITION, TRUTH = FILES = (

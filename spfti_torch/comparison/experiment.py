@@ -23,9 +23,9 @@ from ..sampling.plans import plan_rows
 from ..simulation.ideal import noise_sigma
 from ..simulation.instrument import Bench
 from .contenders import Builtin, Contender
+from .excerpts import View, choose_view
 from .exposure import NOISE_LIMITS
 from .footage import POOLED, Filming, Footage
-from .samples import View, choose_view
 from .scans import FULL
 
 MAX_CASES = 1_000_000

@@ -20,8 +20,8 @@ from ..display.plotting import (
     spectral_axis,
     styled,
 )
+from .excerpts import Sample, View, take_sample
 from .metrics import MEASURES
-from .samples import Sample, View, take_sample
 from .scans import FULL
 from .summary import Curve, Curves
 

@@ -19,8 +19,8 @@ from ..core.atomic import atomic_path, write_bytes
 from ..core.errors import InputError, check_version
 from ..formats.npz import open_npz
 from .contenders import FUNCTION
+from .excerpts import Sample
 from .experiment import Case
-from .samples import Sample
 from .trial import Outcome
 
 FORMAT_VERSION = 1

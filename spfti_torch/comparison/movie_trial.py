@@ -21,9 +21,9 @@ from ..reconstruction import Reconstruction
 from ..sampling.plans import plan_rows
 from ..simulation.ideal import noise_sigma
 from .contenders import Builtin
+from .excerpts import Sample, take_sample
 from .footage import POOLED, Footage
 from .metrics import score
-from .samples import Sample, take_sample
 from .scans import Scan
 from .trial import Job, Outcome, cause_of, check_result, check_weights, one_line
 
@@ -36,7 +36,7 @@ _MOST_WARNINGS = 3
 def run_movie_job(job: Job) -> tuple[Outcome, Sample | None]:
     """Run one movie case. Metrics are means over the frames, and a failed frame fails the case."""
     assert job.footage is not None
-    take = (_Pooled if job.case.density == POOLED else _Alone)(job, job.footage)
+    take = (_Pooled if job.case.density == POOLED else _FrameByFrame)(job, job.footage)
     filming, totals, rsnrs = job.footage.filming, dict[str, float](), list[float]()
     sample, status, messages = None, "ok", dict[str, int]()
     try:
@@ -76,7 +76,7 @@ def frame_seed(seed: int, frame: int) -> int:
     return (1 + MAX_FRAMES) * seed + frame
 
 
-class _Take:
+class _MovieRun:
     """Base class that measures and solves a movie, and counts its readings and its time."""
 
     def __init__(self, job: Job, footage: Footage) -> None:
@@ -103,7 +103,7 @@ class _Take:
         )
 
 
-class _Alone(_Take):
+class _FrameByFrame(_MovieRun):
     """Scans and solves each frame separately, at the first cube's noise level and illumination."""
 
     def __init__(self, job: Job, footage: Footage) -> None:
@@ -131,7 +131,7 @@ class _Alone(_Take):
             yield replace(first, cube=cube, snr=snr, seed=seed, bench=own)
 
 
-class _Pooled(_Take):
+class _Pooled(_MovieRun):
     """A `designed` key scan and the frames of `plan_frames`, reconstructed as a movie."""
 
     def results(self) -> Iterator[Reconstruction | None]:

@@ -14,8 +14,8 @@ from ..display.colours import lit_bands
 from ..display.plotting import band_name, legend_below, spectral_axis, styled
 from ..dyes.spectra import PAPER_DYES, dye_spectra
 from .contenders import MONTE_CARLO
+from .excerpts import View
 from .figures import RATIO_LABEL, draw_band, draw_curves
-from .samples import View
 from .summary import Curves
 from .tables import Table, spread, troubles
 

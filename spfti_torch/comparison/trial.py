@@ -13,11 +13,11 @@ from ..planning.dose import all_on_exposures
 from ..reconstruction import Reconstruction
 from ..sampling.densities import TWO_PASSES
 from .contenders import Contender
+from .excerpts import Sample, View, take_sample
 from .experiment import Case, Experiment
 from .exposure import gain_db
 from .footage import POOLED, Footage
 from .metrics import score
-from .samples import Sample, View, take_sample
 from .scans import Scan
 
 

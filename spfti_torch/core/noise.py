@@ -9,6 +9,7 @@ from .arrays import Array
 from .errors import InputError
 from .folding import Folded, Measured, fold
 from .geometry import opd_count
+from .ranking import Minor
 from .variances import LEAST_SPARE
 
 # The floor on a reading's variance over the mean variance, so that sigma 0 has a finite weight.
@@ -67,7 +68,7 @@ def find_noise(acquisition: Measured) -> Noise:
             "sigma was estimated from the finest patterns, for lack of repeats; fine detail makes "
             "that too high. Pass --sigma if you know it."
         )
-    return Noise(float(estimate), "outer readings", (warning,))
+    return Noise(float(estimate), "outer readings", (Minor(warning),))
 
 
 def noise_bound(acquisition: Measured, noise: Noise, squared_weights: Array | None) -> float:

@@ -15,3 +15,8 @@ def printable(text: str, *, lines: bool = False) -> str:
     GFP\x1b[2J\n
     """
     return (_IN_TEXT if lines else _IN_A_LINE).sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def listed(words: list[str]) -> str:
+    """Join words as in `a, b and c`."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

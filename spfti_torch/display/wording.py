@@ -28,7 +28,9 @@ def headline(result: Result) -> list[str]:
             f"the readings put the RSNR near {key:.0f} dB for the key scan, and from "
             f"{min(later):.0f} to {max(later):.0f} dB for the frames"
         ]
-    if (estimate := figures.get("estimated_rsnr")) is not None:
+    if (estimate := figures.get("estimated_rsnr")) is not None and figures.get("frame"):
+        return [f"frame {figures['frame']}; its readings put the RSNR near {estimate:.0f} dB"]
+    if estimate is not None:
         return [
             f"rank {figures['rank']}; held-out readings put the RSNR near {abs(estimate):.0f} dB "
             f"(misfit {figures['misfit']:.2f}; noise gives 1)",

@@ -55,9 +55,9 @@ def unit_notes(values: Array, nm: Array, unit: str | None, remedy: str) -> list[
     span = f"the wavelengths, {values.min():.6g} to {values.max():.6g},"
     if unit:
         return [f"{span} cannot be in {unit:.20}, so they are taken as {taken}"]
-    is_doubtful = taken == "nm" and float(nm.max()) > _LEAST_WAVENUMBER
-    doubt = f"; if they are in cm⁻¹, {remedy}" * is_doubtful
-    return [f"{span} have no known unit, so they are taken as {taken}{doubt}"]
+    is_ambiguous = taken == "nm" and float(nm.max()) > _LEAST_WAVENUMBER
+    remark = f"; if they are in cm⁻¹, {remedy}" * is_ambiguous
+    return [f"{span} have no known unit, so they are taken as {taken}{remark}"]
 
 
 @np.errstate(over="ignore")

@@ -1,7 +1,7 @@
 """Running the ISTA network coarse to fine, from a binned cube to the full one.
 
 The first `n × n` patterns measure the scene binned to `n × n` pixels. So one graph solves each
-resolution in turn, whatever the cube's size. `climb` takes NumPy arrays or torch tensors.
+resolution in turn, whatever the cube's size. `coarse_to_fine` takes NumPy arrays or torch tensors.
 """
 
 from collections.abc import Callable
@@ -56,7 +56,7 @@ def constants(bands: int, interferogram: str, side: int, before: int) -> dict[st
     }
 
 
-def climb(
+def coarse_to_fine(
     network: Callable[..., Any],
     mean: Any,
     weight: Any,

@@ -86,7 +86,7 @@ class Stream:
         return half_octave(np.abs(self.opd) // 2)
 
     @property
-    def shows_response(self) -> bool:
+    def can_test_linearity(self) -> bool:
         """Whether masks can be compared with all-on at several light levels, to test linearity."""
         return self.masks.sums_pixels and (self.masks.count == 2 or bool(np.ptp(self.opd)))
 

@@ -192,9 +192,9 @@ def slip_warnings(found: Alignment, masks: int) -> list[str]:
         f"({'late' if found.start > 0 else 'early'}), and were moved into step. Check the trigger."
     ] * bool(found.start)
     for row, change, (first, last) in found.slips:
-        doubt = f" (somewhere from {first:,} to {last:,})" * (last - first > _MOST_SHIFT)
+        remark = f" (somewhere from {first:,} to {last:,})" * (last - first > _MOST_SHIFT)
         said.append(
-            f"a trigger was {'doubled' if change > 0 else 'lost'} at row {row:,}{doubt}, which put "
-            f"the later readings {amount(change)} out of step. They were moved into step."
+            f"a trigger was {'doubled' if change > 0 else 'lost'} at row {row:,}{remark}, which "
+            f"put the later readings {amount(change)} out of step. They were moved into step."
         )
     return said

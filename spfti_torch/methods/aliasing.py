@@ -12,6 +12,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.geometry import band_wavenumbers
+from ..core.printable import listed
 from ..dyes.spectra import entries_of, find_dyes, is_auto
 from ..formats.spectra.reading import Dye
 from ..instrument.acquisition import Acquisition
@@ -54,13 +55,17 @@ class Zone:
         numbers, which = np.unique(np.concatenate(zones), return_inverse=True)
         held = np.bincount(which, np.concatenate(shares)) / len(light)
         self.number = int(numbers[held.argmax()]) * bool(held.max() > 0.5)
-        for (name, *_), zone, share in zip(light, zones, shares, strict=True):
-            if (outside := share[zone != self.number].sum()) > _NOTABLE:
-                self._warnings.append(
-                    f"an OPD step of {self.step:g} nm aliases the light. The cube covers "
-                    f"{self._span}, and {outside:.0%} of {name} lies outside that. Any light there "
-                    "is folded into the cube at wrong wavelengths; a smaller step would avoid it."
-                )
+        outside = [
+            f"{lost:.0%} of {name}"
+            for (name, *_), zone, share in zip(light, zones, shares, strict=True)
+            if (lost := share[zone != self.number].sum()) > _NOTABLE
+        ]
+        if outside:
+            self._warnings.append(
+                f"an OPD step of {self.step:g} nm aliases the light. The cube covers {self._span}, "
+                f"and {listed(outside)} lies outside that. Any light there is folded into the cube "
+                "at wrong wavelengths; a smaller step would avoid it."
+            )
         if self.number and scan.position is not None:
             self._warnings.append(
                 "the recorded positions were applied as if the step did not alias the light, so "

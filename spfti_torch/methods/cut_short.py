@@ -7,29 +7,29 @@ from ..calibration.evidence import NOTABLE
 from ..core.arrays import Array
 from ..core.bases import hadamard_2d, spectral_matrix
 from ..instrument.acquisition import Acquisition
-from .plausibility import Doubt
+from .plausibility import CubeWarning
 
 # With this many OPD steps on the short side, calibration's estimate of the phase is trusted.
 _ENOUGH_STEPS = 16
 _OF_THE_PHASE = {"zpd", "phase", "polarity", "position error"}
 
 
-def cut_short(cube: Array, calibrated: Calibrated) -> list[Doubt]:
+def cut_short(cube: Array, calibrated: Calibrated) -> list[CubeWarning]:
     """Estimate the extra error of a scan that ends soon after ZPD, or an image that ends early."""
     if len(cube) == 1:
         return _missing_rows(cube[0], calibrated.acquisition)
     return _unchecked_phase(cube, calibrated)
 
 
-def _missing_rows(image: Array, acquisition: Acquisition) -> list[Doubt]:
+def _missing_rows(image: Array, acquisition: Acquisition) -> list[CubeWarning]:
     """Estimate the energy in a plain image's unmeasured pattern rows from the matching columns."""
     if (last := int(acquisition.row.max())) >= acquisition.col.max():
         return []
     energy = np.square(hadamard_2d(image), dtype=np.float64)
-    return [Doubt(None, float(energy[:, last + 1 :].sum() / (energy.sum() or 1)))]
+    return [CubeWarning(None, float(energy[:, last + 1 :].sum() / (energy.sum() or 1)))]
 
 
-def _unchecked_phase(cube: Array, calibrated: Calibrated) -> list[Doubt]:
+def _unchecked_phase(cube: Array, calibrated: Calibrated) -> list[CubeWarning]:
     """Estimate the error that an uncertain phase causes in the one-sided part of a scan.
 
     Only readings at both `+k` and `−k` determine the phase. A wrong phase turns half of the energy
@@ -55,4 +55,4 @@ def _unchecked_phase(cube: Array, calibrated: Calibrated) -> list[Doubt]:
         "sure of the instrument's phase. The estimate allows for a wrong one, so the cube may be "
         "better. More of the scan would settle it."
     )
-    return [Doubt(message, float(energy[short + 1 :].sum() / (2 * energy.sum() or 1)))]
+    return [CubeWarning(message, float(energy[short + 1 :].sum() / (2 * energy.sum() or 1)))]

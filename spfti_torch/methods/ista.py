@@ -13,7 +13,7 @@ from ..core.noise import find_noise, fold_by_precision
 from ..core.result import rescaled
 from ..core.threads import one_blas_thread
 from ..graphs.earlier.levels import walk
-from ..graphs.scales import climb
+from ..graphs.scales import coarse_to_fine
 from ..instrument.acquisition import Acquisition
 from ..reconstruction import Reconstruction
 from .options import Options
@@ -21,7 +21,7 @@ from .runtime import Runtime, load_runtime
 from .table import Solver
 
 # How the graph of each checkpoint version is called.
-WALKS: dict[int, Callable[..., Any]] = {1: walk, 2: climb}
+WALKS: dict[int, Callable[..., Any]] = {1: walk, 2: coarse_to_fine}
 
 
 def prepare(options: Options) -> Solver:

@@ -91,7 +91,9 @@ class Options:
         default=1e-3,
     )
     max_iterations: int = setting(
-        "Stop after this many, with the best cube so far.", CLASSICAL, default=20_000
+        "Stop after this many, with the best cube so far. All but bpdn round it up to a ten.",
+        CLASSICAL,
+        default=20_000,
     )
     max_seconds: float | None = setting("Stop a classical solve after this long.", CLASSICAL)
     previous: Reconstruction | None = setting(

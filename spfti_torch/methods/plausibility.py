@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..calibration.mistakes import order_warning
+from ..calibration.mask_order import order_warning
 from ..core.arrays import Array
 from ..core.bases import hadamard_2d, spectral_matrix
 from ..core.folding import opd_taps
+from ..core.ranking import Grave
 from ..instrument.acquisition import Acquisition
+from ..instrument.model import Instrument
 
 # The shares of the cube's energy that may be negative, and in band 0, without a warning. Noise and
 # undersampling alone leave less than half of it negative.
@@ -16,12 +18,14 @@ _MOST_NEGATIVE, _MOST_IN_BAND_0 = 0.3, 0.2
 # From this many bands on, real light has at most this many times as much energy in bands 0 and 1 as
 # in bands 2 and 3.
 _LEAST_BANDS, _STEEPEST = 32, 3.0
+# A cube contradicts its readings once its squared residual is this many times that of a zero cube.
+_MOST_MISSED = 1.5
 _CHECKED_READINGS, _CHECKED_FREQUENCIES = 20_000, 24
 # This many voxels stay in the processor's cache.
 _CHUNK = 2**16
 
 
-class Doubt(NamedTuple):
+class CubeWarning(NamedTuple):
     """A sign of a wrong cube: its warning, or None if it is slight, and the error it implies.
 
     `error` is a lower bound on the squared error, as a share of the cube's energy.
@@ -31,50 +35,55 @@ class Doubt(NamedTuple):
     error: float
 
 
-def cube_doubts(cube: Array, acquisition: Acquisition) -> list[Doubt]:
+def cube_warnings(cube: Array, acquisition: Acquisition, bench: Instrument) -> list[CubeWarning]:
     """Check a cube for NaN, misfit, negative light, offsets and scrambled readings."""
     largest = float(max(cube.max(), -cube.min()))
     if not np.isfinite(largest):
-        return [Doubt("the cube holds NaN or infinite values: the method broke down.", 1.0)]
+        return [
+            CubeWarning(Grave("the cube holds NaN or infinite values: the method broke down."), 1.0)
+        ]
     if largest == 0:
         return []
     unit, scale = cube, 1.0
     if not 1e-12 < largest < 1e12:  # Its squares would leave float32's range.
         unit, scale = cube / largest, largest
-    doubts, energy, negative = [], 0.0, 0.0
+    cautions, energy, negative = [], 0.0, 0.0
     for part in np.split(unit.reshape(-1), max(unit.size // _CHUNK, 1)):
         below = np.minimum(part, 0)
         energy += float(part @ part)
         negative += float(below @ below)
     negative /= energy
-    if (miss := _misfit(unit, acquisition, scale, largest / scale)) > 1:
-        message = (
+    if (miss := _misfit(unit, acquisition, scale, largest / scale)) > _MOST_MISSED:
+        message = Grave(
             f"the cube contradicts the readings: it misses them by {np.sqrt(miss):.2g} times their "
             "own size. The method broke down; try another."
         )
-        doubts.append(Doubt(message, 1.0))
+        cautions.append(CubeWarning(message, 1.0))
     in_band_0 = float(np.vdot(unit[0], unit[0])) / energy
     if negative > _MOST_NEGATIVE:
-        message = (
+        message = Grave(
             f"the cube is implausible: {negative:.0%} of its energy is negative, and light never "
             "is. Check the detector's polarity, the zero path difference and the phase (spfti "
             "check), and that there is enough light."
         )
-        doubts.append(Doubt(message, max(negative, 0.5)))
+        cautions.append(CubeWarning(message, max(negative, 0.5)))
     else:  # What is below 0 is error, and there is as much again on the other side.
-        doubts.append(Doubt(None, 2 * negative))
+        cautions.append(CubeWarning(None, 2 * negative))
     if in_band_0 > max(_MOST_IN_BAND_0, 4 / len(cube)):
-        message = (
+        is_balanced = bench.detector == "balanced"
+        message = Grave(
             f"the cube is implausible: {in_band_0:.0%} of its energy is in band 0, where a "
-            "constant level or a dark offset lands. Check --detector single-port and --dark."
+            "constant level or a dark offset lands. The dark level may be wrong (--dark)"
+            + ", or the detector a single port (--detector single-port)" * is_balanced
+            + "."
         )
-        doubts.append(Doubt(message, min(2 * in_band_0, 1)))
+        cautions.append(CubeWarning(message, min(2 * in_band_0, 1)))
     elif len(cube) >= _LEAST_BANDS:  # A drifting level leaves a spike in the lowest two bands.
         lowest = np.einsum("bij,bij->b", unit[:4], unit[:4]) / energy
-        doubts.append(Doubt(None, float(lowest[:2].sum() - _STEEPEST * lowest[2:].sum())))
-    if (scrambled := order_warning(acquisition)) is not None:
-        doubts.append(Doubt(scrambled, 1.0))
-    return doubts
+        cautions.append(CubeWarning(None, float(lowest[:2].sum() - _STEEPEST * lowest[2:].sum())))
+    if (scrambled := order_warning(acquisition, bench.order)) is not None:
+        cautions.append(CubeWarning(scrambled, 1.0))
+    return cautions
 
 
 def _misfit(cube: Array, acquisition: Acquisition, scale: float, peak: float) -> float:
@@ -89,7 +98,7 @@ def _misfit(cube: Array, acquisition: Acquisition, scale: float, peak: float) ->
     value = acquisition.value.real[some][at] / scale
     noise = np.mean(np.square(acquisition.sigma)) if acquisition.sigma is not None else 0
     size = np.sum(value**2) + 4 * len(value) * noise / scale**2
-    return float(np.sum((value - tap.gain[at] * grid[place]) ** 2) / (1.5 * size + 1e-12 * peak**2))
+    return float(np.sum((value - tap.gain[at] * grid[place]) ** 2) / (size + 1e-12 * peak**2))
 
 
 def unmeasured_detail(acquisition: Acquisition) -> tuple[str, str] | None:

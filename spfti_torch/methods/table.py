@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..calibration.driver import Calibrated, calibrate
+from ..core.activity import doing
 from ..core.diagnostics import joined
 from ..core.errors import InputError, check_choice
 from ..core.memory import widen_heap
+from ..core.ranking import ranked
 from ..core.stopwatch import working_time
 from ..core.threads import one_blas_thread, thread_pools
 from ..formats.own.instruments import load_instrument
@@ -22,7 +24,7 @@ from .aliasing import Zone
 from .cut_short import cut_short
 from .installed import LACKS_TORCH, has_torch
 from .options import Options
-from .plausibility import Doubt, cube_doubts, resolution, unmeasured_detail
+from .plausibility import CubeWarning, cube_warnings, resolution, unmeasured_detail
 
 Solver = Callable[[Acquisition], Reconstruction]
 
@@ -106,7 +108,8 @@ def prepare_with_calibration(
         zone = Zone(acquisition, checked)
         calibrated = calibrate(acquisition, checked.calibrate == "auto", saved)
         ideal = zone.unfolded(calibrated.acquisition)
-        result = _vetted(solver(ideal), replace(calibrated, acquisition=ideal), acquisition.ratio)
+        with doing(f"reconstructing by {method}"):
+            result = _vetted(solver(ideal), replace(calibrated, acquisition=ideal), acquisition)
         if "sigma_source" in result.diagnostics:
             if acquisition.sigma is None and calibrated.acquisition is not acquisition:
                 result.diagnostics["sigma_source"] = "calibration"
@@ -117,22 +120,22 @@ def prepare_with_calibration(
             method=method,
             seconds=working_time() - start,
             wavelengths_nm=zone.wavelengths_nm,
-            warnings=(*zone.warnings(result.cube), *result.warnings),
+            warnings=ranked([*zone.warnings(result.cube), *result.warnings]),
         ), calibrated
 
     return timed
 
 
-def _vetted(result: Reconstruction, calibrated: Calibrated, ratio: float) -> Reconstruction:
+def _vetted(result: Reconstruction, calibrated: Calibrated, scan: Acquisition) -> Reconstruction:
     """Add the calibration report and plausibility warnings, and lower the RSNR estimate to suit."""
     acquisition = calibrated.acquisition
     with one_blas_thread():
-        doubts = cube_doubts(result.cube, acquisition)
-        doubts += cut_short(result.cube, calibrated)
+        cautions = cube_warnings(result.cube, acquisition, scan.instrument)
+        cautions += cut_short(result.cube, calibrated)
     figures: dict[str, Any] = (
         dict(result.diagnostics)
         | resolution(acquisition, result.cube)
-        | {"ratio": ratio, "estimated_snr": _snr(result, acquisition)}
+        | {"ratio": scan.ratio, "estimated_snr": _snr(result, acquisition)}
         | {"calibration": calibrated.report}
     )
     unseen = unmeasured_detail(acquisition)
@@ -141,7 +144,7 @@ def _vetted(result: Reconstruction, calibrated: Calibrated, ratio: float) -> Rec
     if any(limits) and "estimate_covers" in figures:
         spectral = [figures["estimate_covers"]] * (figures["estimate_covers"] != "the whole cube")
         figures["estimate_covers"] = "; ".join([*filter(None, limits), *spectral])
-    doubts += [Doubt(unseen[1], 0.0)] if unseen else []
+    cautions += [CubeWarning(unseen[1], 0.0)] if unseen else []
     if (estimate := figures.get("estimated_rsnr")) is not None:
         share = 10 ** (-estimate / 10)
         if calibrated.least_error:
@@ -149,10 +152,10 @@ def _vetted(result: Reconstruction, calibrated: Calibrated, ratio: float) -> Rec
             share = (
                 _FLATTERY * max(share, calibrated.least_error / energy) + calibrated.error / energy
             )
-        share = max([share + calibrated.unexplained, *(doubt.error for doubt in doubts)])
+        share = max([share + calibrated.unexplained, *(caution.error for caution in cautions)])
         figures["estimated_rsnr"] = min(max(-10 * math.log10(share), 0.0), estimate)
         result = _widened(result, 10 ** ((estimate - figures["estimated_rsnr"]) / 20))
-    messages = (*calibrated.warnings, *(d.message for d in doubts if d.message), *result.warnings)
+    messages = (*calibrated.warnings, *(d.message for d in cautions if d.message), *result.warnings)
     return replace(result, diagnostics=joined(figures), warnings=messages)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import onnx
 import torch
 
+from ..core.activity import doing
 from ..core.arrays import Array
 from ..core.atomic import check_output, write_bytes
 from ..core.errors import InputError
@@ -30,6 +31,7 @@ from ..methods.runtime import onnx_function
 AGREEMENT_DB = 80.0
 
 
+@doing("exporting the network")
 def export(checkpoint: str | os.PathLike[str], output: str | os.PathLike[str]) -> float:
     """Write the graph if it passes ONNX's checker and agrees with torch at several sizes.
 

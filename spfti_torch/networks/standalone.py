@@ -1,7 +1,7 @@
 """ISTA for one plan as a single ONNX graph, from raw readings and sigma to the cube.
 
-The graph reimplements `convert`, `fold_by_precision` and `scales.climb`, and is checked against
-them.
+The graph reimplements `convert`, `fold_by_precision` and `scales.coarse_to_fine`, and is
+checked against them.
 """
 
 import json
@@ -13,6 +13,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper
 
+from ..core.activity import doing
 from ..core.arrays import Array
 from ..core.atomic import check_output, write_bytes
 from ..core.bases import fused_spectral_matrix, haar_matrix, hadamard_matrix
@@ -44,6 +45,7 @@ _CHECKED_SNR = 20.0
 _IR_VERSION = 8
 
 
+@doing("exporting the network")
 def export_standalone(
     checkpoint: str | os.PathLike[str], plan: Plan, output: str | os.PathLike[str]
 ) -> float:

@@ -18,7 +18,7 @@ from ..readings.frames import movie_of, setup_for_frames
 from ..readings.importing import scan_of
 from ..readings.merging import merged
 from ..readings.raw import Raw, Setup
-from ..readings.slips import may_have_slipped, planned, raise_warnings, with_plan
+from ..readings.slips import match_to_plan, may_have_slipped, planned, raise_warnings
 from ..reconstruction import Reconstruction
 from ..sampling.plans import Plan, make_plan, plan_rows
 from ..simulation.ideal import noise_sigma
@@ -147,7 +147,7 @@ def _raw(given: ArrayLike, plan: Plan, setup: Setup, demand: str) -> tuple[Raw, 
         return planned(plan, readings), notes
     if not np.isfinite(readings).all():
         raise InputError(f"{demand} finite numbers, not NaN or infinite ones")
-    found = with_plan(plan, readings, {}, "the array", notes, partial)
+    found = match_to_plan(plan, readings, {}, "the array", notes, partial)
     return found if isinstance(found, Raw) else planned(found, readings[: len(found.opd)]), notes
 
 

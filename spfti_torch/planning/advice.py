@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+from ..core.activity import doing
 from ..core.arrays import Array
 from ..core.errors import InputError, check_positive
 from ..core.quality import rsnr
@@ -51,7 +52,8 @@ def more_light(scan: Acquisition, target: float) -> Advice:
     return Advice(ratio, f"{state}: {target:g} dB takes about ratio {ratio:.2g} more")
 
 
-def first_light(
+@doing("trying ratios on generated cells")
+def ratio_for_target(
     opd_count: int,
     side: int,
     target: float,
@@ -92,7 +94,8 @@ def first_light(
     return Advice(float(f"{high:.2g}"), f"{text}: check yours with --after")
 
 
-def best_use(
+@doing("trying ratios on generated cells")
+def ratio_for_dose(
     opd_count: int,
     side: int,
     dose: float,
@@ -105,7 +108,7 @@ def best_use(
     """Advise the shortest scan in which simulated cells reach `target` dB on `dose` photons.
 
     Without a target, it is the shortest that nearly matches the best. `snr` is as in `at_dose`,
-    and the other arguments are as in `first_light`.
+    and the other arguments are as in `ratio_for_target`.
     """
     check_positive("dose", dose)
     if target is not None:

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ..core.activity import doing
 from ..core.arrays import Array
 from ..core.errors import InputError
 from ..core.geometry import check_cube, opd_count
@@ -60,6 +61,7 @@ def simulate_movie(
     return film_movie(cubes, bench, (ratio, frame_ratio), stops, snr, seed, opd_step_nm)
 
 
+@doing("simulating the movie")
 def film_movie(
     cubes: Series,
     bench: Bench,
@@ -85,6 +87,7 @@ def lasting_defects(bench: Bench) -> Defects:
     return Defects(tuple((k, v) for k, v in sizes if not any(w in k for w in _OF_ONE_SCAN)))
 
 
+@doing("simulating the movie")
 def film(
     cubes: Iterator[Array], plan: Plan, bench: Bench, snr: float, seed: int, dark: float = 0.0
 ) -> Raw:

@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 
 from ..calibration.driver import calibrate
+from ..core.activity import doing
 from ..core.algebra import power
 from ..core.arrays import Array
 from ..core.bases import spectral_matrix
@@ -31,6 +32,7 @@ _LEAST_READINGS = 4
 _LINES, _BEYOND, _LINE_WIDTH = 32, 1.25, 0.03
 
 
+@doing("planning the frames")
 def plan_frames(
     key: Acquisition | str | os.PathLike[str],
     frames: int,

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..calibration.driver import calibrate
+from ..core.activity import doing
 from ..core.algebra import power
 from ..core.arrays import Array, Indices
 from ..core.errors import InputError, check_integer
@@ -30,6 +31,7 @@ _POWER_FALL = 3.0
 _ABRUPT = 30
 
 
+@doing("planning the next pass")
 def plan_after(scan: Acquisition, ratio: float, seed: int = 0, order: str | None = None) -> Plan:
     """Plan a further pass within the OPD range of `scan`. Its light `ratio` includes references."""
     check_integer("seed", seed, 0)
@@ -109,7 +111,7 @@ def fit_for_planning(ideal: Acquisition) -> tuple[Slots, Estimate, float] | None
     return slots, found, float(np.clip(noise.rms / scale, *NOISE_RANGE))
 
 
-def _belief(scan: Acquisition, stops: int) -> greedy.Belief | None:
+def _belief(scan: Acquisition, stops: int) -> greedy.FramePosterior | None:
     """The Gaussian model for the greedy design, or None if the sample is not low-rank."""
     if (fit := fit_for_planning(calibrate(scan).acquisition)) is None:
         return None
@@ -122,7 +124,7 @@ def _belief(scan: Acquisition, stops: int) -> greedy.Belief | None:
     k = np.arange(slots.bands)
     (tap,) = opd_taps(k, slots.bands, "real")
     step = tap.gain**2 * (k < stops) / sigma**2
-    return greedy.Belief(
+    return greedy.FramePosterior(
         spectra=subspace.spectra.folded,
         precision=power(subspace.prior, -1)[level] / strength[:, None, None],
         leftover=subspace.leftover[level],

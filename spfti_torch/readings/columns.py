@@ -16,7 +16,7 @@ from ..sampling.plans import Plan
 from . import layouts, positions
 from .partial import shares_of
 from .raw import Raw, Setup
-from .slips import with_plan
+from .slips import match_to_plan
 from .sweeps import laser_fringes
 from .wedge import WedgeTable
 
@@ -63,7 +63,7 @@ class TableOfReadings:
         self.notes: list[str] = []
         self.count = 0
         if setup.column is None and setup.patterns != "split" and setup.bands != 1:
-            table = layouts.lengthened(table, setup.shape[1], most_rows, self.notes) or table
+            table = layouts.wide_to_long(table, setup.shape[1], most_rows, self.notes) or table
         self.table, self.setup, self.plan, self.most_rows = table, setup, plan, most_rows
         self.is_plain = setup.bands == 1
         self.indices = _INDICES[self.is_plain :]
@@ -95,7 +95,7 @@ class TableOfReadings:
         self.count, partial = readings.size, bool(self.setup.partial)
         self.setup = replace(self.setup, partial=None)
         if plan is not None and readings.size != len(plan.opd) * plan.masks:
-            found = with_plan(plan, readings, columns, table.name, self.notes, partial)
+            found = match_to_plan(plan, readings, columns, table.name, self.notes, partial)
             if isinstance(found, Raw):
                 return found
             plan, rows, self.setup = found, len(found.opd), replace(self.setup, partial=True)
@@ -293,7 +293,10 @@ class TableOfReadings:
         near = np.abs(steps) < _FARTHEST_POSITION
         require(table, column.title, recorded, near, "fewer steps from 0; check --opd-step-nm")
         if index is not None:
-            return {"opd": index, "position": positions.beside_index(table, column, steps, index)}
+            return {
+                "opd": index,
+                "position": positions.align_with_indices(table, column, steps, index),
+            }
         if np.ptp(steps) < 1 < len(np.unique(steps)):
             raise InputError(
                 f"{table.name}: all of {column.title:.40} lies within one OPD step of {step:g} nm, "

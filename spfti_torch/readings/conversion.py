@@ -15,8 +15,8 @@ from ..instrument.model import Instrument, raw_unit
 from ..instrument.raw_values import converted
 from ..instrument.references import ALL_ON, SlotGroups
 from ..instrument.visits import visits_of
+from .centring import centred
 from .raw import Raw, Setup
-from .scan import centred
 
 
 class Imported(NamedTuple):

@@ -8,9 +8,9 @@ from ..core.errors import InputError
 from ..instrument.acquisition import Acquisition
 from ..instrument.movie import Movie, check_key
 from ..sampling.plans import Plan, rows_of
+from .centring import centred
 from .conversion import convert_centred
 from .raw import EARLIER, Raw, Setup
-from .scan import centred
 
 
 def setup_for_frames(setup: Setup, plan: Plan, key: Acquisition) -> Setup:

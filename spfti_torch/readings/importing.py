@@ -9,6 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from ..core.activity import doing
 from ..core.errors import InputError, LimitError
 from ..core.geometry import MAX_READINGS, MAX_ROWS, MAX_VOXELS
 from ..core.orders import to_paley
@@ -34,6 +35,7 @@ from .wedge import WedgeTable, load_wedge_table
 _FOR_ANY_FILE = ("sigma", "order", "wedge_step_mm")
 
 
+@doing("reading the measurements")
 def load_measurements(
     source: Source,
     setup: Setup,
@@ -163,6 +165,7 @@ def _read_unfinished(
     return raw, setup, notes + [cut] * unended
 
 
+@doing("reading the measurements")
 def load_frames(
     source: Source, setup: Setup, plan: Plan, key: Acquisition, wedge: WedgeTable | None = None
 ) -> tuple[Movie, list[str]]:

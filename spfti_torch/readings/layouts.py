@@ -18,7 +18,7 @@ _BOOKKEEPING = re.compile(r"|xvalue|comments?|index|n|no|sample(number|index)?|u
 _LEAST_PATTERNS, _MOST_CLOCK_PLACES = 4, 64
 
 
-def lengthened(table: Table, side: int, most_rows: int, notes: list[str]) -> Table | None:
+def wide_to_long(table: Table, side: int, most_rows: int, notes: list[str]) -> Table | None:
     """Reshape a wide table, with a column for each pattern, to one row for each reading.
 
     Return None if the table is not of that form.

@@ -7,8 +7,8 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import InputError
 from ..sampling.plans import Plan, rows_of
+from .centring import centred
 from .raw import Raw, Setup
-from .scan import centred
 
 # Growing fringes peak at the table's end, so a burst counts only once this many steps follow it.
 _PAST_A_FOUND_BURST = 8

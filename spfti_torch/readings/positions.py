@@ -85,7 +85,7 @@ def infer_step(table: Table, recorded_nm: Array, index: Indices | None) -> float
     raise InputError(f"{table.name}: its positions are unevenly spaced, so it needs --opd-step-nm")
 
 
-def beside_index(table: Table, column: PositionColumn, steps: Array, index: Indices) -> Array:
+def align_with_indices(table: Table, column: PositionColumn, steps: Array, index: Indices) -> Array:
     """Align recorded positions, in steps, with their OPD indices in direction and in offset."""
     if np.mean((steps - steps.mean()) * index) < 0:  # The stage counts the other way.
         steps = -steps

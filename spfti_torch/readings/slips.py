@@ -1,7 +1,7 @@
 """Realigning readings with their plan after a slip: a lost or doubled trigger."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -21,10 +21,15 @@ from .raw import Raw
 _WARNING = "warning: "
 
 
-def raise_warnings(notes: Iterable[str]) -> None:
-    for note in notes:
-        if note.startswith(_WARNING):
-            warnings.warn(note.removeprefix(_WARNING), stacklevel=3)
+def split_warnings(notes: list[str]) -> tuple[list[str], list[str]]:
+    """Separate an import's plain notes from its warnings."""
+    plain = [note for note in notes if not note.startswith(_WARNING)]
+    return plain, [note.removeprefix(_WARNING) for note in notes if note not in plain]
+
+
+def raise_warnings(notes: list[str]) -> None:
+    for message in split_warnings(notes)[1]:
+        warnings.warn(message, stacklevel=3)
 
 
 def planned(plan: Plan, readings: Array, **columns: Any) -> Raw:
@@ -48,7 +53,7 @@ def miscounted(plan: Plan, readings: Array, name: str, reason: str = "") -> Inpu
     )
 
 
-def with_plan(
+def match_to_plan(
     plan: Plan,
     readings: Array,
     columns: Mapping[str, Array],
@@ -65,7 +70,7 @@ def with_plan(
     short = partial and readings.size < len(plan.opd) * plan.masks
     if not labelled and may_have_slipped(plan, readings) and (not short or _slips(plan, readings)):
         with suppress(*[InputError] * short):
-            return in_step(plan, readings, columns, name, notes)
+            return realign(plan, readings, columns, name, notes)
     if not short:
         raise miscounted(plan, readings, name)
     return planned_part(plan, readings.size, name, notes)
@@ -84,7 +89,7 @@ def _slips(plan: Plan, readings: Array) -> bool:
     return bool(found.slips or found.start)
 
 
-def in_step(
+def realign(
     plan: Plan, readings: Array, columns: Mapping[str, Array], name: str, notes: list[str]
 ) -> Raw:
     """Realign the readings and their `columns` with the plan, dropping rows that lost a reading."""

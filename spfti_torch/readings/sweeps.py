@@ -68,7 +68,7 @@ def second_sweep(trace: Trace) -> tuple[float, float, float, int] | None:
     near = np.arange(-_COMPARED, _COMPARED + 1)
     own, best, found = np.interp(at[0] + near, trace.position, trace.swing), _ALIKE, None
     for sign, apart in ((-1, at.sum() - ends.sum()), (1, 2 * np.ptp(at) - np.ptp(ends))):
-        for lag in np.arange(-2, 2.1, 0.25) * (abs(apart) < _SLIGHT * np.ptp(ends)):
+        for lag in np.arange(-2, 2.1, 0.25):
             other = np.interp(at[1] + lag + sign * near, trace.position, trace.swing)
             likeness = own @ other / (np.linalg.norm(own) * np.linalg.norm(other) + 1e-300)
             if abs(apart) < _SLIGHT * np.ptp(ends) and likeness > best:

@@ -111,7 +111,9 @@ def draw_distinct_slots(
     The probability is a slot's chance to be among them, divided by `count`.
     """
     if density == "designed":
-        raise InputError("density designed repeats the slots that repay it, so it needs repeats")
+        raise InputError(
+            "density designed needs repeats: it measures the best slots more than once"
+        )
     table, pixels = shell_pmf(density, n_opd, side), side**2
     if count > n_opd * pixels:
         raise InputError("ratio must be at most 1 when slots may not repeat")

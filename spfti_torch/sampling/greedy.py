@@ -25,7 +25,7 @@ _JITTER = 0.2
 _SINGLY, _CHUNK = 40, 1024
 
 
-class Belief(NamedTuple):
+class FramePosterior(NamedTuple):
     """A Gaussian model of the sample and of its readings so far, on the folded grid.
 
     Attributes:
@@ -44,7 +44,7 @@ class Belief(NamedTuple):
 
 
 class _Lists:
-    def __init__(self, belief: Belief, batch: int, rng: np.random.Generator) -> None:
+    def __init__(self, belief: FramePosterior, batch: int, rng: np.random.Generator) -> None:
         spectra, rank = belief.spectra, len(belief.spectra)
         self.gram, products = spectra @ spectra.T, (spectra[:, None] * spectra).reshape(rank**2, -1)
         normal = (belief.weight / (1 + belief.leftover * belief.weight)) @ products.T
@@ -59,25 +59,25 @@ class _Lists:
             batch * belief.step[at],
         )
         self.weight, self.leftover = belief.weight[:, at], belief.leftover[:, at]
-        self.luck = np.exp(_JITTER * rng.standard_normal(self.weight.shape))
+        self.jitter = np.exp(_JITTER * rng.standard_normal(self.weight.shape))
 
     def extend(self, patterns: Indices) -> tuple[Indices, Array]:
         """Add each pattern's best reading. Returns its `|k|` and its gain."""
         covariance, leftover = self.covariance[patterns], self.leftover[patterns]
         before = 1 + leftover * self.weight[patterns]
         added = self.step / (before * (before + leftover * self.step))
-        doubt = covariance.reshape(len(patterns), -1) @ self.products
+        fit_variance = covariance.reshape(len(patterns), -1) @ self.products
         seen = (covariance @ self.gram @ covariance).reshape(len(patterns), -1) @ self.products
-        gain = added * (seen / (1 + added * doubt) + leftover**2) * self.luck[patterns]
+        gain = added * (seen / (1 + added * fit_variance) + leftover**2) * self.jitter[patterns]
         best = np.arange(len(patterns)), (choice := gain.argmax(axis=1))
         pull = np.einsum("prs,sp->pr", covariance, self.spectra[:, choice])
-        shrink = added[best] / (1 + added[best] * doubt[best])
+        shrink = added[best] / (1 + added[best] * fit_variance[best])
         self.covariance[patterns] -= shrink[:, None, None] * pull[:, None] * pull[..., None]
         self.weight[patterns, choice] += self.step[choice]
         return self.k[choice], gain[best]
 
 
-def choose(belief: Belief, count: int, rng: np.random.Generator) -> tuple[Indices, Indices]:
+def choose(belief: FramePosterior, count: int, rng: np.random.Generator) -> tuple[Indices, Indices]:
     """Greedily choose `count` further readings, and return the pattern and `|k|` of each."""
     active = np.arange(len(belief.precision))
     batch = 1 + count // (_SINGLY * len(active))

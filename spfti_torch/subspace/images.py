@@ -65,13 +65,13 @@ def update_prior(slots: Slots, images: Images, prior: Array) -> Array:
     """MacKay's update of the `(levels, rank, rank)` covariances, drawn towards a common shape."""
     levels, counts = slots.levels, slots.counts
     power_of = np.stack([images.mean[:, at] @ images.mean[:, at].T for at in levels])
-    doubt = np.stack([images.covariance[..., at].sum(axis=2) for at in levels])
+    unresolved = np.stack([images.covariance[..., at].sum(axis=2) for at in levels])
     size = np.einsum("grr->g", prior)[:, None, None]
     common = size * np.average(prior / size, 0, np.minimum(counts, 200) ** 0.5)
     root, whiten = power(prior, 0.5), power(prior, -0.5)
     seen = (counts + _PRIOR_PATTERNS)[:, None, None] * np.eye(
         len(images.mean)
-    ) - whiten @ doubt @ whiten
+    ) - whiten @ unresolved @ whiten
     change = root @ power(seen, -0.5, _PRIOR_PATTERNS) @ whiten
     return np.asarray(change @ (power_of + _PRIOR_PATTERNS * common) @ np.swapaxes(change, 1, 2))
 

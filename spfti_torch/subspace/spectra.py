@@ -64,7 +64,7 @@ class Spectra:
         folded, variance: Mean and variance of the folded interferograms, `(rank, bands)`.
         envelope: The wavelets' factors of the prior variance.
         freedom: How many coefficients of each spectrum the data determine.
-        doubt: The variance of `coefficients`, or 0 for spectra that are known.
+        coefficient_variance: The variance of `coefficients`, or 0 for spectra that are known.
     """
 
     coefficients: Array
@@ -72,7 +72,7 @@ class Spectra:
     variance: Array
     envelope: Array
     freedom: Array
-    doubt: Array | float = 0.0
+    coefficient_variance: Array | float = 0.0
 
     @property
     def second_moment(self) -> Array:
@@ -83,8 +83,10 @@ class Spectra:
 
 def band_variance(spectra: Spectra) -> Array:
     """The variance of each spectrum in each band."""
-    doubt = np.broadcast_to(spectra.doubt, spectra.folded.shape)
-    return np.asarray(doubt @ wavelet_matrix(doubt.shape[1], WAVELET) ** 2)
+    coefficient_variance = np.broadcast_to(spectra.coefficient_variance, spectra.folded.shape)
+    return np.asarray(
+        coefficient_variance @ wavelet_matrix(coefficient_variance.shape[1], WAVELET) ** 2
+    )
 
 
 def first_envelope(bands: int) -> Array:

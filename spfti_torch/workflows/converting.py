@@ -1,17 +1,17 @@
 """Reconstructing scan files and writing the results, as tasks that a Dask worker can run."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..calibration.report import sentences
+from ..calibration.report import calibration_notes
 from ..core.errors import InputError, LimitError, check_choice
 from ..display.colours import lit_bands
 from ..display.wording import dye_lines, headline
-from ..formats.cubes.contents import Shaping
+from ..formats.cubes.contents import OutputOptions
 from ..formats.cubes.image_stack import MAX_VALUES
 from ..formats.cubes.writing import CUBE_FORMATS, beside, format_of, save_cube
 from ..instrument.acquisition import Acquisition
@@ -19,6 +19,7 @@ from ..methods.aliasing import Zone
 from ..methods.table import check_options, prepare
 from ..readings.importing import load_files
 from ..readings.raw import Setup
+from ..readings.slips import split_warnings
 from ..reconstruction import Reconstruction
 
 # The suffixes of tables in a folder. .npy and .mat are left out, since they are as often cubes.
@@ -57,7 +58,7 @@ HOLDS = {
 
 
 @dataclass(frozen=True)
-class Conversion:
+class FileReconstruction:
     """Settings for reconstructing one file. Call it with `(source, outputs)` to do so.
 
     For a table, `setup.sigma` is the noise of one raw reading.
@@ -68,7 +69,7 @@ class Conversion:
     setup: Setup
     plan: Path | None
     wedge_table: Path | None = None
-    shaping: Shaping = field(default_factory=Shaping)
+    shaping: OutputOptions = field(default_factory=OutputOptions)
 
     def __call__(self, paths: tuple[Path, Outputs]) -> Report:
         try:
@@ -96,9 +97,9 @@ class Conversion:
                 f"{MAX_VALUES:,} voxels for one stack"
             )
         result = prepare(self.method, **self.options)(acquisition)
-        if (report := result.diagnostics["calibration"])["status"] != "ideal":
-            notes += [f"calibration: {line}" for line in sentences(report)]
-        return result, notes
+        notes, warnings = split_warnings(notes)
+        result = replace(result, warnings=(*result.warnings, *warnings))
+        return result, notes + calibration_notes(result.diagnostics["calibration"])
 
     def write(self, results: Reconstruction | list[Reconstruction], outputs: Outputs) -> list[str]:
         frames = results if isinstance(results, list) else [results]

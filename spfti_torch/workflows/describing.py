@@ -10,8 +10,8 @@ from ..core.arrays import Array
 from ..core.errors import InputError
 from ..core.geometry import MAX_ROWS
 from ..core.noise import find_noise
-from ..formats.cubes.among_arrays import cube_names
 from ..formats.cubes.envi import DATA_SUFFIXES, header_of
+from ..formats.cubes.from_named_arrays import cube_names
 from ..formats.cubes.provenance import read_provenance
 from ..formats.cubes.readers import SUFFIXES, read_stack
 from ..formats.named_arrays import container_kind, open_container

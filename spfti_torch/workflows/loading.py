@@ -96,12 +96,16 @@ def load_frames(
     >>> load_frames(plan.instrument.read(cube, plan), plan, key)
     Movie(a key scan and 2 frames, shape=(64, 16, 16))
     """
+    wedge = settings.pop("wavelength_table", None)
     setup = _setup(settings, "load_frames")
     with in_python_words():
         schedule = plan if isinstance(plan, Plan) else plans.load_plan(plan)
         scan = key if isinstance(key, Acquisition) else load_acquisition(key)
         if isinstance(readings, str | os.PathLike):
-            movie, notes = importing.load_frames(readings, setup, schedule, scan)
+            table = load_wedge_table(wedge) if wedge else None
+            movie, notes = importing.load_frames(readings, setup, schedule, scan, wedge=table)
+        elif wedge:
+            raise InputError("an array of readings takes no wavelength_table")
         else:
             movie, notes = frames_of_readings(readings, schedule, setup, scan, "give")
     for note in notes:

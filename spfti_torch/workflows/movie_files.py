@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.report import sentences
-from ..core.errors import InputError, LimitError
+from ..calibration.report import calibration_notes
+from ..core.errors import LimitError
 from ..display.wording import dye_lines, headline
-from ..formats.cubes.contents import CONTENTS, Shaping, frame_arrays, store_frames
+from ..formats.cubes.contents import CONTENTS, OutputOptions, frame_arrays, store_frames
 from ..formats.cubes.image_stack import MAX_VALUES
 from ..formats.cubes.writing import beside, format_of, save_stored
 from ..formats.spool import Spool
@@ -41,7 +41,7 @@ def write_movie(
     count: int,
     interval_s: float | None,
     files: Files,
-    shaping: Shaping,
+    shaping: OutputOptions,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> tuple[Reconstruction, list[str]]:
     """Write the key scan's result and those of up to `count` frames.
@@ -56,7 +56,7 @@ def write_movie(
             arrays = {k: x for k, x in frame_arrays(result, shaping).items() if k in wanted}
             if not number:
                 first, folder = result, files[0][0].parent
-                _check_room(first, arrays, 1 + count, files)
+                _check_room(arrays, 1 + count, files, shaping)
                 spools = {
                     k: stack.enter_context(closing(Spool(x, folder))) for k, x in arrays.items()
                 }
@@ -69,20 +69,18 @@ def write_movie(
             save_stored(store_frames(movie, spools, shaping, content), path, content)
     pace = np.mean([summary["seconds"] for summary in summaries[1:]])
     cubes = f"the key scan and {len(summaries) - 1:,} frames, in {1000 * pace:.0f} ms a frame"
-    report = first.diagnostics["calibration"]
     return movie, [
-        *(f"calibration: {line}" for line in sentences(report) if report["status"] != "ideal"),
+        *calibration_notes(first.diagnostics["calibration"]),
         *(f"wrote {path}: {HOLDS.get(content, cubes)}" for path, content in files),
         *headline(movie),
         *dye_lines(movie),
     ]
 
 
-def _check_room(first: Reconstruction, arrays: dict[str, Any], frames: int, files: Files) -> None:
-    if not first.abundances:
-        raise InputError("the key scan shows no dye, so the frames have nothing to follow")
+def _check_room(arrays: dict[str, Any], frames: int, files: Files, shaping: OutputOptions) -> None:
     size = frames * sum(array.nbytes for array in arrays.values())
-    remedy = "; --maps-only or --wavelengths makes it smaller" * ("cube" in arrays)
+    flags = "--maps-only" + " or --wavelengths" * (shaping.wavelengths_nm is None)
+    remedy = f"; {flags} makes it smaller" * ("cube" in arrays)
     # The frames wait in a temporary file beside the output.
     if 2 * size > shutil.disk_usage(files[0][0].parent).free:
         raise LimitError(

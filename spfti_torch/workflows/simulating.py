@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..core.arrays import Array
-from ..core.errors import InputError, LimitError, check_positive
+from ..core.errors import InputError, check_positive
 from ..core.geometry import band_wavelengths, check_shape, reference_opd_step
 from ..core.orders import from_paley
 from ..dyes.spectra import dye_spectra
@@ -107,13 +107,11 @@ class Cubes:
         return living(layers, self.frames, self.seed, **self.life)
 
     @property
-    def are_few(self) -> bool:
+    def fit_the_size_limit(self) -> bool:
         """Whether the cubes together are within the size limit for saving them."""
         return len(self) * self.scene.cube.size <= MAX_VALUES
 
     def save(self, path: Path) -> None:
-        if not self.are_few:
-            raise LimitError(f"the true cubes are past the limit of {MAX_VALUES:,} voxels")
         save_cube([_truth(self.scene._replace(cube=cube), "real") for cube in self], path)
 
 

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 from ..cluster.parallel import run_tasks
 from ..core.diagnostics import joined
 from ..core.errors import InputError
+from ..core.ranking import ranked
 from ..display.wording import series_lines, without_figures
-from ..dyes.doubts import spectrum_doubts
+from ..dyes.cautions import spectrum_warnings
 from ..dyes.request import Searched, is_shaped_by_data, unknown_count
 from ..dyes.series import Sighting, dyes_of_series, sightings
 from ..dyes.spectra import entries_of, is_auto
 from ..formats.cubes.contents import Grid, check_same_grid, grid_of
 from ..reconstruction import Reconstruction
-from .converting import Conversion, Outputs
+from .converting import FileReconstruction, Outputs
 
 # These keys of a dye's diagnostics are each scan's own. The others describe the shared spectrum.
 _OF_THE_SCAN = ("name", "detected", "amount", "least_amount")
@@ -37,7 +38,7 @@ class Stacked(NamedTuple):
 class _Scans:
     """Tasks that each reconstruct one `(index, path)` of a stack. `names` label all its scans."""
 
-    conversion: Conversion
+    conversion: FileReconstruction
     names: list[str]
 
     def solve(self, task: tuple[int, Path]) -> tuple[Reconstruction, list[str]]:
@@ -59,7 +60,7 @@ class _Scans:
 
 
 def stack_scans(
-    conversion: Conversion,
+    conversion: FileReconstruction,
     sources: list[Path],
     outputs: Outputs,
     scheduler: str | None,
@@ -107,8 +108,10 @@ def stack_scans(
 
     results, notes_of = zip(*(done[number] for number in range(len(sources))), strict=True)
     names = [*results[0].spectra]
-    warnings = _order_warnings(sources) + _once(sources, [r.warnings for r in results], names)
-    notes = _once(sources, notes_of, names) + conversion.write([*results], outputs)
+    warnings = _order_warnings(sources) + merge_similar(
+        sources, [r.warnings for r in results], names
+    )
+    notes = merge_similar(sources, notes_of, names) + conversion.write([*results], outputs)
     return Stacked([r.summary() for r in results], warnings, notes + series_lines(results))
 
 
@@ -128,11 +131,13 @@ def _described(result: Reconstruction, dyes: dict[str, Sighting]) -> Reconstruct
         entry | dyes[entry["name"]].entry | {key: entry[key] for key in _OF_THE_SCAN}
         for entry in result.diagnostics["dyes"]
     ]
-    warnings = (*result.warnings, *spectrum_doubts(report))
+    warnings = ranked([*result.warnings, *spectrum_warnings(report)])
     return replace(result, diagnostics=result.diagnostics | {"dyes": report}, warnings=warnings)
 
 
-def _once(sources: list[Path], messages: Sequence[Sequence[str]], dyes: list[str]) -> list[str]:
+def merge_similar(
+    sources: list[Path], messages: Sequence[Sequence[str]], dyes: list[str]
+) -> list[str]:
     """Merge messages that differ only in their numbers, keeping the first and naming the scans."""
     groups: dict[tuple[str, ...], tuple[str, dict[int, Path]]] = {}
     for number, (source, own) in enumerate(zip(sources, messages, strict=True)):

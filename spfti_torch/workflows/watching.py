@@ -22,7 +22,7 @@ from ..readings.raw import Raw, Setup
 from ..readings.wedge import WedgeTable
 from ..reconstruction import Reconstruction
 from ..sampling.plans import Plan
-from .converting import Conversion, Outputs, Report
+from .converting import FileReconstruction, Outputs, Report
 
 POLL_SECONDS = 0.05
 # A table is taken as finished after this long without a change, as a doubled trigger adds a line.
@@ -160,7 +160,7 @@ class Watch:
         return False
 
 
-def watch_scan(watch: Watch, conversion: Conversion, outputs: Outputs) -> Report:
+def watch_scan(watch: Watch, conversion: FileReconstruction, outputs: Outputs) -> Report:
     """Preview a scan whenever it has grown, and write its files at the end."""
     _check_early(watch, conversion)
     finds_dyes = conversion.options["dyes"] is None and watch.plan.bands > 1
@@ -191,7 +191,7 @@ def watch_scan(watch: Watch, conversion: Conversion, outputs: Outputs) -> Report
     return conversion.report(result, notes, outputs)
 
 
-def _check_early(watch: Watch, conversion: Conversion) -> None:
+def _check_early(watch: Watch, conversion: FileReconstruction) -> None:
     """Reject a mismatched grid, unknown dye or empty wavelength range before the scan starts."""
     if watch.earlier is not None:
         check_grid(watch.earlier, watch.setup, "the earlier passes and the plan")

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.errors import InputError
-from ..formats.cubes.contents import Shaping
+from ..formats.cubes.contents import OutputOptions
 from ..instrument.acquisition import Acquisition
-from ..methods.movie.filtering import Belief
+from ..methods.movie.filtering import FramePosterior
 from ..methods.movie.method import Film, new_light
 from ..readings.arriving import ArrivingFrames
 from ..readings.frames import frames_of
@@ -28,7 +28,7 @@ class _OutdatedError(Exception):
 
 
 def watch_movie(
-    watch: Watch, film: Film, files: Files, shaping: Shaping
+    watch: Watch, film: Film, files: Files, shaping: OutputOptions
 ) -> tuple[Reconstruction, list[str]]:
     """Preview each frame, and write the files at the end. Returns what `write_movie` does."""
     follower, frames = _Follower(watch, film), watch.status.frames or 0
@@ -55,7 +55,7 @@ class _Follower:
             idle, self._idle = self._idle, 0.0
             yield replace(result, seconds=max(result.seconds - idle, 0.0))
 
-    def _previewed(self, beliefs: Iterable[Belief]) -> Iterator[Belief]:
+    def _previewed(self, beliefs: Iterable[FramePosterior]) -> Iterator[FramePosterior]:
         watch, last, outside = self._watch, time.perf_counter(), 0.0
         said = {message: f"key scan: {message}" for message in self._film.first.warnings}
         for belief in beliefs:

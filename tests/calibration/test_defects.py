@@ -134,7 +134,9 @@ def test_signal_that_a_few_spectra_miss_is_not_taken_for_a_defect():
     line = CUBE.sum(0) * np.exp(-0.5 * ((np.arange(BANDS)[:, None, None] - centre) / 1.5) ** 2)
     assert calibrate(read(line, snr=40), always_fit=True).report["mended"] == []
     ideal, shifted = (rsnr(line, reconstruct(read(line, zpd=z), "ista").cube) for z in (0, 0.3))
-    assert shifted > ideal - 2.5
+    untouched = rsnr(line, reconstruct(read(line, zpd=0.3), "ista", calibrate="off").cube)
+    # The correction's own regression limits such a sample. The manual gives the loss.
+    assert shifted > max(ideal - 4.5, untouched + 3)
 
 
 @pytest.mark.parametrize(

@@ -108,5 +108,5 @@ def test_a_smaller_stand_in_has_the_snr_of_the_whole_field(monkeypatch):
     settings = {"opd_step_nm": 150, "patterns": "hadamard", "detector": "balanced"}
     for most in (32, 8):
         monkeypatch.setattr(advice, "_MOST_SIDE", most)
-        advice.best_use(32, 32, 1e9, None, math.inf, None, (400, 700), **settings)
+        advice.ratio_for_dose(32, 32, 1e9, None, math.inf, None, (400, 700), **settings)
     assert snrs[1] == pytest.approx(snrs[0], rel=0.1)

@@ -41,7 +41,7 @@ def test_the_greedy_choice_is_that_of_a_dense_posterior(monkeypatch):
         covariance = np.linalg.inv(np.linalg.inv(prior) + (spectra * weight) @ spectra.T)
         return np.trace(spectra.T @ covariance @ spectra)
 
-    belief = greedy.Belief(
+    belief = greedy.FramePosterior(
         spectra, np.linalg.inv(prior)[None], np.zeros((1, 7)), weight[None], step
     )
     found, expected = greedy.choose(belief, 9, rng)[1], []
@@ -219,20 +219,22 @@ SLOT = ("opd", "row", "col")
 SHORT = ("--side", 16, "--opd-count", 140, "--opd-step-nm", 81.4, "--density", "designed")
 
 
-@pytest.mark.parametrize("with_plan", [True, False])
-def test_a_further_pass_keeps_a_short_scans_ratio_and_its_order(spfti, with_plan):
+@pytest.mark.parametrize("match_to_plan", [True, False])
+def test_a_further_pass_keeps_a_short_scans_ratio_and_its_order(spfti, match_to_plan):
     assert spfti("plan", "-o", "a.csv", *SHORT, "--ratio", 0.2, "--order", "sylvester").code == 0
     assert spfti("simulate", "--plan", "a.csv", "-o", "r.csv", "--dyes", 2).code == 0
     told = ("--bands", 128, "--side", 16, "--order", "sylvester", "--opd-step-nm", 81.4)
     assert (
-        spfti("import", "r.csv", *(("--plan", "a.csv") if with_plan else told), "-o", "s.npz").code
+        spfti(
+            "import", "r.csv", *(("--plan", "a.csv") if match_to_plan else told), "-o", "s.npz"
+        ).code
         == 0
     )
     run = spfti("plan", "--after", "s.npz", "--ratio", 0.05, "-o", "b.csv")
     plan = load_plan("b.csv")
-    assert len(plan.opd) == pytest.approx(0.05 * 140 * 16**2, rel=0 if with_plan else 0.02)
+    assert len(plan.opd) == pytest.approx(0.05 * 140 * 16**2, rel=0 if match_to_plan else 0.02)
     assert (plan.order, "4.98%" in run.out) == ("sylvester", True)
-    if with_plan:
+    if match_to_plan:
         assert load_acquisition("s.npz").ratio == pytest.approx(0.2)
     assert (
         spfti(

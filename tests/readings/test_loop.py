@@ -10,9 +10,9 @@ from spfti_torch import InputError, load_acquisition, reconstruct, rsnr, synthet
 from spfti_torch.core.noise import find_noise
 from spfti_torch.instrument.detectors import DETECTORS
 from spfti_torch.instrument.masks import PATTERNS
+from spfti_torch.readings.centring import scan_warnings
 from spfti_torch.readings.conversion import convert
 from spfti_torch.readings.raw import Setup
-from spfti_torch.readings.scan import scan_warnings
 from spfti_torch.sampling.plans import make_plan
 from spfti_torch.simulation.bench import simulate_raw
 

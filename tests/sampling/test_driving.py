@@ -8,7 +8,7 @@ import pytest
 from PIL import Image
 
 from spfti_torch import InputError, Reconstruction
-from spfti_torch.formats.cubes.contents import Shaping
+from spfti_torch.formats.cubes.contents import OutputOptions
 from spfti_torch.formats.cubes.writing import encode_cube
 from spfti_torch.formats.own.plans import load_plan
 
@@ -84,7 +84,7 @@ def test_more_masks_than_a_folder_takes_can_be_packed(spfti, monkeypatch):
 @pytest.mark.parametrize("size", [1e-6, 1e-5, 1e9, 1e12])
 def test_a_pixel_size_is_written_or_refused(size):
     def save():
-        return encode_cube(result, "ome-tiff", Shaping(pixel_size_um=size))
+        return encode_cube(result, "ome-tiff", OutputOptions(pixel_size_um=size))
 
     result = Reconstruction(cube=np.ones((2, 2, 2)))
     if size in (1e-6, 1e12):

@@ -5,10 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from spfti_torch.training.adapting import Task
+from spfti_torch.training.judging import judge
 from spfti_torch.training.own_scans import FOLDS, load_scans
-from spfti_torch.training.recipe import load_recipe
-from spfti_torch.training.scenes import Scenes
 
 from spfti_torch import reconstruct, rsnr, save_acquisition, simulate, synthetic_cube
 from spfti_torch.formats.own.checkpoints import describe, shipped
@@ -39,6 +37,13 @@ def no_fallback(monkeypatch):
     monkeypatch.setattr("spfti_torch.methods.lowrank.fallback._CLEAR_LEAD", {"ista": 0, "bpdn": 0})
 
 
+def small(method):
+    """A recipe whose generated scenes are quick to rehearse."""
+    sizes = "batch: 2, validate_every: 100, validation_batches: 1, bank: 6, shapes: [[16, 8]]"
+    Path("small.yaml").write_text(f"{{method: {method}, steps: 1, learning_rate: 0.1, {sizes}}}")
+    return "small.yaml"
+
+
 def poor(method, path):
     torch.manual_seed(0)
     save_network(new_graph(method, POOR[method]), path, method, POOR[method])
@@ -61,25 +66,26 @@ def test_the_folds_hold_out_every_fine_slot_once_and_never_show_it(folder):
 def test_the_verdict_agrees_with_the_true_cube(folder, tmp_path, method):
     paths = poor(method, tmp_path / "poor.safetensors"), shipped(method, ".safetensors")
     bad, good = (build_graph(describe(path)) for path in paths)
-    task, (cube, scan) = Task(Scenes(load_recipe(method)), load_scans(folder, method)), scene(3)
+    scans, (cube, scan) = load_scans(folder, method).judging, scene(3)
     low, high = (rsnr(cube, reconstruct(scan, method, checkpoint=path).cube) for path in paths)
-    verdict = task.judge(bad, good)
+    verdict = judge(method, bad, good, scans)
     assert verdict.is_better
-    assert (high - low) / 2 < verdict.gain < (high - low) * 2
-    assert not task.judge(good, bad).is_better
+    assert (high - low) / 2 < verdict.gain_db < (high - low) * 2
+    assert not judge(method, good, bad, scans).is_better
 
 
 def test_no_change_is_no_gain(folder):
     graph = build_graph(describe(shipped("lowrank", ".safetensors")))
-    task = Task(Scenes(load_recipe("lowrank")), load_scans(folder, "lowrank"))
-    assert not task.judge(graph, copy.deepcopy(graph)).is_better
+    scans = load_scans(folder, "lowrank").judging
+    assert not judge("lowrank", graph, copy.deepcopy(graph), scans).is_better
 
 
 @pytest.mark.parametrize("method", POOR)
-def test_poor_weights_learn_from_scans_alone(spfti, folder, tmp_path, method):
+def test_poor_weights_learn_from_scans_alone(spfti, folder, tmp_path, monkeypatch, method):
+    monkeypatch.setattr("spfti_torch.training.adapting._REHEARSAL", 0)
     start, unseen = poor(method, tmp_path / "poor.safetensors"), [*map(scene, range(4, 10))]
     flags = "--scans", folder, "--steps", 25, "--learning-rate", 0.02
-    run = spfti("train", method, "-o", "run", "--from", start, *flags)
+    run = spfti("train", small(method), "-o", "run", "--from", start, *flags)
     assert "the new weights gain" in run.err, run.err
     assert "own scans" in Path(f"run/{method}.md").read_text()
     low, high = (
@@ -91,7 +97,7 @@ def test_poor_weights_learn_from_scans_alone(spfti, folder, tmp_path, method):
 
 def test_weights_that_got_worse_are_not_kept(spfti, folder):
     flags = "--scans", folder, "--steps", 2, "--learning-rate", 0.05
-    run = spfti("train", "lowrank", "-o", "run", "--from", "shipped", *flags)
+    run = spfti("train", small("lowrank"), "-o", "run", "--from", "shipped", *flags)
     assert (run.code, "the new weights lose" in run.err, "not kept" in run.err) == (0, True, True)
     assert not [*Path("run").glob("lowrank.*")]
 

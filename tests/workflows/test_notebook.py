@@ -16,8 +16,8 @@ from spfti_torch import (
     reconstruct,
     save_plan,
 )
+from spfti_torch.comparison.excerpts import choose_view
 from spfti_torch.comparison.figures import side_by_side_figure
-from spfti_torch.comparison.samples import choose_view
 
 GRID = {"wavelengths_nm": (450, 650), "resolution_nm": 30}
 

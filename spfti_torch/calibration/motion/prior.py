@@ -71,11 +71,11 @@ class Prior:
         """MacKay's update from the images' posterior, drawn towards the neighbouring classes."""
         fine, member = _classes(self.side)
         counts, each = np.bincount(member)[:, None, None], np.eye(len(fine))[member]
-        found, doubt = ((x @ each).transpose(2, 0, 1) for x in (outer(mean), covariance))
+        found, posterior_spread = ((x @ each).transpose(2, 0, 1) for x in (outer(mean), covariance))
         near = np.exp(-(np.log2(fine / fine[:, None]) ** 2)) * np.sqrt(counts.ravel())
         near *= (fine / fine[:, None]) ** _FALL / near.sum(axis=1, keepdims=True)
-        common = np.tensordot(near, (found + doubt) / counts, 1)
+        common = np.tensordot(near, (found + posterior_spread) / counts, 1)
         root, whiten = power(self.covariance, 0.5), power(self.covariance, -0.5)
-        seen = (counts + _NEIGHBOURS) * np.eye(len(mean)) - whiten @ doubt @ whiten
+        seen = (counts + _NEIGHBOURS) * np.eye(len(mean)) - whiten @ posterior_spread @ whiten
         change = root @ power(seen, -0.5, _NEIGHBOURS) @ whiten
         return replace(self, covariance=change @ (found + _NEIGHBOURS * common) @ change.mT)

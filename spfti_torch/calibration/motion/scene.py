@@ -231,8 +231,10 @@ class Scene:
         side, rank, weight, margin = self.scan.side, self.rank, self.weight, self.margin
         outside = np.pad(np.zeros((side, side), bool), margin, constant_values=True)
         edge, spread = self._extension, power(self.path.edge.freedom * self.prior.of_pixel, -1)
-        doubt = self.slots.table(weight) @ self.table_covariance[:, :-1, :-1].reshape(-1, rank**2)
-        precision = self.prior.precision + doubt.T.reshape(rank, rank, -1)
+        posterior_spread = self.slots.table(weight) @ self.table_covariance[:, :-1, :-1].reshape(
+            -1, rank**2
+        )
+        precision = self.prior.precision + posterior_spread.T.reshape(rank, rank, -1)
         rough = np.linalg.inv(spread + usual / 4)
 
         def parts(vector: Array) -> list[Array]:
@@ -278,8 +280,8 @@ class Scene:
         ]
         normal = np.array(products)[place]
         shown = self.slots.table(weight * (gain * self.contrast) ** 2)
-        doubt = self.covariance.reshape(self.rank**2, -1) @ shown
-        normal[:-1, :-1] += doubt.reshape(self.rank, self.rank, -1)
+        posterior_spread = self.covariance.reshape(self.rank**2, -1) @ shown
+        normal[:-1, :-1] += posterior_spread.reshape(self.rank, self.rank, -1)
         covariance = inverse(normal + self._table_precision()).transpose(2, 0, 1)
         moment = self.by_stop.of(seen * (weight * value)[:, None])
         self.table, self.table_covariance = (covariance @ moment[..., None])[..., 0], covariance
@@ -308,8 +310,10 @@ class Scene:
             outer(self.mean).reshape(self.rank**2, -1),
             self.table_covariance[:, :-1, :-1].reshape(-1, self.rank**2).T,
         )
-        doubt = self.uncertainty + spread * self.gain**2 + self.table_covariance[scan.stop, -1, -1]
-        free = (1 - self.weight * doubt).clip(0.02)
+        posterior_spread = (
+            self.uncertainty + spread * self.gain**2 + self.table_covariance[scan.stop, -1, -1]
+        )
+        free = (1 - self.weight * posterior_spread).clip(0.02)
         squares, light = self.residual**2 / free, np.vecdot(amounts, self.seen)
         brightness = np.vecdot(
             self.table[:, :-1] @ self.prior.covariance[1:].sum(axis=0), self.table[:, :-1]

@@ -14,7 +14,7 @@ from ...instrument.raw_values import mask_readings
 from ...instrument.stream import Stream
 from ...instrument.triggers import align, slip_warnings
 from ...instrument.visits import visits_of
-from .halves import Halves, Repeats
+from .halves import HalfLightFit, Repeats
 from .lamp import Lamp, find_wander, may_wander
 from .regression import Readout, fit_readout
 from .rewriting import (
@@ -74,10 +74,10 @@ def mend_readout(acquisition: Acquisition) -> Mended:
     defects, drift = fit_readout(stream, usable, gain)
     has_halves = stream.masks.sums_pixels and bool(stream.pattern.any())
 
-    def seen(gain: Array) -> tuple[Readout, Repeats, Halves | None]:
+    def seen(gain: Array) -> tuple[Readout, Repeats, HalfLightFit | None]:
         readout = Readout(stream, defects)
         repeats = Repeats(stream, readout.undone(stream.value) / gain, usable)
-        return readout, repeats, Halves(repeats, readout.share) if has_halves else None
+        return readout, repeats, HalfLightFit(repeats, readout.share) if has_halves else None
 
     readout, repeats, halves = seen(drift)
     lamp = None
@@ -122,7 +122,9 @@ def _with_wander(stream: Stream, usable: Array) -> tuple[Lamp, list[ReadoutDefec
     for _ in range(2):
         readout = Readout(stream, [] if found is None else found[1])
         repeats = Repeats(stream, readout.undone(stream.value), usable)
-        if (lamp := find_wander(repeats, Halves(repeats, readout.share), readout.share)) is None:
+        if (
+            lamp := find_wander(repeats, HalfLightFit(repeats, readout.share), readout.share)
+        ) is None:
             return None
         found = lamp, fit_readout(stream, usable, lamp.gain)[0]
         if not found[1]:

@@ -84,7 +84,7 @@ class Repeats:
         )
 
 
-class Halves:
+class HalfLightFit:
     """A fit of each stop's half-light level (half of all-on), with the masks' residuals from it.
 
     Each mask reads a `share` of that level, plus its pattern's value. That value is as likely above

@@ -17,7 +17,7 @@ from ...core.arrays import Array, Indices
 from ...core.variances import EVIDENCE, LEAST_SPARE
 from ...instrument.defects.wander import Wander
 from ...instrument.stream import runs
-from .halves import Halves, Repeats, by_cell, mean_in
+from .halves import HalfLightFit, Repeats, by_cell, mean_in
 
 # The process is learnt from this many of the brightest rows, and solved for this many at a time.
 _LEARNT, _AT_ONCE = 4096, 2**17
@@ -54,7 +54,7 @@ class _Rows(NamedTuple):
         return rows._replace(visit=runs(rows.visit), slot=runs(rows.slot))
 
 
-def _rows(repeats: Repeats, halves: Halves, share: Array) -> _Rows:
+def _rows(repeats: Repeats, halves: HalfLightFit, share: Array) -> _Rows:
     stream, count = repeats.stream, repeats.stream.masks.count
 
     def mean(values: Array) -> Array:
@@ -82,7 +82,7 @@ def _rows(repeats: Repeats, halves: Halves, share: Array) -> _Rows:
     return _Rows(light, residual, weight, mean(share), visit, shown, sign, own[slot], loose)
 
 
-def may_wander(repeats: Repeats, halves: Halves, share: Array) -> bool:
+def may_wander(repeats: Repeats, halves: HalfLightFit, share: Array) -> bool:
     """Whether stretches that should be steady change more than noise does.
 
     The sums of pairs are so exact that they show one dye's bleaching, so their slope is left out.
@@ -213,17 +213,17 @@ def _with_steady_level(rows: _Rows, level: Array, change: Array) -> _Rows:
 
 
 class Lamp(NamedTuple):
-    """The fitted wander. `gain` is for each reading, `run` and `doubt` for each row in time order.
+    """The fitted wander: `gain` for each reading, and the rest for each row in time order.
 
     Attributes:
         run: Numbers the runs of one pattern at one stop.
-        doubt: The variance of the gain's error that a run's readings share.
+        gain_variance: The variance of the gain's error that a run's readings share.
     """
 
     wander: Wander
     gain: Array
     run: Indices
-    doubt: Array
+    gain_variance: Array
 
 
 def _is_even(repeats: Repeats, share: Array) -> bool:
@@ -232,7 +232,7 @@ def _is_even(repeats: Repeats, share: Array) -> bool:
     return repeats.stream.masks.count == 2 and bool(np.ptp(sums) < np.finfo(np.float32).eps)
 
 
-def find_wander(repeats: Repeats, halves: Halves, share: Array) -> Lamp | None:
+def find_wander(repeats: Repeats, halves: HalfLightFit, share: Array) -> Lamp | None:
     """Estimate the lamp's gain over time. Return None if there is no evidence of wander."""
     stream, masks = repeats.stream, repeats.stream.masks.count
     rows = _rows(repeats, halves, share)
@@ -248,6 +248,8 @@ def find_wander(repeats: Repeats, halves: Halves, share: Array) -> Lamp | None:
     level = halves.level[halves.visit][halves.group][::masks]
     gain, _, error = smoothed(_with_steady_level(rows, level, smoothed(rows)[1]))
     error = mean_in(rows.slot, rows.sign * error, rows.weight + 1e-300)[rows.slot]
-    doubt = by_cell(error**2, np.ones(len(error)), stream.level[::masks], stream.ring[::masks])
+    gain_variance = by_cell(
+        error**2, np.ones(len(error)), stream.level[::masks], stream.ring[::masks]
+    )
     wander = Wander(np.array([size, length * masks]))
-    return Lamp(wander, (1 + gain.clip(-0.5, 0.5)).repeat(masks), rows.slot, doubt)
+    return Lamp(wander, (1 + gain.clip(-0.5, 0.5)).repeat(masks), rows.slot, gain_variance)

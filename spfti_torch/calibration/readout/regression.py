@@ -21,7 +21,7 @@ from ...instrument.defects.readout import ReadoutDefect
 from ...instrument.masks import Mirrors
 from ...instrument.stream import Stream
 from ..evidence import Equations, fewest
-from .halves import Halves, Repeats, mean_in
+from .halves import HalfLightFit, Repeats, mean_in
 
 # The fit takes about this many readings, in blocks of this many.
 _MOST_READINGS, _BLOCK = 2**17, 32
@@ -96,7 +96,7 @@ def _equations(now: Readout, trials: list[ReadoutDefect], gain: Array, usable: A
         rows = [(x - mean_in(slot, x, weight)[slot])[at] if x.any() else x[at] for x in columns]
         blocks.append((np.array(rows) * np.sqrt(weight[at]), [np.arange(len(at))]))
     if stream.masks.sums_pixels and stream.pattern.any():
-        halves = Halves(repeats, share := now.share)
+        halves = HalfLightFit(repeats, share := now.share)
         level = halves.sure_level
         middle = mean_in(halves.group, repeats.usual, np.ones(len(slot)))[halves.group]
         own = (repeats.usual - middle) * (stream.masks.count - 1)
@@ -157,7 +157,7 @@ def _far_start(
     repeats = Repeats(stream, stream.value / gain, usable)
 
     def scatter(*defects: ReadoutDefect) -> float:
-        return float(np.log(Halves(repeats, Readout(stream, defects).share).variance).sum())
+        return float(np.log(HalfLightFit(repeats, Readout(stream, defects).share).variance).sum())
 
     each = {
         (n, weight): scatter(replace(shapes, values=weight * shapes.values[0]))

@@ -10,7 +10,7 @@ from ...instrument.model import raw_unit
 from ...instrument.raw_values import with_mask_readings, with_references
 from ...instrument.stream import Stream, numbered
 from ..noise import LEAST_REPEATS
-from .halves import Halves, Repeats, mean_in
+from .halves import HalfLightFit, Repeats, mean_in
 from .lamp import Lamp
 from .regression import Readout
 
@@ -19,7 +19,7 @@ _DIM = 0.03
 
 
 def ideal_readings(
-    readout: Readout, repeats: Repeats, halves: Halves | None
+    readout: Readout, repeats: Repeats, halves: HalfLightFit | None
 ) -> tuple[Array, Array]:
     """Each mask's corrected reading, and a flag for each row whose readings are all known."""
     stream, value, known = readout.stream, repeats.value, repeats.usable > 0
@@ -74,7 +74,7 @@ def noise_of_rows(stream: Stream, value: Array, known: Array, scan: Acquisition)
     return np.asarray(fit_variance(squares, np.array(shapes)[:, kept[later]])[:-1] @ shapes[:-1])
 
 
-def noise_of_sums(halves: Halves, scan: Acquisition) -> Array | None:
+def noise_of_sums(halves: HalfLightFit, scan: Acquisition) -> Array | None:
     """A bound on each row's noise variance from the pairs' sums, or None if it gains little.
 
     A varying throughput inflates the stated variance. The bound is used if it halves that.
@@ -87,7 +87,7 @@ def noise_of_sums(halves: Halves, scan: Acquisition) -> Array | None:
 
 
 def averaged_runs(
-    stream: Stream, halves: Halves, lamp: Lamp, value: Array, known: Array, variance: Array
+    stream: Stream, halves: HalfLightFit, lamp: Lamp, value: Array, known: Array, variance: Array
 ) -> tuple[Array, Array, Array]:
     """Average each run of repeats into one reading, since they share the lamp gain's error."""
     count, run = stream.masks.count, lamp.run
@@ -95,7 +95,7 @@ def averaged_runs(
     own = (stream.sign * (value - level)).reshape(-1, count)
     own = np.column_stack([mean_in(run, x, 1.0 * known)[run] for x in own.T])
     value = level + stream.sign * own.ravel()
-    shared = lamp.doubt * (value.reshape(-1, count) @ stream.masks.signs) ** 2
+    shared = lamp.gain_variance * (value.reshape(-1, count) @ stream.masks.signs) ** 2
     first = np.diff(run, prepend=-1) > 0
     return value, known & first, variance / np.bincount(run)[run] + shared
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...instrument.stream import Stream
-from .halves import Halves
+from .halves import HalfLightFit
 
 # Masks whose half-light level is this far from ideal are far from the model, too.
 _FAR_OFF = 0.1
@@ -28,7 +28,7 @@ class Verdict(NamedTuple):
     covers: str | None = None
 
 
-def _white_share(stream: Stream, halves: Halves) -> float:
+def _white_share(stream: Stream, halves: HalfLightFit) -> float:
     """The image's relative squared error, if the finest patterns hold only a white error."""
     level, power = stream.level[halves.first], halves.level[halves.visit] ** 2
     counts = np.bincount(level, power * (halves.weight > 0)) + 1e-300
@@ -38,7 +38,7 @@ def _white_share(stream: Stream, halves: Halves) -> float:
     return float(each[-1] * patterns[-1] / 0.75 / (1 + each[1:] @ patterns[1:]))
 
 
-def verdict(stream: Stream, halves: Halves | None, figures: Mapping[str, Any]) -> Verdict:
+def verdict(stream: Stream, halves: HalfLightFit | None, figures: Mapping[str, Any]) -> Verdict:
     warnings, error, covers, alone = [], 0.0, None, stream.masks.count == 1
     better = _BETTER[stream.masks.alternates]
     if "clipped" in figures:

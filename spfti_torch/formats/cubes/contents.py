@@ -34,7 +34,7 @@ _PIXEL_RANGE = (1e-5, 1e9)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Shaping:
+class OutputOptions:
     """Options for writing results. See `save_cube`."""
 
     wavelengths_nm: tuple[float, float] | None = None
@@ -102,7 +102,9 @@ class Stored:
 
 
 def store(
-    results: Reconstruction | Sequence[Reconstruction], shaping: Shaping, content: str = "cube"
+    results: Reconstruction | Sequence[Reconstruction],
+    shaping: OutputOptions,
+    content: str = "cube",
 ) -> Stored:
     """Gather the arrays and metadata that a file of this `content` holds. Nothing is written."""
     check_choice("content", content, CONTENTS)
@@ -149,14 +151,14 @@ def store(
     return Stored(images, known, *common, [*first.abundances], dye_colours(first), more)
 
 
-def frame_arrays(result: Reconstruction, shaping: Shaping) -> dict[str, Array]:
+def frame_arrays(result: Reconstruction, shaping: OutputOptions) -> dict[str, Array]:
     """The arrays to write for one frame of a movie, by the name of the result's field."""
     arrays = _arrays(result, shaping.bands(result.wavelengths_nm))
     return {key: _single(array, shaping.float32) for key, array in arrays.items()}
 
 
 def store_frames(
-    first: Reconstruction, arrays: Mapping[str, Array | Spool], shaping: Shaping, content: str
+    first: Reconstruction, arrays: Mapping[str, Array | Spool], shaping: OutputOptions, content: str
 ) -> Stored:
     """`store` for a movie, from the stacked `frame_arrays`. All frames get the first's spectra."""
     one = store(first, shaping, content)

@@ -5,8 +5,8 @@ from pathlib import Path
 from ...core.errors import InputError
 from ..named_arrays import open_container
 from ..npz import opened
-from .among_arrays import read_contained
 from .envi import DATA_SUFFIXES, read_envi
+from .from_named_arrays import read_cube_array
 from .image_stack import Stack
 from .microscopes import READERS, read_microscope
 from .tiff import read_tiff
@@ -26,7 +26,7 @@ def read_stack(path: Path, variable: str | None = None) -> Stack:
             stack = read_microscope(path, variable)
         elif suffix in _CONTAINERS:
             with open_container(stream, str(path)) as container:
-                stack = read_contained(container, str(path), variable)
+                stack = read_cube_array(container, str(path), variable)
         else:
             raise InputError(f"cannot read {path}: a cube ends in one of {', '.join(SUFFIXES)}")
     if stack.array.dtype.kind not in "biuf":

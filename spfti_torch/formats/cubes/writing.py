@@ -11,6 +11,7 @@ from urllib.parse import quote
 
 import numpy as np
 
+from ...core.activity import doing
 from ...core.arrays import Array
 from ...core.atomic import atomic_path, check_output
 from ...core.errors import InputError, check_choice
@@ -18,7 +19,7 @@ from ...core.version import VERSION
 from ...display.colours import true_colour
 from ...reconstruction import Reconstruction
 from ..spool import Spool, whole, write_npy, write_npz
-from .contents import Shaping, Stored, store
+from .contents import OutputOptions, Stored, store
 from .provenance import finite_wavelengths
 
 AXES = "bands,rows,cols"
@@ -225,12 +226,12 @@ def format_of(path: str | os.PathLike[str], content: str = "cube", series: bool 
 
 
 def encode_cube(
-    result: Reconstruction, name: str, shaping: Shaping | None = None, content: str = "cube"
+    result: Reconstruction, name: str, shaping: OutputOptions | None = None, content: str = "cube"
 ) -> bytes:
     """The bytes of a result's file in the format `name`. ENVI's two files come in a zip archive."""
     check_choice("format", name, formats := formats_for(content))
     stream = io.BytesIO()
-    formats[name].write(stream, store(result, shaping or Shaping(), content))
+    formats[name].write(stream, store(result, shaping or OutputOptions(), content))
     return stream.getvalue()
 
 
@@ -260,10 +261,13 @@ def save_cube(
     >>> np.load("cube.npy").shape
     (8, 4, 4)
     """
-    shaping = Shaping(wavelengths_nm=wavelengths_nm, pixel_size_um=pixel_size_um, float32=float32)
+    shaping = OutputOptions(
+        wavelengths_nm=wavelengths_nm, pixel_size_um=pixel_size_um, float32=float32
+    )
     save_stored(store(result, shaping, content), path, content)
 
 
+@doing("writing the result")
 def save_stored(stored: Stored, path: str | os.PathLike[str], content: str) -> None:
     name = format_of(path, content, stored.images.ndim > 3)
     if name == "envi":

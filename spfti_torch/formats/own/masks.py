@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...core.activity import doing
 from ...core.arrays import Array
 from ...core.atomic import atomic_path, check_output
 from ...core.bases import hadamard_matrix
@@ -119,6 +120,7 @@ def check_folder(folder: Path, masks: Masks) -> None:
         raise InputError(f"cannot write the masks: {folder} exists, and holds something else")
 
 
+@doing("writing the masks")
 def save_masks(folder: Path, masks: Masks) -> None:
     """Write a folder with a 1-bit PNG for each mask, atomically. It replaces only a mask folder."""
     from PIL import Image
@@ -143,6 +145,7 @@ def check_packed(path: Path, masks: Masks) -> None:
         raise LimitError(f"the packed masks {masks.packed_shape} take {size:,} bytes, past {most}")
 
 
+@doing("writing the masks")
 def save_packed(path: Path, masks: Masks) -> None:
     """Write the masks as one uint8 `.npy` array `(masks, height, bytes)`, leftmost bit highest."""
     with atomic_path(path) as partial, partial.open("wb") as stream:

@@ -67,9 +67,9 @@ def seconds(cells: Sequence[str]) -> Array:
         times = np.unwrap(times, period=period)
     setbacks = -np.diff(times)[np.diff(times) < 0]
     # With dates, the only ambiguous backward jump is the end of summer time.
-    doubtful = None in dates or (not zoned and (setbacks <= _HOUR).all())
+    ambiguous = None in dates or (not zoned and (setbacks <= _HOUR).all())
     is_sorted = len(setbacks) > _MOST_SETBACKS and (None not in dates or np.ptp(times) < period / 2)
-    if len(setbacks) and doubtful and not is_sorted:
+    if len(setbacks) and ambiguous and not is_sorted:
         raise ValueError(f"goes back at {cells[int(np.argmax(np.diff(times) < 0)) + 1]}")
     if not np.ptp(times):
         raise ValueError("never changes")

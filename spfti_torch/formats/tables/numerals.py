@@ -30,18 +30,18 @@ def is_number(cell: str) -> bool:
 
 def decimal_mark(cells: Iterable[str], delimiter: str | None, name: str) -> str:
     """Detect the decimal mark of these numbers. Raise `InputError` if it is ambiguous."""
-    doubtful = None
+    ambiguous = None
     for cell in cells:
         marks = [mark for mark in cell if mark in ".,"]
         if _EITHER.fullmatch(cell):
             # A point is a decimal point, unless semicolons suggest that it might group thousands.
-            doubtful = cell if marks == [","] or delimiter == ";" else doubtful
+            ambiguous = cell if marks == [","] or delimiter == ";" else ambiguous
         elif marks and not cell.rstrip(")").endswith(("i", "j")):
             repeated = len(marks) > 1 and len(set(marks)) == 1
             return {".": ",", ",": "."}[marks[0]] if repeated else marks[-1]
-    if doubtful is not None:
+    if ambiguous is not None:
         raise InputError(
-            f"{name}: in {doubtful} the mark may be a decimal mark or may group thousands; "
+            f"{name}: in {ambiguous} the mark may be a decimal mark or may group thousands; "
             "pass --decimal point or --decimal comma"
         )
     return "."

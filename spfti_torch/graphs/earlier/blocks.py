@@ -126,7 +126,7 @@ class Step(nn.Module):
         return change, (state, shared)
 
 
-class Doubt(nn.Module):
+class ErrorHead(nn.Module):
     """The head that predicts each pixel's error, as `(components, 1 + FACTORS, side, side)`.
 
     Its covariance is the first feature's square on the diagonal, plus the others' outer products.

@@ -156,11 +156,13 @@ class UnrolledIsta(Graph):
         share = 1 / torch.ones_like(parent_pixels).sum(_PIXELS)[:, None]
         fill = weight.sign().mean(_PIXELS) + share / 2
         # Fewer pixels make every average here less certain.
-        doubt = share.sqrt().expand_as(fill) * 4
+        noise_share = share.sqrt().expand_as(fill) * 4
         power = _floored((mean * mean).mean(_PIXELS) / fill)
         snr = _log(power * weight.mean(_PIXELS) / fill)
         typical = power + fill / (weight.mean(_PIXELS) + 1e-3)
-        prior = (self.trust(_stack(_log(fill), snr, doubt))[..., 0].tanh() * -4).exp() / typical
+        prior = (
+            self.trust(_stack(_log(fill), snr, noise_share))[..., 0].tanh() * -4
+        ).exp() / typical
         total = weight + _per_band(prior)
         trust = weight / total
         target = trust * mean
@@ -172,9 +174,9 @@ class UnrolledIsta(Graph):
             fill=trusted,
             noise=noise,
             power=_floored((target * target).mean(_PIXELS)),
-            frequency_features=_stack(_log(fill), _log(trusted), snr, doubt),
+            frequency_features=_stack(_log(fill), _log(trusted), snr, noise_share),
             row_features=_stack(
-                _log(parent_rows), _log(trusted @ overlap), (snr * fill) @ overlap, doubt
+                _log(parent_rows), _log(trusted @ overlap), (snr * fill) @ overlap, noise_share
             ),
             parent_pixels=parent_pixels,
         )

@@ -53,7 +53,7 @@ def walk(
     interferogram: str,
     convert: Callable[[Array], Any],
 ) -> Any:
-    """Reconstruct the cube from folded grids, level by level, with `scales.climb`'s arguments."""
+    """Reconstruct the cube level by level. The arguments are those of `coarse_to_fine`."""
     batch, side, _, bands = mean.shape
     mean, weight = (grid.reshape(batch, -1, bands) for grid in (mean, weight))
     spectral, patterns = convert(fused_spectral_matrix(bands, interferogram)), 0 * mean

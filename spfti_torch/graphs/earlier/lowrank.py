@@ -13,7 +13,7 @@ from ...core.arrays import Array
 from ...core.bases import hadamard_matrix
 from ...operators import Kronecker
 from ..base import CONTEXT, Graph
-from .blocks import Doubt, Memory, Step
+from .blocks import ErrorHead, Memory, Step
 
 _LIMITS = {"steps": 16, "depth": 8, "width": 128}
 _INPUTS: dict[str, tuple[str | int, ...]] = {
@@ -69,7 +69,7 @@ class UnrolledPrior(Graph):
     """The prior of version 2, which can continue from a correction `guess` and predicts its error.
 
     `warm` is 1 with a guess. With none, both are 0. The output is
-    `(components, features, side, side)`: the correction, then the features of `Doubt`.
+    `(components, features, side, side)`: the correction, then the features of `ErrorHead`.
     """
 
     version: ClassVar = 2
@@ -80,7 +80,7 @@ class UnrolledPrior(Graph):
         super().__init__(steps=steps, depth=depth, width=width, doubt=doubt)
         self.steps = nn.ModuleList(Step(width, depth, survey=True) for _ in range(steps))
         self.when_warm = nn.Parameter(torch.zeros(CONTEXT))
-        self.doubt = Doubt(width, doubt)
+        self.doubt = ErrorHead(width, doubt)
 
     def forward(
         self,

@@ -95,7 +95,7 @@ class Defect:
         return None
 
     @property
-    def witnesses(self) -> int:
+    def evidence_count(self) -> int:
         """The number of leading `shapes` that count as evidence, as no spectrum can mimic them."""
         return len(self.values)
 

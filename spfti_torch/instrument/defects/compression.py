@@ -37,7 +37,7 @@ class Compression(ReadoutDefect):
     def trials(cls, stream: Stream) -> Self | None:
         """Return two polynomial terms, or None if masks cannot be compared with all-on."""
         sizes = _PLAUSIBLE * np.array([1, 0.5 / stream.peak]) / stream.peak
-        return cls(np.diag(sizes)) if stream.shows_response else None
+        return cls(np.diag(sizes)) if stream.can_test_linearity else None
 
     def detected(self, readings: Array) -> Array:
         first = self.values[0]

@@ -49,7 +49,7 @@ class Dark(ReadoutDefect):
     def trials(cls, stream: Stream) -> Self | None:
         """Return one offset, or None to leave it to the spectral fit, as for signed patterns."""
         shape = np.full((1, stream.masks.count), stream.peak)
-        return cls(shape) if stream.shows_response else None
+        return cls(shape) if stream.can_test_linearity else None
 
     def __add__(self, other: Self) -> Self:
         return type(self)(self.values + other.values)

@@ -31,7 +31,7 @@ def _polynomials(time: Array, count: int) -> Array:
     return np.asarray(legendre.legvander(2 * time, count) - legendre.legvander(0.0, count))[:, 1:]
 
 
-def shows_time(signal: Signal) -> bool:
+def drift_is_detectable(signal: Signal) -> bool:
     """Whether a drift is detectable, because fringes that should agree were read far apart."""
     return _visible(Drift(np.ones((1, 1))), signal, in_fringes=True) is not None
 

@@ -10,7 +10,7 @@ from ...core.arrays import Array
 from ..response import Response
 from ..signal import Signal, lit_bands
 from .base import Defect, Figures, Scene, Setting, on_bands
-from .drift import Drift, shows_time
+from .drift import Drift, drift_is_detectable
 from .phase import from_middle
 
 # The rate may step at this many bands, and this many of the strongest spectra may mix over time.
@@ -34,7 +34,7 @@ class BandFading(Defect):
     @classmethod
     def shapes(cls, signal: Signal) -> Self | None:
         """Return step functions over the bands, less their mean, which `Drift` fits."""
-        if not shows_time(signal):
+        if not drift_is_detectable(signal):
             return None
         light = signal.light * lit_bands(signal.light)
         filled = np.cumsum(light**0.25)
@@ -86,7 +86,7 @@ class DyeFading(Defect):
         """Return a shape for each matrix entry but the first, whose rate `Drift` fits."""
         span = np.linalg.qr(signal.spectra[:_MIXED, :-1].T)[0].T
         shapes = np.eye(len(span) ** 2)[1:].reshape(-1, len(span), len(span))
-        return cls(shapes / _MIXED, span) if len(shapes) and shows_time(signal) else None
+        return cls(shapes / _MIXED, span) if len(shapes) and drift_is_detectable(signal) else None
 
     def derivative(self, signal: Signal) -> Array:
         span = np.pad(self.span, ((0, 0), (0, 1)))

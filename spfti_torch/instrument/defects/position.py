@@ -67,7 +67,7 @@ class Jitter(Defect):
         return cls(_LARGEST * np.vstack([*pairs, np.delete(single, [*left, *right], axis=0)]))
 
     @property
-    def witnesses(self) -> int:
+    def evidence_count(self) -> int:
         """The number of shapes common to `±k`. With too few, all count, seen through dark bands."""
         pairs = int(np.sum(self.values.sum(axis=1) > _LARGEST))
         return pairs if pairs >= _LEAST_PAIRS else len(self.values)
@@ -117,7 +117,7 @@ class Warp(Jitter):
         return cls(_LARGEST_WARP * (curves - curves[:, [round(signal.zpd) + bands]])[1:])
 
     @property
-    def witnesses(self) -> int:
+    def evidence_count(self) -> int:
         return len(self.values)
 
     def hidden(self, signal: Signal) -> float:

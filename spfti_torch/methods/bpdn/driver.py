@@ -98,14 +98,18 @@ class Driver:
         factor, estimated_at, record, record_at = _FIRST_GAP_RATIOS[0], 0, math.inf, 0
         while True:
             anchored = self._anchored
-            going = self._round(state, min(factor * state.unrest, 1))
+            going = self._round(state, min(factor * state.fixed_point_residual, 1))
             if not estimated_at and self.iterations > _QUICK:
                 factor = _FIRST_GAP_RATIOS[1]
             overdue = _is_past(self.iterations, estimated_at, _OVERDUE)
             # An anchored round is long, and its residual says little of the gap.
             if anchored:
-                overdue |= state.unrest < tolerance or state.v is not None
-            if going and factor * state.unrest > max(tolerance, state.resolution) and not overdue:
+                overdue |= state.fixed_point_residual < tolerance or state.v is not None
+            if (
+                going
+                and factor * state.fixed_point_residual > max(tolerance, state.resolution)
+                and not overdue
+            ):
                 continue
             state.update_working_set()
             gap, y, v = self._estimate(state)
@@ -115,7 +119,7 @@ class Driver:
                     assert self.best is not None
                     return self.best
                 gap = self.gap
-            factor, estimated_at = gap / max(state.unrest, 1e-30), self.iterations
+            factor, estimated_at = gap / max(state.fixed_point_residual, 1e-30), self.iterations
             if gap < _NEW_RECORD * record:
                 record, record_at = gap, self.iterations
             blurred = gap < 2 * state.resolution and tolerance < 1.5 * state.resolution

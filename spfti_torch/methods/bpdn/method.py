@@ -13,6 +13,7 @@ from ...core.diagnostics import joined
 from ...core.errors import InputError
 from ...core.folding import Folded, fold
 from ...core.noise import Noise, find_noise, noise_bound
+from ...core.ranking import Grave
 from ...core.threads import one_blas_thread
 from ...instrument.acquisition import Acquisition
 from ...operators.devices import find_device
@@ -56,7 +57,9 @@ def bpdn(acquisition: Acquisition, options: Options) -> Reconstruction:
     radius = math.sqrt(max(epsilon - least, 0) * (epsilon + least))
     cube, figures = solve_folded(folded, radius if radius > _ROUNDING * everything else 0, options)
     if figures["l1"] == 0 and folded.mean.any():
-        warnings.append("the cube is zero: epsilon is so large that it covers all the readings.")
+        warnings.append(
+            Grave("the cube is zero: epsilon is so large that it covers all the readings.")
+        )
     converged = figures["gap"] <= options.tolerance
     if not converged:
         warnings.append(

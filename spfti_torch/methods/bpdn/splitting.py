@@ -50,7 +50,7 @@ _SAMPLED = 2**15
 class Splitting:
     """The solver's state. After each `advance`, `x` is sparse and `measured` is `A Ψ x`.
 
-    `unrest` is then the fixed-point residual, as a share of `‖x‖₁`. `stride` scales the next τ.
+    `fixed_point_residual` is then given as a share of `‖x‖₁`. `stride` scales the next τ.
     `missed` says that the last working set left out a coefficient whose dual was infeasible.
     """
 
@@ -60,7 +60,7 @@ class Splitting:
         self.x = [whole.mean.new_zeros(len(level)) for level in whole.levels]
         self.y, self.measured = torch.zeros_like(whole.mean), torch.zeros_like(whole.mean)
         self.v = whole.synthesise(self.x) if nonnegative else None
-        self.iterations, self.unrest, self.stride = 0, math.inf, 1.0
+        self.iterations, self.fixed_point_residual, self.stride = 0, math.inf, 1.0
         self._multiplier, self.missed, self._renewed_at = 0.0, False, 0
         # Sparse noiseless data are mostly rounding, which says nothing of the coefficients' size.
         self._rounding = 1e-6 * float(whole.mean.abs().max())
@@ -114,7 +114,7 @@ class Splitting:
                 / step
                 for new, old, step in zip(x, self.x, self._steps, strict=True)
             )
-            self.unrest = loss / (l1_norm(x) or 1)
+            self.fixed_point_residual = loss / (l1_norm(x) or 1)
             self.x, self.y, self.measured = x, y, problem.measure(x)
             return
         self.measured.lerp_(problem.measure(x), relaxation)
@@ -180,7 +180,10 @@ class Splitting:
             (pull > 1).count_nonzero() > (level.of(pull.view(level.shape)) > 1).count_nonzero()
             for _, level, pull, _ in each
         )
-        near = _NEAR[(self.unrest < _WILD) + (self.unrest < _CALM and not self.missed)]
+        near = _NEAR[
+            (self.fixed_point_residual < _WILD)
+            + (self.fixed_point_residual < _CALM and not self.missed)
+        ]
         for whole, level, pull, part in each:
             if len(whole) >= _LEAST_SIZE:
                 wanted = pull >= pull.max().clamp(max=near)

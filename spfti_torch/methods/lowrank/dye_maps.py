@@ -9,8 +9,8 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.bases import spectral_matrix
 from ...core.result import rescaled
+from ...dyes.cautions import NO_DYE, Finding, dye_warnings, spectrum_warnings, unexplained_warning
 from ...dyes.discovery import Component, as_given, discover
-from ...dyes.doubts import NO_DYE, Finding, dye_doubts, spectrum_doubts, unexplained_doubt
 from ...dyes.labels import peak_of, place_of, resemblances, unused_name
 from ...dyes.request import MOST_FOUND, Request
 from ...dyes.separation import degrees, unit
@@ -90,11 +90,11 @@ def map_dyes(solution: Solution, request: Request, scan: Acquisition, scale: flo
     ]
     report = [a | b for a, b in zip(_report(findings, matrix, nm), quality, strict=True)]
     no_step = scan.opd_step_nm is None
-    warnings = [*dye_doubts(findings, request, rank, no_step), *spectrum_doubts(report)]
+    warnings = [*dye_warnings(findings, request, rank, no_step), *spectrum_warnings(report)]
     share = _unexplained(solution, request, matrix, others) if lit else 0.0
     if share:
         places = [place_of(dye.spectrum, nm) for dye in others]
-        warnings.append(unexplained_doubt(share, places, request, no_step))
+        warnings.append(unexplained_warning(share, places, request, no_step))
     figures = {"unexplained_light": share, "dyes": report}
     by_name = [
         dict(zip(spectra, rescaled(images, scale), strict=True)) for images in (maps, errors)
@@ -152,8 +152,8 @@ def _cross_talk(dyes: list[Component], spectra: Array, maps: Array, vibration: f
         return np.zeros((len(dyes),) * 2)
     amounts = maps.reshape(len(maps), -1) * np.linalg.norm(spectra, axis=1, keepdims=True)
     lines = np.array([dye.line for dye in dyes])
-    doubted = np.array([dye.rival - dye.spectrum for dye in dyes]) @ np.linalg.pinv(unit(spectra))
-    shares = np.hypot(cross_talk(unit(spectra), lines, amounts, vibration), doubted)
+    rivalry = np.array([dye.rival - dye.spectrum for dye in dyes]) @ np.linalg.pinv(unit(spectra))
+    shares = np.hypot(cross_talk(unit(spectra), lines, amounts, vibration), rivalry)
     return np.asarray(shares * shaped[:, None] * (1 - np.eye(len(dyes))))
 
 
@@ -192,8 +192,8 @@ def _uncertainty(
 
 def _sizes(image: Array, error: Array, scale: float) -> tuple[float, float, float]:
     """The map's mean, its RMS and its error's RMS."""
-    mean, size, doubt = image.mean(), np.mean(image**2) ** 0.5, np.mean(error**2) ** 0.5
-    return float(mean) * scale, float(size) * scale, float(doubt) * scale
+    mean, size, rms_error = image.mean(), np.mean(image**2) ** 0.5, np.mean(error**2) ** 0.5
+    return float(mean) * scale, float(size) * scale, float(rms_error) * scale
 
 
 def _unexplained(

@@ -22,14 +22,12 @@ from .whitening import on_grid
 _HEED = 0.5
 # The light is averaged over this many bands, and has this share of its mean everywhere.
 _NEAR_BANDS, _EVERYWHERE = 3, 0.05
-# What the components leave out is not Gaussian, so its intervals use this share of its variance.
-_OUTSIDE = 0.8
 
 
-def stated_variance(spectra: Array, doubt: Array) -> Array:
-    """The variance of `spectra @ images` at each pixel, from the covariance in `Refined.doubt`."""
-    variance = np.tensordot(spectra**2, doubt[:, 0] ** 2, 1)
-    for factor in doubt.swapaxes(0, 1)[1:]:
+def stated_variance(spectra: Array, error_factors: Array) -> Array:
+    """The variance of `spectra @ images` at each pixel, from `Refined.error_factors`."""
+    variance = np.tensordot(spectra**2, error_factors[:, 0] ** 2, 1)
+    for factor in error_factors.swapaxes(0, 1)[1:]:
         variance += np.tensordot(spectra, factor, 1) ** 2
     return variance
 
@@ -60,10 +58,10 @@ class ErrorModel:
 
         last, (bands, side, _) = self.found.last, self.cube.shape
         scale = self.remaining * max(self.found.check.factor, self.found.check.factor**_HEED)
-        spectra = seen(last.doubt_spectra @ spectral_matrix(bands, self.interferogram) * scale**0.5)
+        spectra = seen(last.error_spectra @ spectral_matrix(bands, self.interferogram) * scale**0.5)
         spread = band_variance(self.found.subspace.spectra)
         variance = over_pixels(seen(scale * spread, 2), hadamard_2d(on_grid(last.mean, side)) ** 2)
-        variance += stated_variance(spectra, last.doubt)
+        variance += stated_variance(spectra, last.error_factors)
         outside = self._outside
         variance += outside if rows is None else over_pixels(rows.astype(np.float32) ** 2, outside)
         return np.asarray(np.sqrt(variance, out=variance))
@@ -76,8 +74,6 @@ class ErrorModel:
         light = np.maximum(light, 0, out=light)
         light += _EVERYWHERE * light.mean() + 1e-20
         found = self.found
-        total = (
-            _OUTSIDE * self.remaining * found.outside_error + found.coarse_error + found.tail_error
-        )
+        total = self.remaining * found.outside_error + found.coarse_error + found.tail_error
         light *= total / light.sum(dtype=np.float64)
         return np.asarray(light)

@@ -44,7 +44,7 @@ _MOST_UNSEEN = 0.25
 _LEAST_FOR_FEATURELESS, _STANDARD_ERRORS = 100, 3.0
 
 
-class Whole(NamedTuple):
+class FoldedSummary(NamedTuple):
     """The scalar fields of `Folded`, and its number of slots."""
 
     interferogram: str
@@ -88,7 +88,7 @@ def needs_no_blend(found: Estimate) -> bool:
     return found.bpdn_error >= _LIKELY_LEAD * found.error
 
 
-def mix(found: Estimate | None, slots: Slots, whole: Whole, options: Options) -> Mixture:
+def mix(found: Estimate | None, slots: Slots, whole: FoldedSummary, options: Options) -> Mixture:
     """Blend the estimate with ISTA and BPDN. With no estimate use BPDN, or ISTA without torch."""
     kind = whole.interferogram
     if found is None:
@@ -138,7 +138,7 @@ def _misses_its_readings(grid: Array, fitted: Slots, held: Slots, slots: Slots) 
 
 @loading()
 def _solver(
-    method: str, mixture: Mixture, whole: Whole, options: Options
+    method: str, mixture: Mixture, whole: FoldedSummary, options: Options
 ) -> Callable[[Slots, dict[str, Any]], Array]:
     """Load the method, and return a function from slots and BPDN's stopping options to a cube."""
     kind = whole.interferogram

@@ -66,7 +66,10 @@ def with_missing(blind: Subspace, slots: Slots, folded: Array) -> Subspace:
     # The added spectra are as long as the weakest blind one, so that their first variance suits.
     grown[blind.rank :] *= np.linalg.norm(old.folded, axis=1).min()
     spectra = replace(
-        old, folded=grown, variance=np.pad(old.variance, rows), doubt=np.pad(old.doubt, rows)
+        old,
+        folded=grown,
+        variance=np.pad(old.variance, rows),
+        coefficient_variance=np.pad(old.coefficient_variance, rows),
     )
     return _restarted(blind, slots, spectra, np.eye(len(grown), blind.rank))
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.diagnostics import joined
 from ...core.noise import find_noise
+from ...core.ranking import Minor, Symptom
 from ...core.result import rescaled
 from ...core.threads import one_blas_thread
 from ...dyes.request import read_request
@@ -65,7 +66,7 @@ def low_rank(runtime: Runtime | None, options: Options, acquisition: Acquisition
             state = replace(state, blended=any(solution.mixture.shares.values()))
         cube, mixture, errors = solution.cube, solution.mixture, solution.errors
         figures = _figures(solution, acquisition)
-        warnings += _doubts(solution, figures, acquisition, runtime is not None)
+        warnings += _warnings(solution, figures, acquisition, runtime is not None)
         if request is not None:
             with one_blas_thread():
                 dyes = map_dyes(solution, request, acquisition, scale)
@@ -76,8 +77,10 @@ def low_rank(runtime: Runtime | None, options: Options, acquisition: Acquisition
             warnings.append("the error map is all NaN, as there is no checked fit to take it from.")
         elif runtime is not None and runtime.version == 1:
             warnings.append(
-                "these weights are of version 1 and do not say where their error lies, so the "
-                "error map is too small in bright places and too large in dim ones."
+                Minor(
+                    "these weights are of version 1 and do not say where their error lies, so the "
+                    "error map is too small in bright places and too large in dim ones."
+                )
             )
     if isinstance(prior, Variation):
         own = report(
@@ -123,41 +126,45 @@ def _coverage(acquisition: Acquisition) -> str:
     )
 
 
-def _doubts(
+def _warnings(
     solution: Solution, figures: dict[str, Any], acquisition: Acquisition, blends: bool
 ) -> list[str]:
-    doubts = []
+    messages = []
     if solution.mixture.lacks_bpdn:
-        doubts.append(f"a full install may give a better cube here: BPDN {LACKS_TORCH}.")
+        messages.append(Minor(f"a full install may give a better cube here: BPDN {LACKS_TORCH}."))
     if (found := solution.estimate) is None:
         cause = "these readings support no checked low-rank fit"
         if is_featureless(solution.slots):
             cause = "the image has no features to check a low-rank fit on"
         method = "ISTA" if solution.mixture.lacks_bpdn else "BPDN"
         method = method if blends else "minimum-energy"
-        return [f"{cause}, so it falls back on {method} wholly.", *doubts]
+        return [f"{cause}, so it falls back on {method} wholly.", *messages]
     shares = solution.mixture.shares
     if sum(shares.values()) >= _NOTABLE_SHARE:
         parts = (f"{name.upper()} for {share:.0%}" for name, share in shares.items() if share)
-        doubts.append(
-            f"a low-rank model does not suit this sample well, so it falls back on "
-            f"{' and '.join(parts)} of the cube (a blend chosen on held-out readings)."
+        messages.append(
+            Symptom(
+                f"a low-rank model does not suit this sample well, so it falls back on "
+                f"{' and '.join(parts)} of the cube (a blend chosen on held-out readings)."
+            )
         )
     if not blends and found.bpdn_error < found.error:
-        doubts.append("a low-rank model does not suit this sample well; method tv may do better.")
+        messages.append(
+            Symptom("a low-rank model does not suit this sample well; method tv may do better.")
+        )
     if figures["estimated_rsnr"] < _POOR_RSNR:
-        doubts.append(
+        messages.append(
             f"the fit is poor: its RSNR is about {figures['estimated_rsnr']:.0f} dB. "
             "More readings would help."
         )
     if figures["misfit"] < _LEAST_MISFIT and len(acquisition) >= _READINGS_TO_JUDGE_SIGMA:
-        doubts.append(
+        messages.append(
             f"sigma looks too large: the misfit is {figures['misfit']:.2f}, where noise gives "
             "1. The cube is smoothed too much, and its estimated RSNR is not to be trusted."
         )
     if found.coarse_error > _DOMINANT * found.error or lacks_all_on(solution.slots):
-        doubts.append(
+        messages.append(
             "the coarsest patterns lack readings that matter, so the cube may be worse than "
             "estimated. Measure them, all-on above all, at every OPD sample near ZPD."
         )
-    return doubts
+    return messages

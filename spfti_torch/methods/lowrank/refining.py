@@ -32,16 +32,17 @@ class Refined(NamedTuple):
 
     Attributes:
         folded: The spectra that `mean` goes with.
-        doubt: Each pixel's error covariance as standard errors and factors, in the components of
-            `doubt_spectra`. It is the same for all pixels unless the network estimates it.
-        share: The share of the Gaussian fit's squared error that `doubt` expects to be left.
+        error_factors: Each pixel's error covariance as standard errors and factors, in the
+            components of `error_spectra`. It is the same for all pixels unless the network
+            estimates it.
+        share: The share of the Gaussian fit's squared error that is expected to be left.
         guess: The correction that the network was warm-started from, if any.
     """
 
     mean: Array
     folded: Array
-    doubt: Array
-    doubt_spectra: Array
+    error_factors: Array
+    error_spectra: Array
     share: float
     guess: Array | None
 
@@ -126,7 +127,7 @@ def refine_images(
     output = network.run(**inputs)
     if network.version == 1:
         return evenly(whitened.corrected(images, output), USUAL_SHARE)
-    correction, doubt = output[:, 0], output[:, 1:]
+    correction, error_factors = output[:, 0], output[:, 1:]
     if earlier is not None and scarce:
         again = mirrored_round(network, inputs, correction, transposed=False)
         correction = (again + mirrored_round(network, inputs, again, transposed=True)) / 2
@@ -134,9 +135,13 @@ def refine_images(
     if channels is not None:
         # The second standard error is along other directions, which share no factors.
         rows = np.vstack([channels.back, channels.even]) @ white
-        second = np.pad(doubt[:, 1:2], ((0, 0), (0, 2), (0, 0), (0, 0)))
-        doubt = np.concatenate([doubt[:, [0, 2, 3]], second])
-    factors, gram = doubt[:, 1:].reshape(len(doubt), -1), rows @ rows.T
-    left = np.diag(gram) @ np.sum(doubt[:, 0] ** 2, (1, 2)) + np.sum(gram * (factors @ factors.T))
+        second = np.pad(error_factors[:, 1:2], ((0, 0), (0, 2), (0, 0), (0, 0)))
+        error_factors = np.concatenate([error_factors[:, [0, 2, 3]], second])
+    factors, gram = error_factors[:, 1:].reshape(len(error_factors), -1), rows @ rows.T
+    left = np.diag(gram) @ np.sum(error_factors[:, 0] ** 2, (1, 2)) + np.sum(
+        gram * (factors @ factors.T)
+    )
     share = float(left / (np.vdot(white, white) * side**2))
-    return Refined(whitened.corrected(images, correction), folded, doubt, rows, share, guess)
+    return Refined(
+        whitened.corrected(images, correction), folded, error_factors, rows, share, guess
+    )

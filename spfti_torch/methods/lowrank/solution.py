@@ -16,7 +16,7 @@ from ..options import Options
 from ..runtime import Runtime
 from .error_map import ErrorModel
 from .estimate import Estimate, estimate
-from .fallback import Mixture, Whole, is_featureless, mix
+from .fallback import FoldedSummary, Mixture, is_featureless, mix
 from .known_dyes import Known
 from .updating import State, update
 from .variation import Variation
@@ -47,16 +47,16 @@ class Solution:
         return max(error / (error + self.energy), 1e-30)
 
 
-def slots_of(acquisition: Acquisition, noise: Noise) -> tuple[Slots, Whole, float]:
+def slots_of(acquisition: Acquisition, noise: Noise) -> tuple[Slots, FoldedSummary, float]:
     """Return the slots, their summary, and the scale from their units to those of the readings."""
     folded, scale = fold_by_precision(acquisition, noise)
-    whole = Whole(folded.interferogram, len(folded.slot), folded.floor, folded.spare)
+    whole = FoldedSummary(folded.interferogram, len(folded.slot), folded.floor, folded.spare)
     return Slots.of(folded), whole, scale
 
 
 def solve(
     slots: Slots,
-    whole: Whole,
+    whole: FoldedSummary,
     network: Runtime | Variation,
     request: Request | None,
     options: Options,

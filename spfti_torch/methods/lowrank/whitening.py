@@ -61,9 +61,11 @@ def whiten(images: Images, prior: Array, folded: Array) -> Whitened:
     for at, matrix in zip(levels, precision, strict=True):
         firm[..., at] += FIRMNESS[1] * matrix[..., None]
     pulls, gains = np.empty((2, *mean.shape)), np.empty((2, *covariance.shape))
-    for step, (doubt, factor) in enumerate(zip((covariance, inverse(firm)), FIRMNESS, strict=True)):
+    for step, (step_covariance, factor) in enumerate(
+        zip((covariance, inverse(firm)), FIRMNESS, strict=True)
+    ):
         for at, matrix in zip(levels, precision, strict=True):
-            kept = matrix @ doubt[..., at]
+            kept = matrix @ step_covariance[..., at]
             pulls[step, :, at] = np.einsum("rsp,sp->rp", kept, mean[:, at])
             gains[step, ..., at] = np.eye(len(mean))[..., None] - factor * kept
 

@@ -50,7 +50,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Belief:
+class FramePosterior:
     """The Gaussian posterior of one frame's images, with the patterns on the last axis.
 
     Attributes:
@@ -87,7 +87,7 @@ def _applied(matrices: Array, vectors: Array) -> Array:
     return np.asarray(np.einsum("rsp,sp->rp", matrices, vectors))
 
 
-def filtered(key: Key, frames: Iterable[Rows]) -> Iterator[Belief]:
+def filtered(key: Key, frames: Iterable[Rows]) -> Iterator[FramePosterior]:
     """Kalman filter: yield each frame's posterior, given the key scan and the frames up to it.
 
     After a sudden event, the next few frames may be predicted from the one before it, if that fits
@@ -112,7 +112,7 @@ def filtered(key: Key, frames: Iterable[Rows]) -> Iterator[Belief]:
         yield belief
 
 
-def _next(key: Key, start: State, given: Rows, number: int) -> tuple[Belief, State, float]:
+def _next(key: Key, start: State, given: Rows, number: int) -> tuple[FramePosterior, State, float]:
     """Do one predict and update step from `start`. Return the posterior, state and log evidence."""
     level, gap = level_of(np.arange(start.mean.shape[1])), number - start.number
     patterns, place = given.measured
@@ -149,7 +149,7 @@ def _next(key: Key, start: State, given: Rows, number: int) -> tuple[Belief, Sta
     back = np.sqrt(kept) * _product(carried, precision := inverse(expected))
     precision[..., patterns] += normal
     prior = fading * start.prior * np.maximum(change, 1)[:, None, None]
-    belief = Belief(
+    belief = FramePosterior(
         number=number,
         parent=start.number,
         mean=mean,
@@ -177,9 +177,9 @@ def _mixed(covariance: Array, flow: Array, level: Array) -> Array:
     return np.asarray(covariance + share * (usual.take(level, 2) - covariance))
 
 
-def smoothed(beliefs: Iterable[Belief]) -> Iterator[Belief]:
+def smoothed(beliefs: Iterable[FramePosterior]) -> Iterator[FramePosterior]:
     """Fixed-lag smoother: yield each posterior given at least `LAG` later frames, or all left."""
-    held: list[Belief] = []
+    held: list[FramePosterior] = []
     for belief in beliefs:
         held.append(belief)
         if len(held) == 2 * LAG:
@@ -188,9 +188,9 @@ def smoothed(beliefs: Iterable[Belief]) -> Iterator[Belief]:
     yield from backwards(held, len(held))
 
 
-def backwards(held: list[Belief], wanted: int) -> list[Belief]:
+def backwards(held: list[FramePosterior], wanted: int) -> list[FramePosterior]:
     """Return the first `wanted` of `held`, smoothed. The others only pass their means back."""
-    children: dict[int, Belief] = {}
+    children: dict[int, FramePosterior] = {}
     done = []
     for place, own in reversed([*enumerate(held)]):
         if (later := children.get(own.number)) is not None:

@@ -16,7 +16,7 @@ from ...subspace.images import Images
 from ..lowrank.error_map import stated_variance
 from ..lowrank.refining import Refined, refine_images
 from ..runtime import Runtime
-from .filtering import Belief
+from .filtering import FramePosterior
 from .flow import moved, rms_pixels
 from .key import Key
 
@@ -39,7 +39,7 @@ NEW_LIGHT = (
 POOR = f"the estimated RSNR is below {_POOR_RSNR:.0f} dB. More light in each frame would help."
 
 
-def unexplained(belief: Belief) -> float:
+def unexplained(belief: FramePosterior) -> float:
     """The share of the frame's energy outside the spectra's span, or 0 if it is insignificant.
 
     It is measured on the patterns that were read at every stop, since one stop is redundant.
@@ -57,14 +57,14 @@ def unexplained(belief: Belief) -> float:
     return float(max(each @ (squares - 1 / weight), 0) / whole / np.mean(rows.table[0] ** 2))
 
 
-def as_images(belief: Belief) -> Images:
+def as_images(belief: FramePosterior) -> Images:
     """Convert a frame's posterior to `Images`, counting other frames as further readings."""
     precision = np.linalg.inv(belief.prior).transpose(1, 2, 0)
     normal = belief.precision - precision.take(level_of(np.arange(belief.mean.shape[1])), 2)
     return Images(belief.mean, belief.covariance, normal)
 
 
-def refined(key: Key, belief: Belief, network: Runtime) -> Refined:
+def refined(key: Key, belief: FramePosterior, network: Runtime) -> Refined:
     """Apply the learned prior to a frame. One that is mostly new gets a scan's extra rounds."""
     fit = as_images(belief), belief.prior, key.spectra, key.spectra, network
     first = refine_images(*fit)
@@ -74,8 +74,8 @@ def refined(key: Key, belief: Belief, network: Runtime) -> Refined:
 
 
 def refining(
-    key: Key, beliefs: Iterable[Belief], network: Runtime
-) -> Iterator[tuple[Belief, Refined]]:
+    key: Key, beliefs: Iterable[FramePosterior], network: Runtime
+) -> Iterator[tuple[FramePosterior, Refined]]:
     """Yield each posterior with its refinement, running the network only when needed.
 
     The network takes as long as all the rest of a frame. So its last correction is moved along the
@@ -95,7 +95,12 @@ def refining(
 
 
 def frame_result(
-    key: Key, first: Reconstruction, belief: Belief, last: Refined, outside: float, error_map: bool
+    key: Key,
+    first: Reconstruction,
+    belief: FramePosterior,
+    last: Refined,
+    outside: float,
+    error_map: bool,
 ) -> Reconstruction:
     """Build a frame's result. `first` is the key scan's, and `outside` the unexplained share."""
     pixels, side = as_pixels(last.mean).astype(np.float32), key.bench.side
@@ -106,12 +111,12 @@ def frame_result(
 
     def errors(spectra: Array, values: Array) -> Array:
         """Standard errors of `spectra @ pixels`. Unmodelled error is spread like the light."""
-        own = (spectra @ key.spectra @ last.doubt_spectra.T * (kept / last.share) ** 0.5).astype(
+        own = (spectra @ key.spectra @ last.error_spectra.T * (kept / last.share) ** 0.5).astype(
             np.float32
         )
         squares = values**2
         spread = beyond / 2 * (squares + squares.mean(axis=(1, 2), keepdims=True))
-        return rescaled(np.sqrt(stated_variance(own, last.doubt) + spread), key.scale)
+        return rescaled(np.sqrt(stated_variance(own, last.error_factors) + spread), key.scale)
 
     cube = np.tensordot(key.spectra.T.astype(np.float32), pixels, 1)
     fields: dict[str, Any] = {"error_map": errors(key.spectra.T, cube) if error_map else None}
@@ -122,21 +127,18 @@ def frame_result(
         "change": float(np.sum((belief.mean - belief.predicted) ** 2) / energy),
         "motion_pixels": rms_pixels(belief.flow) / (belief.number - belief.parent),
     }
-    if first.spectra:
-        maps = nonnegative_least_squares(key.dyes.T, pixels.reshape(len(pixels), -1))
-        maps = maps.reshape(-1, side, side).astype(np.float32)
-        amounts = key.unmixing @ last.mean[:, 0] * key.scale / side
-        fields["abundances"] = dict(zip(first.spectra, rescaled(maps, key.scale), strict=True))
-        fields["abundance_errors"] = dict(
-            zip(first.spectra, errors(key.unmixing, maps), strict=True)
-        )
-        # A spectrum that is off by an angle moves about half that share of the light between maps.
-        lengths = np.linalg.norm(key.dyes, axis=1)[:, None, None]
-        light = np.linalg.norm(lengths * maps, axis=0) * key.scale
-        for dye, length in zip(first.diagnostics["dyes"], lengths, strict=True):
-            own, angle = fields["abundance_errors"][dye["name"]], dye.get("uncertainty_deg") or 0
-            own[:] = np.hypot(own, math.radians(angle) / 2 * light / length)
-        figures["amounts"] = dict(zip(first.spectra, amounts.tolist(), strict=True))
+    maps = nonnegative_least_squares(key.dyes.T, pixels.reshape(len(pixels), -1))
+    maps = maps.reshape(-1, side, side).astype(np.float32)
+    amounts = key.unmixing @ last.mean[:, 0] * key.scale / side
+    fields["abundances"] = dict(zip(first.spectra, rescaled(maps, key.scale), strict=True))
+    fields["abundance_errors"] = dict(zip(first.spectra, errors(key.unmixing, maps), strict=True))
+    # A spectrum that is off by an angle moves about half that share of the light between maps.
+    lengths = np.linalg.norm(key.dyes, axis=1)[:, None, None]
+    light = np.linalg.norm(lengths * maps, axis=0) * key.scale
+    for dye, length in zip(first.diagnostics["dyes"], lengths, strict=True):
+        own, angle = fields["abundance_errors"][dye["name"]], dye.get("uncertainty_deg") or 0
+        own[:] = np.hypot(own, math.radians(angle) / 2 * light / length)
+    figures["amounts"] = dict(zip(first.spectra, amounts.tolist(), strict=True))
     notable = outside > max(key.lasting_error, error / energy / _LEAK / 4)
     return Reconstruction(
         cube=rescaled(cube, key.scale, in_place=True),

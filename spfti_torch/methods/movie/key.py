@@ -22,10 +22,7 @@ from ...reconstruction import Reconstruction
 from ...subspace.fit import Subspace
 from ..lowrank.updating import State
 
-NO_FIT = (
-    "the key scan supports no low-rank fit, so its dyes are unknown. Take it with more light, and "
-    "with --density designed"
-)
+NO_FIT = "the key scan supports no low-rank fit, so its dyes are unknown. Take it with more light"
 
 
 def lasting_bench(key: Acquisition, calibrated: Calibrated) -> Instrument:

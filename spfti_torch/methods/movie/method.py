@@ -18,7 +18,7 @@ from ..aliasing import Zone
 from ..lowrank.refining import Refined
 from ..runtime import load_runtime
 from ..table import check_options, prepare_with_calibration
-from .filtering import Belief, filtered, smoothed
+from .filtering import FramePosterior, filtered, smoothed
 from .frame import frame_result, refined, refining, unexplained
 from .key import Key
 from .rows import Reader
@@ -29,7 +29,7 @@ METHOD = "lowrank"
 _FADING = 0.85
 
 
-def new_light(belief: Belief, before: float) -> float:
+def new_light(belief: FramePosterior, before: float) -> float:
     """The share of a frame's light that the spectra miss, or `_FADING * before` if more."""
     return max(unexplained(belief), _FADING * before)
 
@@ -53,21 +53,25 @@ class Film:
             scan = replace(scan, sigma=self.options.sigma)
         first, calibrated = prepare_with_calibration(method, **options)(scan)
         self.key = Key.of(scan, first, calibrated, bool(Zone(scan, self.options).number % 2))
+        if not first.abundances:
+            raise InputError("the key scan shows no dye, so the frames have nothing to follow")
         amounts = {name: float(image.mean()) for name, image in first.abundances.items()}
         figures = joined(first.diagnostics, {"frame": 0, "amounts": amounts})
         self.first = replace(first, diagnostics=figures, state=None)
 
-    def beliefs(self, frames: Iterable[Acquisition]) -> Iterator[Belief]:
+    def beliefs(self, frames: Iterable[Acquisition]) -> Iterator[FramePosterior]:
         """Yield each frame's Kalman-filtered posterior as it comes, without later frames."""
         if (sigma := self.options.sigma) is not None:
             frames = (replace(frame, sigma=sigma) for frame in frames)
         return filtered(self.key, map(Reader(self.key), frames))
 
-    def result(self, belief: Belief, outside: float, last: Refined | None = None) -> Reconstruction:
+    def result(
+        self, belief: FramePosterior, outside: float, last: Refined | None = None
+    ) -> Reconstruction:
         last = last or refined(self.key, belief, self.network)
         return frame_result(self.key, self.first, belief, last, outside, self.options.error_map)
 
-    def results(self, beliefs: Iterable[Belief]) -> Iterator[Reconstruction]:
+    def results(self, beliefs: Iterable[FramePosterior]) -> Iterator[Reconstruction]:
         """Yield the key scan's result, and then each frame's, smoothed with later frames."""
         yield self.first
         each, outside = refining(self.key, smoothed(beliefs), self.network), 0.0

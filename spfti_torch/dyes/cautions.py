@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.printable import listed
+from ..core.ranking import Symptom
 from .discovery import Component
 from .request import MOST_FOUND, Request
 from .separation import degrees
@@ -19,6 +21,15 @@ _FAINT = 0.7
 # one dye's light in another's map.
 _UNCERTAIN = 6.5
 NO_DYE = "no dye was found: the readings hold noise alone, or too little light for a spectrum."
+_OVERLAP = (
+    "as it overlaps another dye's, and their maps may share light. Give the spectrum of that dye "
+    "alone as a file."
+)
+_NO_LINE = (
+    "as it is no single emission line. It may be dyes that cannot be told apart as they lie in the "
+    "same places, or a filter may cut it."
+)
+_TOO_DIM = "for lack of light. More readings would help."
 _ASSUMED = " The acquisition has no opd_step_nm, so the reference step was assumed."
 
 
@@ -37,71 +48,82 @@ class Finding(NamedTuple):
     error: float
 
 
-def dye_doubts(findings: list[Finding], request: Request, rank: int, no_step: bool) -> list[str]:
+def dye_warnings(findings: list[Finding], request: Request, rank: int, no_step: bool) -> list[str]:
     """Warn of undetected, faint or inseparable dyes. `rank` counts components above the noise."""
-    doubts, most = [], max(finding.amount for finding in findings)
-    for finding in findings:
-        name, dye = finding.name, finding.dye
-        if not finding.detected:
-            doubts.append(
-                _not_detected(finding, most) + _ASSUMED * (no_step and dye.source != "given")
+    messages = _not_detected([f for f in findings if not f.detected], findings, no_step)
+    if faint := [f.name for f in findings if f.detected and f.error > _FAINT * f.size]:
+        verb = _is_or_are(faint)
+        messages.append(
+            Symptom(
+                f"{listed(faint)} {verb} detected, but {verb} too faint to map. "
+                "More light would help."
             )
-        elif finding.error > _FAINT * finding.size:
-            doubts.append(f"{name} is detected, but is too faint to map. More light would help.")
+        )
     seen = sum(finding.dye.seen for finding in findings)
     if request.unknown and seen > rank:
-        doubts.append(
+        messages.append(
             f"the data show {rank} component(s) only, so the {seen} dyes that were asked for "
             "cannot be told apart. Use auto with no count."
         )
     if request.unknown is None and rank > MOST_FOUND:
-        doubts.append(
-            f"the cube has more than {MOST_FOUND} components, so its spectra probably vary "
-            "continuously. The dyes that were found need not be real ones."
+        messages.append(
+            Symptom(
+                f"the cube has more than {MOST_FOUND} components, so its spectra probably vary "
+                "continuously. The dyes that were found need not be real ones."
+            )
         )
-    return doubts + _too_close(findings)
+    return messages + _too_close(findings)
 
 
-def spectrum_doubts(report: list[dict[str, Any]]) -> list[str]:
+def spectrum_warnings(report: list[dict[str, Any]]) -> list[str]:
     """Warn of uncertain found or refined spectra. `report` is the diagnostics' `dyes`."""
-    doubts = []
+    messages, by_cause = list[str](), dict[str, dict[str, float]]()
     for dye in (dye for dye in report if "uncertainty_deg" in dye):
         name, off_line = dye["name"], dye["off_line_deg"]
         error, noise = dye["uncertainty_deg"] or off_line, dye["noise_deg"] or 0
-        uncertain = f"the spectrum of {name} is uncertain by about {error:.0f}°"
         if dye["parts"] > 1:
-            doubts.append(
+            messages.append(
                 f"{name} stands for {dye['parts']} components that cannot be told apart: one dye "
                 "whose spectrum varies across the field, or close dyes in the same places."
             )
-        elif error <= _UNCERTAIN:
-            continue
-        elif max(noise, off_line) < error / math.sqrt(2):
-            doubts.append(
-                f"{uncertain}, as it overlaps another dye's, and their maps may share light. Give "
-                "the spectrum of that dye alone as a file."
-            )
-        elif off_line > _ODD * noise:
-            doubts.append(
-                f"{uncertain}, as it is no single emission line. It may be dyes that cannot be "
-                "told apart as they lie in the same places, or a filter may cut it."
-            )
-        else:
-            doubts.append(f"{uncertain}, for lack of light. More readings would help.")
-    return doubts
+        elif error > _UNCERTAIN:
+            cause = _NO_LINE if off_line > _ODD * noise else _TOO_DIM
+            cause = _OVERLAP if max(noise, off_line) < error / math.sqrt(2) else cause
+            by_cause.setdefault(cause, {})[name] = error
+    for cause, errors in by_cause.items():
+        (name, error), *others = errors.items()
+        messages.append(f"the spectrum of {name} is uncertain by about {error:.0f}°, {cause}")
+        if others:
+            messages[-1] += f" The same goes for {listed([f'{n} ({e:.0f}°)' for n, e in others])}."
+    return [*map(Symptom, messages)]
 
 
-def _not_detected(finding: Finding, most: float) -> str:
-    if not math.isfinite(finding.least):
-        return (
-            f"{finding.name} cannot be checked for: the all-on pattern has too few readings. Its "
-            "map may be empty or wrong."
+def _is_or_are(names: list[str]) -> str:
+    return "is" if len(names) == 1 else "are"
+
+
+def _not_detected(absent: list[Finding], findings: list[Finding], no_step: bool) -> list[str]:
+    """One warning for the dyes that cannot be checked for, and one with the others' limits."""
+    messages, most = [], max(finding.amount for finding in findings)
+    if unchecked := [f.name for f in absent if not math.isfinite(f.least)]:
+        messages.append(
+            f"{listed(unchecked)} cannot be checked for: the all-on pattern has too few readings. "
+            "The map of such a dye may be empty or wrong."
         )
-    share = f" ({100 * finding.least / most:.2g}% of the brightest dye's)" if most > 0 else ""
-    return (
-        f"{finding.name} is not detected. A mean amount of {finding.least:.2g}{share} would "
-        "have been."
-    )
+    if checked := [f for f in absent if math.isfinite(f.least)]:
+        names = [f.name for f in checked]
+        limits = [
+            f"{f.least:.2g}"
+            + (f" ({100 * f.least / most:.2g}% of the brightest dye's)" if most > 0 else "")
+            for f in checked
+        ]
+        messages.append(
+            f"{listed(names)} {_is_or_are(names)} not detected. The detection limit, as a mean "
+            f"amount, is {listed(limits)}{' in that order' * (len(names) > 1)}."
+        )
+    if no_step and any(f.dye.source != "given" for f in absent):
+        messages[-1] += _ASSUMED
+    return messages
 
 
 def _too_close(findings: list[Finding]) -> list[str]:
@@ -119,7 +141,7 @@ def _too_close(findings: list[Finding]) -> list[str]:
     ]
 
 
-def unexplained_doubt(share: float, places: list[str], request: Request, no_step: bool) -> str:
+def unexplained_warning(share: float, places: list[str], request: Request, no_step: bool) -> str:
     """The warning that a `share` of the energy, peaking at `places`, belongs to no listed dye."""
     where = f" It peaks near {' and '.join(places[:3])}"
     where += "." if request.searched else "; add auto to the dyes to map it."

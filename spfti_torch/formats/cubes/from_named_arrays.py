@@ -71,7 +71,7 @@ def cube_names(arrays: dict[str, Entry]) -> list[str]:
     )
 
 
-def read_contained(container: Container, name: str, variable: str | None) -> Stack:
+def read_cube_array(container: Container, name: str, variable: str | None) -> Stack:
     """Read the array `variable`, or else the file's one cube, with its wavelengths."""
     arrays, about = container.arrays, read_provenance(container.texts.get("spfti"), name)
     if variable is None:

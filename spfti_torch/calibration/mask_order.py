@@ -7,27 +7,28 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.bases import hadamard_matrix
-from ..core.orders import from_paley, to_paley
+from ..core.orders import ORDERS, from_paley, to_paley
+from ..core.ranking import Grave
 from ..instrument.acquisition import Acquisition
 
-# Another order is accepted once it beats the given one by more than `_SURE + 1` standard errors.
-_SURE = 3.0
+# Another order is accepted once it beats the given one by this many standard errors.
+_SURE = 4.0
 # Neighbouring pixels of a micrograph correlate about this much.
 _NEIGHBOUR_CORRELATION = 0.8
 
 
-def order_warning(acquisition: Acquisition) -> str | None:
-    if (order := likelier_order(acquisition)) is None:
+def order_warning(acquisition: Acquisition, given: str) -> str | None:
+    if (order := likelier_order(acquisition, given)) is None:
         return None
-    return (
+    return Grave(
         "the image is probably scrambled: its light is spread over the patterns as if the masks "
-        f"were in {order.title()} order and were read in another. Try --order {order}"
-        + (", or paley if you gave that." if order == "sylvester" else ".")
+        f"were in {order.title()} order and were read in {given.title()} order. "
+        f"Try --order {order}."
     )
 
 
-def likelier_order(acquisition: Acquisition) -> str | None:
-    """The order that the masks seem to have had, if it is not the one that they were read in."""
+def likelier_order(acquisition: Acquisition, given: str = "paley") -> str | None:
+    """The order that the masks seem to have had, if it is not the `given` one."""
     side = acquisition.shape[1]
     if side < 8:
         return None
@@ -50,13 +51,9 @@ def likelier_order(acquisition: Acquisition) -> str | None:
         shape, centred = shape - shape.mean(), found - found.mean()
         return np.asarray((centred - shape * max(shape @ centred, 0) / (shape @ shape + 1e-9)) ** 2)
 
-    given, scores = misses(pixels), {}
-    for name, labels in (
-        ("sylvester", to_paley("sylvester", side)),
-        ("sequency", to_paley("sequency", side)),
-        ("paley", from_paley("sequency", side)),
-    ):
-        gain = given - misses(labels)
-        if gain.mean() > (_SURE + 1) * gain.std() / np.sqrt(len(gain)) and gain.mean() > 0.05:
+    as_read, scores = misses(pixels), {}
+    for name in (name for name in ORDERS if name != given):
+        gain = as_read - misses(to_paley(name, side)[from_paley(given, side)])
+        if gain.mean() > _SURE * gain.std() / np.sqrt(len(gain)) and gain.mean() > 0.05:
             scores[name] = gain.mean()
     return max(scores, key=scores.__getitem__, default=None)
