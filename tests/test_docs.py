@@ -18,7 +18,7 @@ from spfti_torch import ReconstructionWarning
 ROOT = Path(__file__).parents[1]
 PAGES = [
     *sorted(ROOT.glob("*.md")),
-    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("docs/**/*.md")),
     *sorted(ROOT.glob("checkpoints/*.md")),
 ]
 BLOCKS = {

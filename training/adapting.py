@@ -1,10 +1,12 @@
 """Adapting a network to a user's scans, with no true cubes.
 
-The network learns to predict readings that are held out of each scan. Two things keep it good for
-scans unlike those: it rehearses generated scenes meanwhile, and it ends halfway between its old and
-its new weights (M. Wortsman et al., "Robust fine-tuning of zero-shot models", CVPR 2022).
+The network learns to predict readings that are held out of each scan. Meanwhile it rehearses two
+kinds of simulated scan. Those with much less light are of the scans' own reconstructions, which are
+good enough to stand in for the truth there. Those with more light are of generated cells, so that
+it does not forget them.
 """
 
+from statistics import median, mode
 from typing import Any, NamedTuple
 
 import torch
@@ -18,12 +20,22 @@ from spfti_torch.methods.lowrank.whitening import whiten
 from spfti_torch.operators import Kronecker
 
 from .lowrank_task import prepared, refined
+from .material import Material
 from .module import Score, make_task
 from .own_scans import OwnScans, Quiz, Scan
+from .recipe import Recipe
 from .scenes import TRAINING, Key, Scenes
 
-# The weight of the generated scenes in the loss. More would forget less, and learn less.
-_REHEARSAL = 0.5
+# The weights in the loss of the two kinds of rehearsal, where the quizzes have 1.
+_REHEARSAL = {"own": 1.0, "generated": 0.5}
+# A reconstruction stands in for the truth of scans with this many times fewer readings, and an SNR
+# that is up to this many dB lower.
+_POORER, _NOISIER = 3.0, 6.0
+# The weights keep this share of their change. Less is safer for other scans, and gains less
+# (M. Wortsman et al., "Robust fine-tuning of zero-shot models", CVPR 2022).
+_KEPT = 0.7
+# Fewer bands than this hold no spectra to plan a scan for.
+_LEAST_BANDS = 16
 
 
 class Question(NamedTuple):
@@ -34,26 +46,43 @@ class Question(NamedTuple):
     rounds_before: int
 
 
+def _rehearsals(recipe: Recipe, scans: list[Scan]) -> dict[str, Scenes]:
+    """Split the recipe's range of ratios between the two kinds of rehearsal."""
+    bands, (low, high) = mode(scan.slots.bands for scan in scans), recipe.ratio
+    alike = [scan for scan in scans if scan.slots.bands == bands]
+    split = min(median(scan.ratio for scan in alike) / _POORER, high)
+    denser = recipe.model_copy(update={"ratio": (max(low, split), high)})
+    if split <= max(low, (recipe.least_readings or 0) / (2 * bands)) or bands < _LEAST_BANDS:
+        return {"generated": Scenes(denser)}
+    snr = median(scan.snr for scan in alike)
+    poorer = {"ratio": (low, split), "snr": (snr - _NOISIER, snr), "benches": None, "frames": None}
+    own = Material(bands, [scan.cube for scan in alike], [])
+    return {"generated": Scenes(denser), "own": Scenes(recipe.model_copy(update=poorer), own)}
+
+
 class Task:
-    """Quizzes on the user's scans, and the method's usual task beside them."""
+    """Quizzes on the user's scans, with the method's usual task on the rehearsed scenes."""
 
     def __init__(self, scenes: Scenes, scans: OwnScans) -> None:
-        self._scenes, self._scans, self._rehearsal = scenes, scans, make_task(scenes)
+        self._scenes, self._scans = scenes, scans
+        rehearsals = _rehearsals(scenes.recipe, scans.training)
+        self._tasks = {kind: make_task(own) for kind, own in rehearsals.items()}
 
-    def batch(self, keys: list[Key]) -> tuple[list[Key], Any]:
+    def batch(self, keys: list[Key]) -> tuple[list[Key], dict[str, Any]]:
         """A quiz holds no tensors, so it is drawn from its key where it is scored."""
-        return keys, self._rehearsal.batch(keys) if keys[0].stream == TRAINING else None
+        tasks = self._tasks if keys[0].stream == TRAINING else {}
+        return keys, {kind: task.batch(keys) for kind, task in tasks.items()}
 
-    def score(self, network: Graph, batch: tuple[list[Key], Any]) -> Score:
-        (keys, generated), errors = batch, []
+    def score(self, network: Graph, batch: tuple[list[Key], dict[str, Any]]) -> Score:
+        (keys, rehearsed), errors = batch, []
         for question in map(self._question, keys):
             miss = self._missed(network, question)
             errors.append((miss.new_tensor(question.quiz.worth) * miss.square()).sum())
-        if generated is None:
-            return Score(torch.stack(errors))
-        return Score(
-            torch.stack(errors), _REHEARSAL * self._rehearsal.score(network, generated).loss
+        losses = (
+            _REHEARSAL[kind] * self._tasks[kind].score(network, scenes).loss
+            for kind, scenes in rehearsed.items()
         )
+        return Score(torch.stack(errors), sum(losses))
 
     def _question(self, key: Key) -> Question:
         """Draw a quiz. Most thin their scan out, so that a rich scan teaches about poor ones."""
@@ -71,9 +100,10 @@ class Task:
 
 
 @torch.no_grad()
-def move_halfway_back(network: Graph, start: Graph) -> None:
+def draw_back(network: Graph, start: Graph) -> None:
+    """Move the adapted weights a part of the way back to those of `start`."""
     for new, old in zip(network.parameters(), start.parameters(), strict=True):
-        new.lerp_(old, 0.5)
+        new.lerp_(old, 1 - _KEPT)
 
 
 def _by_lowrank(network: Graph, question: Question, like: Tensor) -> Tensor:

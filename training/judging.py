@@ -1,8 +1,7 @@
 """Judging adapted weights against the old ones, on scans that they were not trained on.
 
 Each network runs in the whole of its method, and predicts readings that the method has not seen.
-The quizzes that it trained on would flatter it: they are thinner than a real scan, and their
-spectra were fitted with the held-out readings in view.
+The spectra are fitted anew each time, without those readings.
 """
 
 from typing import NamedTuple

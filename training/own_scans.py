@@ -21,6 +21,7 @@ from spfti_torch.formats.own.acquisitions import load_acquisition
 from spfti_torch.instrument.acquisition import Acquisition
 from spfti_torch.methods.lowrank.held_out import expected_at
 from spfti_torch.methods.lowrank.solution import slots_of
+from spfti_torch.methods.table import prepare
 from spfti_torch.subspace.fit import Subspace, fit_subspace
 from spfti_torch.subspace.images import Images
 from spfti_torch.subspace.slots import Slots
@@ -31,6 +32,8 @@ from .material import listed
 MAX_SLOTS = 2**26
 # A scan of a larger cube than this is used at a coarser resolution.
 _MOST_VOXELS = {"ista": 2**20, "lowrank": 2**24}
+# Of a scan's reconstruction a square of this side is kept. A noiseless scan counts as of this SNR.
+_MOST_SIDE, _MOST_SNR = 64, 40.0
 # One scan in this many judges the result, and is not trained on.
 _JUDGING = 4
 # A quiz holds out one of this many parts of a scan, but none of its coarsest patterns.
@@ -58,11 +61,18 @@ class Quiz(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """A calibrated scan, with the spectra and variances that all its slots show."""
+    """A calibrated scan, with the spectra and variances that all its slots show.
+
+    Attributes:
+        cube: The middle of its reconstruction by the shipped `lowrank`.
+    """
 
     slots: Slots
     interferogram: str
     subspace: Subspace
+    cube: Array
+    ratio: float
+    snr: float
 
     @property
     def least_share(self) -> float:
@@ -79,7 +89,10 @@ class Scan:
         images = self.subspace.images(shown := slots.select(~held))
         asked, level, folded = slots.select(held), level[held], self.subspace.spectra.folded
         expected = expected_at(asked, self.subspace, images.mean, images.covariance)
-        worth = 1 / (expected + 1 / asked.weight)
+        # A level's slots count alike, as they do in the cube, unless they are very noisy. Weighing
+        # each by its own expected error would let the well-known ones decide, which matter least.
+        typical = np.bincount(level, expected) / np.bincount(level).clip(1)
+        worth = 1 / (typical[level] + 1 / asked.weight)
         # Each level's slots stand for the error that the Gaussian fit expects in that level.
         errors = np.einsum("rsp,rs->p", images.covariance, folded @ folded.T)
         totals = np.array([errors[at].sum() for at in slots.levels])
@@ -121,7 +134,7 @@ def load_scans(folder: Path, method: str) -> OwnScans:
             if len(acquisition) + sum(len(scan.slots) for scan in scans) > MAX_SLOTS:
                 raise LimitError(f"--scans is past the limit of {MAX_SLOTS:,} readings in all")
             try:
-                scans.append(_fitted(calibrate(acquisition).acquisition, _MOST_VOXELS[method]))
+                scans.append(_fitted(acquisition, _MOST_VOXELS[method]))
             except (InputError, np.linalg.LinAlgError) as error:
                 raise InputError(f"cannot train on {path}: {error}") from None
     finally:
@@ -130,7 +143,8 @@ def load_scans(folder: Path, method: str) -> OwnScans:
     return OwnScans([scan for scan in scans if scan not in judging], judging)
 
 
-def _fitted(acquisition: Acquisition, most_voxels: int) -> Scan:
+def _fitted(scan: Acquisition, most_voxels: int) -> Scan:
+    acquisition = calibrate(scan).acquisition
     slots, _, scale = slots_of(acquisition, find_noise(acquisition))
     while slots.bands * slots.side**2 > most_voxels:
         slots = slots.coarse(slots.side // 2)
@@ -139,4 +153,9 @@ def _fitted(acquisition: Acquisition, most_voxels: int) -> Scan:
     if np.sum(slots.pattern >= _COARSE_PATTERNS) < FOLDS * _LEAST_HELD:
         raise InputError("it has too few readings of fine patterns to hold some out")
     kind = acquisition.interferogram
-    return Scan(slots, kind, fit_subspace(slots, atoms(slots.bands, kind)))
+    result = prepare("lowrank", calibrate="off")(acquisition)
+    margin = max(scan.shape[1] - _MOST_SIDE, 0) // 2
+    middle = slice(margin, scan.shape[1] - margin)
+    cube, snr = result.cube[:, middle, middle].copy(), result.diagnostics["estimated_snr"]
+    subspace = fit_subspace(slots, atoms(slots.bands, kind))
+    return Scan(slots, kind, subspace, cube, scan.ratio, min(snr or _MOST_SNR, _MOST_SNR))

@@ -28,12 +28,12 @@ _MAX_BYTES = 2**16
 _FINE_TUNING = {"steps": 300, "learning_rate": 5e-4, "bank": 600}
 # And what they change when they adapt those weights to scans.
 _ADAPTING = {
-    "steps": 400,
+    "steps": 300,
     "batch": 2,
-    "learning_rate": 2e-4,
+    "learning_rate": 5e-4,
     "validate_every": 100,
     "validation_batches": 4,
-    "bank": 200,
+    "bank": 150,
 }
 _Count = Annotated[int, Field(ge=1, le=10**9)]
 _Ratio = Annotated[float, Field(gt=0, le=2)]

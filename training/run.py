@@ -114,7 +114,7 @@ def train(
     draw_curve(module, folder)
     shutil.rmtree(folder / bank.FOLDER, ignore_errors=True)
     if scans is not None and start is not None and isinstance(network, Graph):
-        adapting.move_halfway_back(network.cpu(), before := build_graph(start))
+        adapting.draw_back(network.cpu(), before := build_graph(start))
         verdict = judge(recipe.kind, before, network, scans.judging)
         print(verdict, file=sys.stderr)
         if not verdict.is_better:

@@ -1,12 +1,15 @@
 import copy
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from spfti_torch.training.adapting import _rehearsals
 from spfti_torch.training.judging import judge
 from spfti_torch.training.own_scans import FOLDS, load_scans
+from spfti_torch.training.recipe import load_recipe
 
 from spfti_torch import reconstruct, rsnr, save_acquisition, simulate, synthetic_cube
 from spfti_torch.formats.own.checkpoints import describe, shipped
@@ -74,6 +77,16 @@ def test_the_verdict_agrees_with_the_true_cube(folder, tmp_path, method):
     assert not judge(method, good, bad, scans).is_better
 
 
+def test_a_reconstruction_is_rehearsed_only_with_far_less_light_than_made_it(folder):
+    recipe, scans = load_recipe("lowrank"), load_scans(folder, "lowrank").training
+    own, generated = (_rehearsals(recipe, scans)[kind] for kind in ("own", "generated"))
+    assert own.recipe.ratio[1] == generated.recipe.ratio[0] == pytest.approx(0.02, rel=0.05)
+    assert own.recipe.snr[1] == pytest.approx(30, abs=1)
+    assert rsnr(scene(0)[0], own.material.cubes[0]) > 15
+    assert generated.material is None
+    assert [*_rehearsals(recipe, [replace(scans[0], ratio=0.0025)])] == ["generated"]
+
+
 def test_no_change_is_no_gain(folder):
     graph = build_graph(describe(shipped("lowrank", ".safetensors")))
     scans = load_scans(folder, "lowrank").judging
@@ -82,7 +95,7 @@ def test_no_change_is_no_gain(folder):
 
 @pytest.mark.parametrize("method", POOR)
 def test_poor_weights_learn_from_scans_alone(spfti, folder, tmp_path, monkeypatch, method):
-    monkeypatch.setattr("spfti_torch.training.adapting._REHEARSAL", 0)
+    monkeypatch.setattr("spfti_torch.training.adapting._REHEARSAL", {"own": 0, "generated": 0})
     start, unseen = poor(method, tmp_path / "poor.safetensors"), [*map(scene, range(4, 10))]
     flags = "--scans", folder, "--steps", 25, "--learning-rate", 0.02
     run = spfti("train", small(method), "-o", "run", "--from", start, *flags)
