@@ -11,6 +11,7 @@ from ..instrument.acquisition import Acquisition
 from ..instrument.burst import medians
 from ..instrument.masks import MASKS
 from ..instrument.model import Instrument
+from ..instrument.stream import runs
 from ..instrument.visits import Visits, visits_of
 from ..subspace.slots import Slots
 
@@ -41,8 +42,7 @@ class Scan(Visits):
     def groups(self, stretches: int = 1) -> Indices:
         """A group number for each reading, shared by repeats within one stretch of time."""
         stretch = np.minimum((self.time + 0.5) * stretches, stretches - 1).astype(np.int64)
-        key = (self.pattern * len(self.stops.opd) + self.stop) * stretches + stretch
-        return np.cumsum(np.diff(key, prepend=key[0]) != 0)
+        return runs((self.pattern * len(self.stops.opd) + self.stop) * stretches + stretch)
 
     def slots(self, mean: Array, weight: Array, centre: float) -> Slots:
         """The readings as `Slots` for the low-rank fit, with a column for each mirror stop."""

@@ -17,7 +17,7 @@ from ..instrument.acquisition import Acquisition
 from .scan import rounding
 
 # Each test's probability of a false alarm on an ideal instrument.
-_FALSE_ALARM = np.exp(-EVIDENCE) / 8
+FALSE_ALARM = np.exp(-EVIDENCE) / 8
 # The symmetry test looks at the coarsest patterns, up to about this many readings.
 MOST_COMPARED = 12_000
 # It needs this much energy at `±k`, over the noise variance, to see a defect of a few tenths.
@@ -97,7 +97,7 @@ def symmetry(pattern: Indices, opd: Indices, value: Array, variance: Array | Non
 def _by_chance(
     freedom: Array | float, noise_freedom: float, ratio: Array | float, tries: int = 1
 ) -> bool:
-    return bool(np.all(tries * fdtrc(freedom, noise_freedom, ratio) > _FALSE_ALARM))
+    return bool(np.all(tries * fdtrc(freedom, noise_freedom, ratio) > FALSE_ALARM))
 
 
 def screen(acquisition: Acquisition, raw: Array, raw_variance: Array | None) -> Suspicion:
@@ -137,7 +137,7 @@ def _has_offset(opd: Indices, value: Array, least: float) -> bool:
     counts = np.bincount(step)
     error = np.linalg.norm(np.bincount(step, value) - counts * mean) / len(value)
     freedom = len(value) ** 2 / np.sum(counts**2.0) - 1
-    return bool(freedom > 2 and 2 * stdtr(freedom, -abs(mean) / (error + least)) < _FALSE_ALARM)
+    return bool(freedom > 2 and 2 * stdtr(freedom, -abs(mean) / (error + least)) < FALSE_ALARM)
 
 
 def _is_band_0(place: Array, value: Array) -> bool:

@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.arrays import Array, Indices
-from ..core.bases import hadamard_2d
 from ..core.errors import InputError, check_choice, check_positive
 from ..core.geometry import Shape, check_cube, check_shape
 from ..core.orders import ORDERS
-from ..core.subbands import pattern_order
+from ..core.subbands import as_patterns
 from .defects import Defect
 from .defects.zpd import Zpd
 from .detectors import DETECTOR_KINDS
@@ -150,8 +149,7 @@ def light_of(instrument: Instrument, cube: Array, visits: Visits, sign: Indices 
             f"and side {instrument.side}"
         )
     response, masks = response_of(instrument, visits), MASKS[instrument.patterns]
-    images = hadamard_2d(cube.astype(np.float64)).reshape(len(cube), -1)
-    images = images.take(pattern_order(instrument.side), axis=1)
+    images = as_patterns(cube.astype(np.float64))
     terms = list(response.terms(np.eye(len(cube), len(cube) + 1)))
     light = np.column_stack([response.read(images, terms, mix) for mix in masks.shown])
     if masks.alternates:

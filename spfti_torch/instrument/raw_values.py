@@ -12,6 +12,7 @@ from .detectors import DETECTOR_KINDS
 from .masks import MASKS, MaskKind
 from .model import Instrument, raw_unit, references_of
 from .references import SlotGroups
+from .visits import Schedule
 
 
 def with_references(acquisition: Acquisition) -> tuple[Array, Array | None]:
@@ -45,6 +46,13 @@ def mask_readings(acquisition: Acquisition) -> tuple[MaskKind, Array]:
     return masks, signed[:, None]
 
 
+def usable_rows(slots: Schedule, masks: MaskKind, kept: Array) -> Array:
+    """Flag the `kept` rows whose all-on reference is kept too, if the masks need one."""
+    if masks.reference is None:
+        return kept
+    return np.asarray(kept & np.isin(slots.opd, slots.opd[kept & (slots.row + slots.col == 0)]))
+
+
 def with_mask_readings(
     acquisition: Acquisition, readings: Array, variance: Array | None, kept: Array
 ) -> Acquisition:
@@ -56,11 +64,7 @@ def with_mask_readings(
         variance: The variance of each row's signed sum. None keeps the acquisition's own.
     """
     bench, masks = acquisition.instrument, MASKS[acquisition.patterns]
-    if masks.reference is not None:
-        kept = kept & np.isin(
-            acquisition.opd, acquisition.opd[kept & (acquisition.row + acquisition.col == 0)]
-        )
-    if not kept.any():
+    if not (kept := usable_rows(acquisition, masks, kept)).any():
         raise InputError("no reading is left once the clipped and the misplaced are left out")
     unit = raw_unit(bench)
     variance = with_references(acquisition)[1] if variance is None else variance / unit**2
@@ -90,6 +94,11 @@ def converted(
     if references := references_of(bench, removed):
         value = signed if sign is None else slots.flipped(sign, signed)
         value, known = slots.subtract(references, value, known)
-    sigma = np.sqrt(known)
-    level = None if variance is None else sigma if np.ptp(sigma) else sigma[0]
-    return {"value": value, "sigma": level, "level_removed": removed}
+    sigma = None if variance is None else sigma_of(known)
+    return {"value": value, "sigma": sigma, "level_removed": removed}
+
+
+def sigma_of(variance: Array) -> Array | float:
+    """Each reading's standard deviation, or one number if all are equal."""
+    sigma: Array = np.sqrt(variance)
+    return sigma if np.ptp(sigma) else float(sigma[0])

@@ -8,7 +8,7 @@ along `pattern_order`, as `(spectra, patterns)`.
 from collections.abc import Callable, Iterator
 from functools import cached_property, reduce
 from itertools import count
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -145,7 +145,8 @@ class Response:
         if self.mirrors.are_ideal:
             return np.asarray(own * images + all_on * images[..., :1])
         pixels, terms = as_pixels(images), self.mirrors.terms((all_on, own))
-        return _in_order(sum(weights * (rows @ pixels @ rows.T) for rows, weights in terms))
+        grids = sum(weights * (rows @ pixels @ rows.T) for rows, weights in terms)
+        return np.reshape(grids, images.shape).take(pattern_order(self.visits.side), 1)
 
     def detected(self, light: Array, noise: Array | float = 0.0) -> Array:
         """Return `(rows, masks)` raw readings: `light` after readout, dark, noise and clipping."""
@@ -181,10 +182,6 @@ class Response:
 def weighted(images: Array, pixels: Array | None) -> Array:
     """The Hadamard coefficients of the images after each was multiplied by `pixels`."""
     return images if pixels is None else as_patterns(as_pixels(images) * pixels)
-
-
-def _in_order(grids: Any) -> Array:
-    return np.asarray(grids.reshape(len(grids), -1).take(pattern_order(grids.shape[-1]), -1))
 
 
 def own_rows(terms: list[Term], stop: Array, at: Array | slice) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from ..core.arrays import Array, Indices
-from ..core.subbands import pattern_order
+from ..core.subbands import pattern_places
 
 
 class Schedule(Protocol):
@@ -89,7 +89,7 @@ def visits_of(slots: Schedule, side: int, span: tuple[float, float] = (0.0, 1.0)
     return Visits(
         side=side,
         stops=Stops(opd[example], position, backward[example]),
-        pattern=np.argsort(pattern_order(side))[slots.row * side + slots.col],
+        pattern=pattern_places(side)[slots.row * side + slots.col],
         stop=stop,
         time=span[0] - 0.5 + (span[1] - span[0]) * passed,
     )

@@ -12,7 +12,7 @@ from ..instrument.acquisition import Acquisition, check_signs
 from ..instrument.detectors import DETECTOR_KINDS
 from ..instrument.masks import MASKS
 from ..instrument.model import Instrument, raw_unit
-from ..instrument.raw_values import converted
+from ..instrument.raw_values import converted, sigma_of
 from ..instrument.references import ALL_ON, SlotGroups
 from ..instrument.visits import visits_of
 from .centring import centred
@@ -55,10 +55,9 @@ def convert_centred(raw: Raw, setup: Setup, origin: float, monitor_level: float 
         notes.append(
             f"divided by the monitor, which runs from {lamp.min():.1%} to {lamp.max():.1%}"
         )
-    sigma = None if variance is None else np.sqrt(variance)
     values: dict[str, Any] = {
         "value": value,
-        "sigma": sigma if sigma is None or np.ptp(sigma) else sigma[0],
+        "sigma": None if variance is None else sigma_of(variance),
     }
     if masks.sums_pixels or DETECTOR_KINDS[bench.detector].reference:
         slots, unit = SlotGroups(raw.opd, raw.row, raw.col, bench.side), raw_unit(bench)

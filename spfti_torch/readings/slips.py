@@ -10,6 +10,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import InputError
 from ..instrument.masks import MASKS
+from ..instrument.raw_values import usable_rows
 from ..instrument.stream import Stream
 from ..instrument.triggers import MOST_MISSING, align, slip_warnings
 from ..instrument.visits import visits_of
@@ -105,7 +106,5 @@ def realign(
         key: columns[key][source[:, 0] * len(columns[key]) // len(values)]
         for key in columns.keys() & {"sigma", "time", "monitor"}
     }
-    kept = stream.whole_rows(found.source >= 0)
-    if MASKS[plan.patterns].reference is not None:
-        kept &= np.isin(plan.opd, plan.opd[kept & (plan.row + plan.col == 0)])
+    kept = usable_rows(plan, stream.masks, stream.whole_rows(found.source >= 0))
     return planned(plan, values[source], **extras).select(kept)

@@ -17,6 +17,7 @@ from ...core.arrays import Array, Indices
 from ...core.variances import EVIDENCE, LEAST_SPARE
 from ...instrument.defects.wander import Wander
 from ...instrument.stream import runs
+from ..screen import FALSE_ALARM
 from .halves import HalfLightFit, Repeats, by_cell, mean_in
 
 # The process is learnt from this many of the brightest rows, and solved for this many at a time.
@@ -104,7 +105,7 @@ def may_wander(repeats: Repeats, halves: HalfLightFit, share: Array) -> bool:
         slow, quick = power[:, 1 + even : 4 + even], power[:, length // 2 :]
         if len(at) < LEAST_SPARE / 2 or not quick.any():
             continue
-        if fdtrc(slow.size, quick.size, slow.mean() / quick.mean()) < np.exp(-EVIDENCE) / 8:
+        if fdtrc(slow.size, quick.size, slow.mean() / quick.mean()) < FALSE_ALARM:
             return True
     return False
 

@@ -31,10 +31,9 @@ class Verdict(NamedTuple):
 def _white_share(stream: Stream, halves: HalfLightFit) -> float:
     """The image's relative squared error, if the finest patterns hold only a white error."""
     level, power = stream.level[halves.first], halves.level[halves.visit] ** 2
-    counts = np.bincount(level, power * (halves.weight > 0)) + 1e-300
     each = np.bincount(level, power * halves.residual**2 * (halves.weight > 0))
     each = each / (np.bincount(level, power**2 * (halves.weight > 0)) + 1e-300)
-    patterns = 0.75 * 4.0 ** np.arange(len(counts))
+    patterns = 0.75 * 4.0 ** np.arange(len(each))
     return float(each[-1] * patterns[-1] / 0.75 / (1 + each[1:] @ patterns[1:]))
 
 
