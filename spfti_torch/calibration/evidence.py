@@ -44,7 +44,7 @@ class Equations(NamedTuple):
         return Equations(normal, self.moment[kept] - taken[:-1, -1])
 
 
-def weigh(
+def updated_variances(
     equations: Equations, sizes: list[int], evidence_count: list[int], variances: list[float]
 ) -> list[float]:
     """Update each defect's prior variance in turn. One without evidence gets 0.
@@ -65,11 +65,13 @@ def weigh(
         rest = equations.marginal(
             np.flatnonzero(inside), others, equations.root(others, each[others])
         )
-        variances[half] = weigh(rest, sizes[half], evidence_count[half], variances[half])
+        variances[half] = updated_variances(
+            rest, sizes[half], evidence_count[half], variances[half]
+        )
     return variances
 
 
-def fewest(equations: Equations, sizes: list[int], in_use: Array) -> list[float]:
+def forward_selection(equations: Equations, sizes: list[int], in_use: Array) -> list[float]:
     """Each defect's prior variance by greedy forward selection, for defects that look alike.
 
     One that is `in_use` needs only half the evidence. Of equally likely ones the first wins.
@@ -88,7 +90,7 @@ def fewest(equations: Equations, sizes: list[int], in_use: Array) -> list[float]
         variances[best] = found[best]
         chosen = variances[owner] > 0
         tried = Equations(equations.normal * np.outer(chosen, chosen), equations.moment * chosen)
-        variances = np.array(weigh(tried, sizes, sizes, variances.tolist()))
+        variances = np.array(updated_variances(tried, sizes, sizes, variances.tolist()))
     return [*variances]
 
 

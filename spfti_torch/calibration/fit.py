@@ -42,7 +42,7 @@ class Fit:
         variances: The prior variance of each fitted defect's weights.
         step: The Gauss–Newton step that led here. Its linear model gives leave-one-out residuals.
         tolerance: The images' allowed error over their variance. A step needs them almost exact.
-        excused: A cap on the misfit that lowers all-on's weight, as a share of its fringes.
+        all_on_cap: A cap on the misfit that lowers all-on's weight, as a share of its fringes.
     """
 
     scan: Scan
@@ -57,7 +57,7 @@ class Fit:
     variances: Variances = field(default_factory=dict)
     step: Step | None = None
     tolerance: float = 1e-8
-    excused: float | None = None
+    all_on_cap: float | None = None
 
     @cached_property
     def instrument(self) -> Instrument:
@@ -93,9 +93,9 @@ class Fit:
         return misfit_shapes(self.scan, self.fringes, self.centre)
 
     def apart(self, shapes: Array) -> Array:
-        """Split each variance shape into all-on's part and the rest, if `excused` is set."""
+        """Split each variance shape into all-on's part and the rest, if `all_on_cap` is set."""
         all_on = self.scan.pattern == 0
-        return shapes if self.excused is None else np.vstack([shapes * ~all_on, shapes * all_on])
+        return shapes if self.all_on_cap is None else np.vstack([shapes * ~all_on, shapes * all_on])
 
     @cached_property
     def surprise(self) -> LeaveOneOut:
@@ -141,8 +141,8 @@ class Fit:
     def reweighted(self) -> Self:
         """The fit with updated weights, and the images' prior re-estimated."""
         (_, sample, slots, images), (noise, misfit) = self._seen, self.scatter
-        if self.excused is not None:
-            most = np.where(self.scan.pattern == 0, self.excused**2 * self.shapes[0], np.inf)
+        if self.all_on_cap is not None:
+            most = np.where(self.scan.pattern == 0, self.all_on_cap**2 * self.shapes[0], np.inf)
             misfit = np.minimum(misfit, most)
         return replace(
             self,

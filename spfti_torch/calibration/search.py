@@ -1,4 +1,4 @@
-"""The search for the best-fitting instrument, from the Mertz estimate of `start.textbook`."""
+"""The search for the best-fitting instrument, from the Mertz estimate of `start`."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,14 +15,14 @@ from .fit import Fit
 from .noise import rough_fringes, rough_spread
 from .sample import first_sample
 from .scan import Scan
-from .start import Textbook, textbook
+from .start import InitialEstimate, initial_estimate
 
 _MOST_ROUNDS = 16
 # The Mertz phase is trusted if all-on has most of its samples this near to the burst.
 _BURST = 8
 # The basic fit caps all-on's assumed misfit at this share of its fringes. That pattern has few of
 # the readings and most of the light, so the likelihood alone may give it up for the others.
-_EXCUSED = 0.01
+_ALL_ON_CAP = 0.01
 
 
 def fits(
@@ -40,7 +40,7 @@ def fits(
 
     `unit` and the flags are as in `Fit`. A fit that is not `free` finds only the baseline.
     """
-    first = textbook(scan, known, unit, has_level, centre)
+    first = initial_estimate(scan, known, unit, has_level, centre)
     tried = [kind for kind in kinds() if free or not (kind.lasting or kind.tried_from)]
     starts = []
     plain: list[Defect] = [Polarity(np.array([float(inverted and not known.defects)]))]
@@ -78,7 +78,7 @@ def fits(
         plainer, other = (_settled(fit, basic) for fit in starts)
         start = starts[other.cost < plainer.cost - EVIDENCE]
     yield _settled(start, tried)
-    yield _settled(replace(start, excused=_EXCUSED), basic)
+    yield _settled(replace(start, all_on_cap=_ALL_ON_CAP), basic)
 
 
 def _without_all_on(scan: Scan, value: Array) -> tuple[Array, Array]:
@@ -88,7 +88,7 @@ def _without_all_on(scan: Scan, value: Array) -> tuple[Array, Array]:
 
 
 def _starts(
-    scan: Scan, known: Instrument, first: Textbook, plain: list[Defect], centre: float
+    scan: Scan, known: Instrument, first: InitialEstimate, plain: list[Defect], centre: float
 ) -> list[list[Defect]]:
     """The phase defects to start from: the Mertz phase, and `plain` too if that may be better.
 

@@ -37,7 +37,7 @@ from .scan import Scan, averaged
 _SIDE, _WINDOW = 4, 64
 
 
-class Textbook(NamedTuple):
+class InitialEstimate(NamedTuple):
     """The initial estimate: all-on's spectrum and phase, the sweeps' differences, the baseline."""
 
     light: Array
@@ -137,9 +137,9 @@ def _sweeps(scan: Scan, centre: float) -> list[Scan]:
     return [scan.select(scan.stops.backward[scan.stop] == way) for way in (0, 1)]
 
 
-def textbook(
+def initial_estimate(
     scan: Scan, instrument: Instrument, unit: float, has_level: bool, centre: float
-) -> Textbook:
+) -> InitialEstimate:
     """Estimate the baseline and the Mertz phase. `unit` is one unit of the scan in raw readings."""
     dark, level, slope = baseline(scan, instrument, has_level, centre)
     steady = replace(scan, value=(scan.value - dark) * np.exp(-slope * scan.time))
@@ -166,4 +166,4 @@ def textbook(
         Level(np.array([further])),
         Drift(np.array([slope / 2])),
     ]
-    return Textbook(light, phase, optics, rest_of_it)
+    return InitialEstimate(light, phase, optics, rest_of_it)

@@ -21,7 +21,7 @@ from ..instrument.response import weighted
 from ..instrument.signal import Signal
 from ..instrument.visits import Visits
 from ..subspace.spectra import Spectra, next_envelope
-from .evidence import Equations, weigh
+from .evidence import Equations, updated_variances
 from .sample import Sample, atoms_through, wavelets
 from .scan import COARSE_SIDE, Scan
 
@@ -239,7 +239,9 @@ def joint_step(
         if left == _PASSES - 1:
             others = np.arange(count, len(owner))
             rest = equations.marginal(others, own, equations.root(own, spectra.variances(belief)))
-            found = weigh(rest, sizes, [shapes.evidence_count for shapes in tried], found)
+            found = updated_variances(
+                rest, sizes, [shapes.evidence_count for shapes in tried], found
+            )
         prior = np.append(spectra.variances(belief), np.repeat(found, sizes))
         used, weights = np.flatnonzero(prior), np.zeros(len(owner) + 1)
         inverse = lapack.dtrtri(equations.root(used, prior[used]), lower=1)[0]
@@ -263,5 +265,7 @@ def joint_step(
             )
             defects.append(defect)
             kept[type(defect)] = found[n]
-            shares[type(defect)] = unseen[owner[used[count:]] == n].sum() + defect.hidden(signal)
+            shares[type(defect)] = unseen[owner[used[count:]] == n].sum() + defect.omitted_error(
+                signal
+            )
     return Step(belief, defects, kept, residual, variance, shares)

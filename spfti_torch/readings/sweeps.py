@@ -12,8 +12,12 @@ from ..instrument.burst import Trace
 _LEAST_FRINGES, _LEAST_SAMPLES = 8, 2.5
 # Two bursts are the same one if they correlate this well, over this many samples on either side.
 _ALIKE, _COMPARED = 0.7, 32
-# A share that counts as small: of the sweeps' lengths, of a burst's height, or of the samples.
-_SLIGHT = 0.1
+# Noise may turn the reference's phase backwards in this share of the samples.
+_MOST_BACKWARD = 0.1
+# Two sweeps' bursts may differ in height by this factor, and in place by this share of the axis.
+_MOST_UNEQUAL, _MOST_APART = 10.0, 0.1
+# Where the mirror turns, the envelope is below this share of the burst.
+_AT_THE_TURN = 0.1
 # A sweep's median envelope is below this share of its burst. The beats of two lines stay above it.
 _FADED = 0.6
 
@@ -38,7 +42,7 @@ def laser_fringes(reference: Array, name: str) -> tuple[Array, Array]:
         2 * np.pi
     )
     sure = window > 0.5
-    if (backward := np.mean(np.diff(passed[sure]) < 0)) > _SLIGHT:
+    if (backward := np.mean(np.diff(passed[sure]) < 0)) > _MOST_BACKWARD:
         raise InputError(
             f"{name}: the reference has no clear fringes, since its phase runs backwards in "
             f"{backward:.0%} of the samples. Check that the column is the laser's"
@@ -58,12 +62,10 @@ def second_sweep(trace: Trace) -> tuple[float, float, float, int] | None:
     first = Trace(*(part[:half] for part in trace)).burst()
     second = half + Trace(*(part[half:] for part in trace)).burst()
     ends, at = trace.position[[0, -1]], trace.position[[first, second]]
-    if (
-        min(half - first, second - half) < _COMPARED // 4
-        or not _SLIGHT < abs(trace.swing[first]) / (abs(trace.swing[second]) + 1e-300) < 1 / _SLIGHT
-    ):
+    lower, higher = np.sort(np.abs(trace.swing[[first, second]]))
+    if min(half - first, second - half) < _COMPARED // 4 or higher >= _MOST_UNEQUAL * lower:
         return None
-    if trace.envelope[half] > _SLIGHT * trace.envelope.max():
+    if trace.envelope[half] > _AT_THE_TURN * trace.envelope.max():
         return None
     near = np.arange(-_COMPARED, _COMPARED + 1)
     own, best, found = np.interp(at[0] + near, trace.position, trace.swing), _ALIKE, None
@@ -71,7 +73,7 @@ def second_sweep(trace: Trace) -> tuple[float, float, float, int] | None:
         for lag in np.arange(-2, 2.1, 0.25):
             other = np.interp(at[1] + lag + sign * near, trace.position, trace.swing)
             likeness = own @ other / (np.linalg.norm(own) * np.linalg.norm(other) + 1e-300)
-            if abs(apart) < _SLIGHT * np.ptp(ends) and likeness > best:
+            if abs(apart) < _MOST_APART * np.ptp(ends) and likeness > best:
                 turn = at.mean() if sign < 0 else ends.mean()
                 best, found = likeness, (float(at[0]), float(turn), float(at[1] + round(lag)), sign)
     return found

@@ -7,7 +7,7 @@ from scipy.linalg import cho_solve
 
 from ...core.arrays import Array, Indices
 from ...core.variances import EVIDENCE
-from ..evidence import Equations, weigh
+from ..evidence import Equations, updated_variances
 from .path import CURVES, Path
 from .scene import Scene
 
@@ -88,7 +88,7 @@ def with_evidence(equations: Equations, now: Array, groups: list[Indices], free:
     rest = equations.marginal(tested, free, equations.root(free, 1.0))
     variances = [float(np.mean(now[group] ** 2)) for group in groups]
     for _ in range(2):
-        variances = weigh(rest, sizes, sizes, variances)
+        variances = updated_variances(rest, sizes, sizes, variances)
     each, found = np.zeros((2, len(now)))
     each[tested], each[free] = np.repeat(variances, sizes), 1
     used = np.flatnonzero(each)

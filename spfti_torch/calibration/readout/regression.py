@@ -20,7 +20,7 @@ from ...instrument.defects.lag import TAPS
 from ...instrument.defects.readout import ReadoutDefect
 from ...instrument.masks import Mirrors
 from ...instrument.stream import Stream
-from ..evidence import Equations, fewest
+from ..evidence import Equations, forward_selection
 from .halves import HalfLightFit, Repeats, mean_in
 
 # The fit takes about this many readings, in blocks of this many.
@@ -69,14 +69,14 @@ def _thinned(stream: Stream, usable: Array) -> tuple[Array, Array]:
     return kept, (usable * ~unknown)[kept]
 
 
-def _equations(now: Readout, trials: list[ReadoutDefect], gain: Array, usable: Array) -> Equations:
-    """The normal equations for a step in the weights of the `trials`, and then of the drift."""
+def _equations(now: Readout, bases: list[ReadoutDefect], gain: Array, usable: Array) -> Equations:
+    """The normal equations for a step in the weights of the `bases`, and then of the drift."""
     stream, slot = now.stream, now.stream.slot
     repeats = Repeats(stream, now.undone(stream.value) / gain, usable)
     drift = legendre.legvander(2 * stream.time, _DRIFT_DEGREE).T[1:]
     others = {type(defect): defect for defect in now.defects}
     moved = []
-    for shapes in trials:
+    for shapes in bases:
         for values in shapes.values:
             step = replace(shapes, values=_SMALL_STEP * values)
             step = others[type(step)] + step if type(step) in others else step
@@ -137,13 +137,13 @@ def fit_readout(stream: Stream, usable: Array, gain: Array) -> tuple[list[Readou
     """
     kept, usable = _thinned(stream, usable)
     part = stream.select(kept)
-    offered = (kind.trials(part) for kind in kinds() if issubclass(kind, ReadoutDefect))
-    trials = [shapes for shapes in offered if shapes is not None]
+    offered = (kind.readout_shapes(part) for kind in kinds() if issubclass(kind, ReadoutDefect))
+    bases = [shapes for shapes in offered if shapes is not None]
     while True:
-        found, drift, sizes = _fitted(part, trials, usable, gain[kept])
+        found, drift, sizes = _fitted(part, bases, usable, gain[kept])
         if max(sizes, default=0) <= _IMPLAUSIBLE:
             return found, _drift(stream.time, drift)
-        del trials[int(np.argmax(sizes))]  # Its model does not hold at that size.
+        del bases[int(np.argmax(sizes))]  # Its model does not hold at that size.
 
 
 def _drift(time: Array, weights: Array) -> Array:
@@ -151,9 +151,9 @@ def _drift(time: Array, weights: Array) -> Array:
 
 
 def _far_start(
-    stream: Stream, trials: list[ReadoutDefect], usable: Array, gain: Array
+    stream: Stream, bases: list[ReadoutDefect], usable: Array, gain: Array
 ) -> tuple[int, float] | None:
-    """Which of the `trials`, at which of its `starts`, evens out the half-light level the most."""
+    """Which of the `bases`, at which of its `starts`, evens out the half-light level the most."""
     repeats = Repeats(stream, stream.value / gain, usable)
 
     def scatter(*defects: ReadoutDefect) -> float:
@@ -161,7 +161,7 @@ def _far_start(
 
     each = {
         (n, weight): scatter(replace(shapes, values=weight * shapes.values[0]))
-        for n, shapes in enumerate(trials)
+        for n, shapes in enumerate(bases)
         for weight in shapes.starts
     }
     best = min(each, key=each.__getitem__, default=None)
@@ -169,25 +169,25 @@ def _far_start(
 
 
 def _fitted(
-    stream: Stream, trials: list[ReadoutDefect], usable: Array, gain: Array
+    stream: Stream, bases: list[ReadoutDefect], usable: Array, gain: Array
 ) -> tuple[list[ReadoutDefect], Array, list[float]]:
-    """The defects, the weights of the drift, and the largest weight of each of the `trials`."""
-    sizes = [*(len(shapes.values) for shapes in trials), _DRIFT_DEGREE]
+    """The defects, the weights of the drift, and the largest weight of each of the `bases`."""
+    sizes = [*(len(shapes.values) for shapes in bases), _DRIFT_DEGREE]
     owner = np.repeat(np.arange(len(sizes)), sizes)
-    weights, own = np.zeros(len(owner)), owner == len(trials)
-    early = np.array([n < shapes.early for shapes in trials for n in range(len(shapes.values))])
+    weights, own = np.zeros(len(owner)), owner == len(bases)
+    early = np.array([n < shapes.early for shapes in bases for n in range(len(shapes.values))])
     early, found = np.append(early, own[own]), list[ReadoutDefect]()
-    usual = np.array([*(shapes.usual for shapes in trials), False])
-    for number in range(_MOST_ROUNDS * bool(trials)):
-        if number == 1 and (start := _far_start(stream, trials, usable, gain)):
+    usual = np.array([*(shapes.usual for shapes in bases), False])
+    for number in range(_MOST_ROUNDS * bool(bases)):
+        if number == 1 and (start := _far_start(stream, bases, usable, gain)):
             weights = start[1] * (np.arange(len(owner)) == np.searchsorted(owner, start[0]))
-            found = [replace(trials[start[0]], values=start[1] * trials[start[0]].values[0])]
+            found = [replace(bases[start[0]], values=start[1] * bases[start[0]].values[0])]
         now = Readout(stream, found)
-        step = _equations(now, trials, gain * _drift(stream.time, weights[own]), usable)
+        step = _equations(now, bases, gain * _drift(stream.time, weights[own]), usable)
         whole = Equations(step.normal, step.moment + step.normal @ weights)
         tried = Equations(whole.normal * np.outer(early, early), whole.moment * early)
         in_use = usual | (np.bincount(owner, weights != 0) > 0)
-        prior, before = np.repeat(fewest(tried, sizes, in_use), sizes) * early, weights
+        prior, before = np.repeat(forward_selection(tried, sizes, in_use), sizes) * early, weights
         used, weights = np.flatnonzero(prior), np.zeros(len(owner))
         if len(used):
             weights[used] = cho_solve((whole.root(used, prior[used]), True), whole.moment[used])
@@ -195,7 +195,7 @@ def _fitted(
         reach = np.abs(weights - before) / np.maximum(np.abs(before), _FIRST_STEP)
         weights = (before + (weights - before) / max(reach.max(), 1)) * (prior > 0)
         found = []
-        for n, shapes in enumerate(trials):
+        for n, shapes in enumerate(bases):
             wanted = replace(shapes, values=np.tensordot(weights[owner == n], shapes.values, 1))
             defect = wanted.bounded()
             weights[owner == n] *= np.abs(defect.values).sum() / (np.abs(wanted.values).sum() or 1)
@@ -203,7 +203,7 @@ def _fitted(
         if np.abs(weights).max() > 2 * _IMPLAUSIBLE:
             break
         if (weights - before) @ step.normal @ (weights - before) < len(owner):
-            if early.all() or not (found or any(fewest(whole, sizes, in_use)[:-1])):
+            if early.all() or not (found or any(forward_selection(whole, sizes, in_use)[:-1])):
                 break
             early[:] = True
-    return found, weights[own], [np.abs(weights[owner == n]).max() for n in range(len(trials))]
+    return found, weights[own], [np.abs(weights[owner == n]).max() for n in range(len(bases))]

@@ -103,7 +103,7 @@ class Defect:
         """Return the `(readings, shapes)` Jacobian of the readings by the weights of `shapes`."""
         raise NotImplementedError
 
-    def hidden(self, signal: Signal) -> float:
+    def omitted_error(self, signal: Signal) -> float:
         """Estimate the cube's squared error from the part of the defect that `shapes` omit."""
         return 0.0
 

@@ -34,7 +34,7 @@ class Compression(ReadoutDefect):
         return cls(np.array([sizes["compression"] / scene.peak]))
 
     @classmethod
-    def trials(cls, stream: Stream) -> Self | None:
+    def readout_shapes(cls, stream: Stream) -> Self | None:
         """Return two polynomial terms, or None if masks cannot be compared with all-on."""
         sizes = _PLAUSIBLE * np.array([1, 0.5 / stream.peak]) / stream.peak
         return cls(np.diag(sizes)) if stream.can_test_linearity else None

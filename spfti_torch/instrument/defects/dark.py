@@ -46,7 +46,7 @@ class Dark(ReadoutDefect):
         return cls(cls.of(largest, MASKS[signal.instrument.patterns].count).values[None])
 
     @classmethod
-    def trials(cls, stream: Stream) -> Self | None:
+    def readout_shapes(cls, stream: Stream) -> Self | None:
         """Return one offset, or None to leave it to the spectral fit, as for signed patterns."""
         shape = np.full((1, stream.masks.count), stream.peak)
         return cls(shape) if stream.can_test_linearity else None

@@ -37,7 +37,7 @@ class Lag(ReadoutDefect):
         return cls(np.array([sizes["lag"] / (1 - sizes["lag"])]))
 
     @classmethod
-    def trials(cls, stream: Stream) -> Self | None:
+    def readout_shapes(cls, stream: Stream) -> Self | None:
         """Return one shape for each tap, or None without split pairs or enough repeats."""
         repeats = np.bincount(stream.slot)
         shown = stream.masks.count == 2 or np.sum(repeats > 1) > TAPS

@@ -35,7 +35,7 @@ class Leak(ReadoutDefect):
         return cls(np.array([sizes["leak"]]))
 
     @classmethod
-    def trials(cls, stream: Stream) -> Self | None:
+    def readout_shapes(cls, stream: Stream) -> Self | None:
         return cls(np.array([[_PLAUSIBLE_LEAK]])) if stream.masks.sums_pixels else None
 
     def measured(self, stream: Stream) -> Figures:
@@ -69,7 +69,7 @@ class Blur(ReadoutDefect):
         return cls(np.exp([-0.5 / max(sizes["blur"], 0.1) ** 2]))
 
     @classmethod
-    def trials(cls, stream: Stream) -> Self | None:
+    def readout_shapes(cls, stream: Stream) -> Self | None:
         return cls(np.array([[0.5]])) if stream.masks.sums_pixels and stream.side > 2 else None
 
     def bounded(self) -> Self:
@@ -116,7 +116,7 @@ class Throughput(ReadoutDefect):
         return cls(values)
 
     @classmethod
-    def trials(cls, stream: Stream) -> Self | None:
+    def readout_shapes(cls, stream: Stream) -> Self | None:
         degree = np.add(*np.indices((_DEGREE + 1, _DEGREE + 1))).ravel()
         shapes = np.diag(0.5**degree)[degree <= _DEGREE].reshape(-1, _DEGREE + 1, _DEGREE + 1)
         return cls(shapes) if stream.masks.sums_pixels and stream.side > 2 else None

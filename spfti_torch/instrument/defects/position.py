@@ -84,7 +84,7 @@ class Jitter(Defect):
         share = np.sum((slopes * at_samples(self.values, stops.opd)) ** 2) / np.sum(slopes**2)
         return float(share * signal.power @ signal.angles**2)
 
-    def hidden(self, signal: Signal) -> float:
+    def omitted_error(self, signal: Signal) -> float:
         """Estimate the cube's squared error from slow errors, which leak into no dark band."""
         width = signal.light.mean() ** 2 / np.mean(signal.light**2)
         return float(_SLOW_SHARE * width * self._cost(signal))
@@ -120,7 +120,7 @@ class Warp(Jitter):
     def evidence_count(self) -> int:
         return len(self.values)
 
-    def hidden(self, signal: Signal) -> float:
+    def omitted_error(self, signal: Signal) -> float:
         """Estimate the squared error from the unobservable odd part as that of the even part."""
         return self._cost(signal)
 

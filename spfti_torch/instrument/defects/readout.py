@@ -18,8 +18,8 @@ class ReadoutDefect(Defect):
     units.
 
     Attributes:
-        early: How many of its `trials` are tried from the start. The others wait for that fit.
-        starts: Weights of its first trial to start from, if its effect is far from linear.
+        early: How many of its `readout_shapes` are tried at once. The others wait for that fit.
+        starts: Weights of its first shape to start from, if its effect is far from linear.
         usual: True if most benches have it, so that it needs half the evidence.
     """
 
@@ -29,7 +29,7 @@ class ReadoutDefect(Defect):
     usual: ClassVar[bool] = False
 
     @classmethod
-    def trials(cls, stream: Stream) -> Self | None:
+    def readout_shapes(cls, stream: Stream) -> Self | None:
         """Return the basis for that regression, as `shapes` does, or None if it is undetectable."""
         return None
 
