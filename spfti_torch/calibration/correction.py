@@ -106,8 +106,10 @@ def _regression(
     residual, step = target - (real @ mean)[..., 0], ideal - real
     # Add what makes the same regression, run on the ideal slots, give the same answer. That would
     # blow a misfit up, so it needs an `exact` model.
-    normal = (ideal * weight[..., None]).mT @ ideal + prior
-    extra = -np.linalg.solve(normal, step.mT @ (weight * residual)[..., None]) * exact
+    extra = np.zeros_like(mean)
+    if exact:
+        normal = (ideal * weight[..., None]).mT @ ideal + prior
+        extra = -np.linalg.solve(normal, step.mT @ (weight * residual)[..., None])
     variance, guessed = (np.einsum("pnk,pnk->pn", rows @ covariance, rows) for rows in (real, step))
     error = np.tensordot(covariance, gram)[:, None] * weight / weight.sum(axis=1, keepdims=True)
     return [

@@ -1,6 +1,8 @@
 """The calibration pipeline: screen, initial estimate, fit, correction and report."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,12 +21,13 @@ from ..instrument.raw_values import with_references
 from ..instrument.references import SlotGroups
 from .evidence import NOTABLE
 from .findings import Findings
+from .fit import Fit
 from .motion.driver import Steadied, mend_motion
 from .motion.screen import drifts
 from .noise import Noise, noise_of_repeats
 from .readout.driver import Mended, mend_readout
 from .report import merged, misfit_warning, plain_report, report_of, warnings_of
-from .scan import COARSE_SIDE, STRETCHES, averaged, brightest, coarse_part, rounding, scan_of
+from .scan import COARSE_SIDE, STRETCHES, Scan, averaged, brightest, coarse_part, rounding, scan_of
 from .screen import Suspicion, screen
 from .search import fits
 
@@ -164,6 +167,22 @@ def _known(acquisition: Acquisition, saved: Instrument | None) -> Instrument:
     return with_defects(own, (d for d in from_origin(saved, own.opd_origin).defects if d.lasting))
 
 
+def _chosen(each: Iterator[Fit], scan: Scan, weighed: Scan) -> Findings:
+    """The findings of the full fit, or of the basic fit that follows it if that does as well."""
+    # Applying a fit to the whole scan is the slow part, so it is done only where it decides.
+    applied = cache(lambda fit: Findings(fit, scan, weighed))
+    full = next(each)
+    if full.noise_is_known and applied(full).leftover < NOTABLE:
+        return applied(full)
+    if (basic := next(each)).cost <= full.cost:
+        return applied(basic)
+    if (best := applied(full)).leftover <= NOTABLE:
+        return best
+    # Where no model is right, further terms may only have hidden a part of the misfit.
+    simple = applied(basic)
+    return best if best.leftover <= simple.residual_share - best.residual_share else simple
+
+
 class _Run:
     """Screens one acquisition, and fits and corrects the interferometer if that is needed."""
 
@@ -280,13 +299,7 @@ class _Run:
                 free=free,
                 inverted=self.automatic and bright and upside_down,
             )
-            best = Findings(next(each), scan, weighed)
-            if best.leftover < NOTABLE and best.coarse.noise_is_known:
-                return best
-            # Where no model is right, further terms may only have hidden a part of the misfit.
-            simple = Findings(next(each), scan, weighed)
-            halved = best.leftover <= max(simple.residual_share - best.residual_share, NOTABLE)
-            return best if halved and best.coarse.cost < simple.coarse.cost else simple
+            return _chosen(each, scan, weighed)
 
         if not (self.automatic and bright):
             return found(False)

@@ -61,22 +61,26 @@ class _Images:
     Under 0/1 masks the all-on images are in every reading. They stay, and the spectra move instead.
     """
 
+    u: Any
+
     def __init__(self, scan: Scan, signal: Signal, prior: Array, weight: Array) -> None:
         rows = (signal.rows * np.sqrt(weight)).T
         first, which = np.unique(scan.pattern, True, True)[1:]
         normal = np.add.reduceat(rows[:, :, None] * rows[:, None], first)
         roots = np.linalg.inv(np.linalg.cholesky(normal + power(prior, -1)[scan.level[first]]))
         roots[scan.pattern[first] == 0] *= not signal.response.all_on
-        rows, rank = (roots[which] @ rows[..., None])[..., 0], rows.shape[1]
-        columns = (which[:, None] * rank + np.arange(rank)).ravel()
-        self.u: Any = csr_array((rows.ravel(), columns, np.arange(len(scan) + 1) * rank))
-        self.leverage, self.covariance = np.sum(rows**2, axis=1), (roots.mT @ roots)[which]
+        self.covariance = (roots.mT @ roots)[which]
         self.residual = np.sqrt(weight) * (scan.value - signal.dark - signal.value)
         if signal.response.field.any() and scan.side <= COARSE_SIDE:
             self.u, own = _coupled(scan, signal, prior, weight)
             # The images came from iterations, and a step needs the residual of the exact ones.
             self.residual += own - self.u @ ((self.residual + own) @ self.u)
             self.leverage = np.einsum("mc,mc->m", self.u, self.u)
+        else:
+            rows, rank = (roots[which] @ rows[..., None])[..., 0], rows.shape[1]
+            columns = (which[:, None] * rank + np.arange(rank)).ravel()
+            self.u = csr_array((rows.ravel(), columns, np.arange(len(scan) + 1) * rank))
+            self.leverage = np.sum(rows**2, axis=1)
 
 
 def _coupled(scan: Scan, signal: Signal, prior: Array, weight: Array) -> tuple[Array, Array]:

@@ -142,14 +142,12 @@ def align(stream: Stream, values: Array) -> Alignment:
     # At first each shift has variances of its own, so that none is favoured. Then all have those
     # of the path that was found, and it must win both times.
     blocks, path = searched(None)
-    fits, variances = (
-        beats(blocks.mean(axis=1)),
-        costs.variances(shifts[path[1:]][costs.at // width]),
-    )
-    if slipped := extra or beats(blocks[:, -shifts[0]]):
-        blocks, path = searched(variances)
-    if not (extra or (slipped and beats(blocks[:, -shifts[0]]))):
-        return Alignment(np.arange(size), 0, [], fits)
+    in_step = Alignment(np.arange(size), 0, [], beats(blocks.mean(axis=1)))
+    if not (extra or beats(blocks[:, -shifts[0]])):
+        return in_step
+    blocks, path = searched(variances := costs.variances(shifts[path[1:]][costs.at // width]))
+    if not (extra or beats(blocks[:, -shifts[0]])):
+        return in_step
 
     path = shifts[path]
     shift, sure, slips = np.full(size, path[0]), np.ones(size, bool), []
@@ -174,10 +172,10 @@ def align(stream: Stream, values: Array) -> Alignment:
     if not extra and _disagreement(stream, values[source * sure], sure) > _disagreement(
         stream, values, sure
     ):
-        return Alignment(np.arange(size), 0, [], fits)
+        return in_step
     if len(slips) > 2 * MOST_MISSING:  # So many slips could fit any readings.
-        return Alignment(np.arange(size), 0, [], False)
-    return Alignment(np.where(sure, source, -1), int(path[0]), slips, fits)
+        return in_step._replace(fits=False)
+    return Alignment(np.where(sure, source, -1), int(path[0]), slips, in_step.fits)
 
 
 def slip_warnings(found: Alignment, masks: int) -> list[str]:

@@ -61,16 +61,16 @@ def lost_since_all_on(stream: Stream, steady: Array, drift: Array) -> Array:
 def noise_of_rows(stream: Stream, value: Array, known: Array, scan: Acquisition) -> Array | None:
     """The variance of each row's signed sum, if repeats show it. Flicker is left for later."""
     readings, kept = value.reshape(len(known), -1), np.flatnonzero(known)
-    signed, stated = readings @ stream.masks.signs, with_references(scan)[1]
+    signed = readings @ stream.masks.signs
+    later, squares = repeat_scatter(stream.slot[:: stream.masks.count][kept], signed[kept])
+    if len(later) < LEAST_REPEATS:
+        return None
     photons = stream.masks.sums_pixels * DETECTOR_KINDS[scan.detector].level
     light = np.abs(readings).sum(axis=1)
     # The lamp may change between the two masks of a pair, which is noise in their difference.
     shapes = [np.ones(len(known)), photons * light, (stream.masks.count - 1) * light**2, signed**2]
-    if stated is not None:
+    if (stated := with_references(scan)[1]) is not None:
         shapes.insert(1, stated[stream.row[:: stream.masks.count]])
-    later, squares = repeat_scatter(stream.slot[:: stream.masks.count][kept], signed[kept])
-    if len(later) < LEAST_REPEATS:
-        return None
     return np.asarray(fit_variance(squares, np.array(shapes)[:, kept[later]])[:-1] @ shapes[:-1])
 
 
