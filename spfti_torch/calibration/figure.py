@@ -41,8 +41,7 @@ def draw_findings(findings: Findings, report: Report, acquisition: Acquisition) 
     return figure
 
 
-def thinned(chosen: Array) -> Array:
-    """The indices of the `chosen` points, thinned evenly to as many as a plot can show."""
+def _thinned(chosen: Array) -> Array:
     at = np.flatnonzero(chosen)
     return at[:: len(at) // _MOST_POINTS + 1]
 
@@ -71,7 +70,7 @@ class _Drawing:
 
     def interferogram(self, axes: Axes, reach: float) -> None:
         scan, near = self.scan, np.abs(self.scan.position - self.findings.fit.centre) <= reach
-        at = thinned((scan.pattern == scan.pattern[0]) & near)
+        at = _thinned((scan.pattern == scan.pattern[0]) & near)
         across, value = self._opd(axes, scan.position[at]), scan.value[at] * self.signal.unit
         fitted = value - self.findings.residual[at] * self.signal.unit
         axes.plot(across, fitted, color=_BLUE, lw=0.8, label="fit")
@@ -125,7 +124,7 @@ class _Drawing:
     def spikes(self, axes: Axes) -> None:
         sigmas = self.findings.sigmas
         wild = self.findings.spikes & self._title(axes, "Spikes (red)", "spikes")
-        for at, colour, size in ((thinned(~wild), "grey", 1), (thinned(wild), _RED, 4)):
+        for at, colour, size in ((_thinned(~wild), "grey", 1), (_thinned(wild), _RED, 4)):
             axes.plot(100 * (self.scan.time[at] + 0.5), sigmas[at], ".", color=colour, ms=size)
         axes.set_yscale("symlog", linthresh=5)
         axes.yaxis.set_major_formatter("{x:g}")

@@ -9,7 +9,8 @@ from ...core.orders import from_paley
 from ...display.plotting import pen, styled
 from ...instrument.acquisition import Acquisition
 from ...instrument.raw_values import mask_readings
-from ..figure import thinned
+
+_MOST_POINTS = 4000
 
 
 @styled
@@ -24,7 +25,7 @@ def draw_image(given: Acquisition, mended: Acquisition) -> Figure:
         axes.set_title(title, loc="left")
     masks, readings = mask_readings(given)
     sequency, all_on = from_paley("sequency", given.shape[1]), given.row + given.col == 0
-    at = thinned(~all_on)
+    at = np.flatnonzero(~all_on)[:: len(given) // _MOST_POINTS + 1]
     whole = readings[all_on, 0].mean() if all_on.any() else np.nan
     changes = sequency[given.row[at]] + sequency[given.col[at]]
     light.plot(changes, 100 * readings[at].mean(axis=1) / (whole or 1), ".", color=pen(0)["color"])
