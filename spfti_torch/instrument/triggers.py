@@ -39,7 +39,7 @@ class Alignment(NamedTuple):
 
     Attributes:
         start: How many masks late the first readings are.
-        fits: Whether the readings clearly follow this plan at all.
+        fits: Whether the readings clearly follow this plan, and slips explain any miscount.
     """
 
     source: Indices
@@ -88,12 +88,16 @@ class _Costs:
             found.append(np.exp(mean) / _GEOMETRIC_MEAN_OF_CHI_SQUARE)
         return found
 
-    def of(self, shift: int, variances: list[Array]) -> Array:
+    def of(self, shift: Indices | int, variances: list[Array]) -> Array:
         costs = np.zeros(self.size)
         for (squares, *_), variance in zip(self.parts, variances, strict=True):
             ratio = squares[self.margin + self.at + shift] / variance
             costs[self.at] += 2 * np.log1p(ratio / 3) + np.log(variance) / 2
         return costs
+
+    def total(self, shift: Indices) -> float:
+        """The cost of one shift for each mask, under the variances that suit it best."""
+        return float(self.of(shift[self.at], self.variances(shift[self.at])).sum())
 
 
 def _path(costs: Array, first: Array, penalty: float, last: int | None) -> Indices:
@@ -158,7 +162,8 @@ def align(stream: Stream, values: Array) -> Alignment:
         gains = costs.of(old, variances) - costs.of(new, variances)
         total = np.cumsum(np.append(0, gains[low:high]))
         near = low + np.flatnonzero(total < total.min() + EVIDENCE)[[0, -1]]
-        shift[(place := low + int(total.argmin())) :] = new
+        unslipped, place = shift.copy(), low + int(total.argmin())
+        shift[place:] = new
         # Where it is not clear which of two readings is a mask's, they must at least agree.
         span = np.arange(max(near[0] - reach - abs(new - old), 0), min(near[1] + reach, size))
         apart = np.subtract(*(values.take(span + each, mode="clip") for each in (old, new)))
@@ -167,6 +172,9 @@ def align(stream: Stream, values: Array) -> Alignment:
         sure[place : place + max(old - new, 0)] = False
         row, *rows = (int(stream.row[min(n, size - 1)]) + 1 for n in (place, *near))
         slips.append(Slip(row, int(new - old), (rows[0], rows[1])))
+    # A table that was cut off, or ran on, forces a last slip on the path, which may not be real.
+    if extra and slips and costs.total(unslipped) - costs.total(shift) < penalty / 2:
+        return in_step._replace(fits=False)
     source = np.arange(size) + shift
     sure &= (source >= 0) & (source < len(values))
     if not extra and _disagreement(stream, values[source * sure], sure) > _disagreement(

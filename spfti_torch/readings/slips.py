@@ -95,11 +95,8 @@ def realign(
 ) -> Raw:
     """Realign the readings and their `columns` with the plan, dropping rows that lost a reading."""
     stream, values = _stream(plan), readings.ravel().real
-    found = align(stream, values)
-    # A slip in the last rows more likely means that the file was cut off, or ran on too long.
-    at_the_end = any(slip.rows[0] > len(plan.opd) - 2 * MOST_MISSING for slip in found.slips)
-    if not found.fits or at_the_end:
-        raise miscounted(plan, readings, name, ", and no lost or doubled trigger explains that")
+    if not (found := align(stream, values)).fits:
+        raise miscounted(plan, readings, name, ", and they show no lost or doubled trigger")
     notes += [_WARNING + line for line in slip_warnings(found, plan.masks)]
     source = found.source.reshape(-1, plan.masks)
     extras = {

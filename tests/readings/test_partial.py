@@ -24,11 +24,11 @@ from spfti_torch.simulation.instrument import Bench
 CUBE = synthetic_cube(64, 16, seed=2, dyes=2)
 
 
-def scan(patterns="hadamard", detector="balanced", defects=None):
+def scan(patterns="hadamard", detector="balanced", defects=None, snr=25):
     bench = {"patterns": patterns, "detector": detector}
     plan = make_plan(16, opd_step_nm=160, opd_count=128, ratio=0.2, density="designed", **bench)
     return plan, Bench.of(patterns, detector, None, defects).measure(
-        CUBE, plan, snr=25, seed=1
+        CUBE, plan, snr=snr, seed=1
     ).readings
 
 
@@ -101,6 +101,17 @@ def test_a_lost_trigger_is_still_mended():
     part, notes = load(lines(np.delete(readings, 3000)), plan)
     assert "trigger" in notes[0]
     assert part.value[-1] == readings[-1, 0]
+
+
+@pytest.mark.parametrize("patterns", ["hadamard", "binary", "split"])
+def test_a_table_that_ends_early_or_late_is_not_taken_for_a_slip(patterns):
+    plan, readings = scan(patterns, snr=10)
+    for table in (readings[:-1], readings[:-3], np.vstack([readings, readings[-1:]])):
+        with pytest.raises(InputError, match=f"the plan has {len(readings):,} rows"):
+            load_measurements(io.BytesIO(lines(table).encode()), Setup(), plan, "t.csv")
+    late = lines(np.delete(readings, int(0.85 * len(readings)), axis=0))
+    notes = load_measurements(io.BytesIO(late.encode()), Setup(), plan, "t.csv").notes
+    assert "a trigger was lost" in notes[0]
 
 
 def test_labelled_rows_may_be_any_part_of_the_plan():
