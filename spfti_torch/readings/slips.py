@@ -10,6 +10,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import InputError
 from ..instrument.masks import MASKS
+from ..instrument.raw_values import usable_rows
 from ..instrument.stream import Stream
 from ..instrument.triggers import MOST_MISSING, align, slip_warnings
 from ..instrument.visits import visits_of
@@ -94,18 +95,13 @@ def realign(
 ) -> Raw:
     """Realign the readings and their `columns` with the plan, dropping rows that lost a reading."""
     stream, values = _stream(plan), readings.ravel().real
-    found = align(stream, values)
-    # A slip in the last rows more likely means that the file was cut off, or ran on too long.
-    at_the_end = any(slip.rows[0] > len(plan.opd) - 2 * MOST_MISSING for slip in found.slips)
-    if not found.fits or at_the_end:
-        raise miscounted(plan, readings, name, ", and no lost or doubled trigger explains that")
+    if not (found := align(stream, values)).fits:
+        raise miscounted(plan, readings, name, ", and they show no lost or doubled trigger")
     notes += [_WARNING + line for line in slip_warnings(found, plan.masks)]
     source = found.source.reshape(-1, plan.masks)
     extras = {
         key: columns[key][source[:, 0] * len(columns[key]) // len(values)]
         for key in columns.keys() & {"sigma", "time", "monitor"}
     }
-    kept = stream.whole_rows(found.source >= 0)
-    if MASKS[plan.patterns].reference is not None:
-        kept &= np.isin(plan.opd, plan.opd[kept & (plan.row + plan.col == 0)])
+    kept = usable_rows(plan, stream.masks, stream.whole_rows(found.source >= 0))
     return planned(plan, values[source], **extras).select(kept)
