@@ -60,9 +60,7 @@ def receive(
 ) -> Received:
     """Build an acquisition from the input tensors and the `stated` parameters, within `limits`."""
     _check_sizes(inputs, limits)
-    shape = check_shape(read_tensor(inputs.pop("shape"), body).ravel())
-    if math.prod(shape) > limits.max_voxels:
-        raise LimitError(f"shape {shape} is past the limit of {limits.max_voxels:,} voxels")
+    shape = check_shape(read_tensor(inputs.pop("shape"), body).ravel(), limits.max_voxels)
     if not binary and math.prod(shape) > (most := MOST_JSON_VALUES):
         raise LimitError(f"a cube in JSON has a limit of {most:,} voxels; ask for binary output")
     content: dict[str, Any] = {}

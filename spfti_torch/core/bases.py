@@ -103,12 +103,12 @@ def spectral_matrix(bands: int, interferogram: str) -> Array:
 @_cached
 def fused_spectral_matrix(bands: int, interferogram: str) -> Array:
     """The matrix from a spectrum's Haar coefficients to its folded interferogram."""
-    return np.asarray(spectral_matrix(bands, interferogram) @ haar_matrix(bands).T)
+    return folded_wavelets(bands, interferogram, "haar")
 
 
 @lru_cache(maxsize=2)
 def folded_wavelets(bands: int, interferogram: str, wavelet: str) -> Array:
-    """`fused_spectral_matrix` for any orthogonal wavelet. It needs PyWavelets."""
+    """`fused_spectral_matrix` for any orthogonal wavelet. All but Haar need PyWavelets."""
     matrix = np.asarray(spectral_matrix(bands, interferogram) @ wavelet_matrix(bands, wavelet).T)
     matrix.flags.writeable = False
     return matrix

@@ -30,8 +30,8 @@ def check_size(name: str, size: int, least: int, most: int) -> None:
         raise LimitError(f"{name} is {size}, past the limit of {most}")
 
 
-def check_shape(shape: Sequence[int] | Array) -> Shape:
-    """Return `shape` as `(bands, side, side)`, or refuse it."""
+def check_shape(shape: Sequence[int] | Array, max_voxels: int = MAX_VOXELS) -> Shape:
+    """Return `shape` as `(bands, side, side)`, or refuse it. `max_voxels` may lower the limit."""
     sizes = np.asarray(shape)
     if sizes.shape != (3,) or sizes.dtype.kind not in "iuf" or not np.isfinite(sizes).all():
         raise InputError(f"shape must be three numbers (bands, side, side), not {shape!s:.60}")
@@ -45,6 +45,8 @@ def check_shape(shape: Sequence[int] | Array) -> Shape:
             f"shape {bands} x {side} x {side} is past the limit of {MAX_VOXELS:,} voxels "
             "(1024 bands x 256 x 256)"
         )
+    if bands * side**2 > max_voxels:
+        raise LimitError(f"shape {bands, side, side} is past the limit of {max_voxels:,} voxels")
     return bands, side, side
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import InputError, LimitError
 from ..instrument.acquisition import Acquisition
-from .spectra import MAX_DYES, Dyes, dye_spectra, entries_of, find_dyes, is_auto
+from .spectra import Dyes, by_name, dye_spectra, entries_of, find_dyes, is_auto
 from .unmixing import check_distinct
 
 # More than this many cannot be separated blindly in reasonable time, or with any confidence.
@@ -64,11 +64,11 @@ def read_request(dyes: Dyes, scan: Acquisition) -> Request:
     if scan.shape[0] == 1:
         raise InputError("a plain image has no spectra to tell dyes by, so leave out dyes")
     entries: list[Any] = [dyes] if isinstance(dyes, Mapping | np.ndarray) else entries_of(dyes)
+    if not entries:
+        raise InputError("dyes is empty")
     counts = [unknown_count(str(entry)) for entry in entries if is_auto(entry)]
     if len(counts) > 1:
         raise InputError("dyes: auto is given twice")
-    if not entries:
-        raise InputError("dyes is empty")
     grid = scan.shape[0], scan.interferogram, scan.opd_step_nm, scan.band_wavelengths_nm
     known: dict[str, Array] = {}
     sketches: set[str] = set()
@@ -77,13 +77,9 @@ def read_request(dyes: Dyes, scan: Acquisition) -> Request:
             entry = find_dyes(entry)
         elif not (isinstance(entry, Mapping) or entry is dyes):
             entry = [entry]
-        spectra = dye_spectra(entry, *grid)
+        known = by_name([*known.items(), *dye_spectra(entry, *grid).items()])
         if isinstance(entry, list):
             sketches |= {dye.name for dye in entry if dye.approximate}
-        for name in spectra.keys() & known.keys():
-            raise InputError(f"dyes: {name} is given twice")
-        if len(known := known | spectra) > MAX_DYES:
-            raise LimitError(f"dyes is past the limit of {MAX_DYES} entries")
     if known:
         check_distinct(known)
     return Request(

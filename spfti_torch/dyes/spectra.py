@@ -98,6 +98,11 @@ def dye_spectra(
                 for d in found
             ]
         pairs = [(d.name, band_weights(d.wavenumbers, centres) @ d.emission) for d in found]
+    return {name: _normalised(name, spectrum, bands) for name, spectrum in by_name(pairs).items()}
+
+
+def by_name(pairs: Sequence[tuple[str, Array]]) -> dict[str, Array]:
+    """Collect named spectra in a dict. Refuse none at all, too many, or a name given twice."""
     if not pairs:
         raise InputError("dyes is empty")
     if len(pairs) > MAX_DYES:
@@ -106,7 +111,7 @@ def dye_spectra(
     for name, spectrum in pairs:
         if name in spectra:
             raise InputError(f"dyes: {name} is given twice")
-        spectra[name] = _normalised(name, spectrum, bands)
+        spectra[name] = spectrum
     return spectra
 
 

@@ -13,6 +13,14 @@ from ..core.errors import LimitError, check_integer
 
 # How many numbers describe each image to a low-rank graph.
 CONTEXT = 9
+# Energies are relative to the largest reading's square; this is below what float32 resolves.
+TINY = 1e-14
+
+
+def floored(energy: Tensor) -> Tensor:
+    """Keep an energy above 0, so that it can be divided by."""
+    # Not `+ TINY`: the exporter's optimiser takes so small a number for 0, and drops it.
+    return energy.clamp(min=TINY)
 
 
 def single_precision(like: Tensor) -> AbstractContextManager[Any]:

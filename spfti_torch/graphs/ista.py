@@ -26,20 +26,13 @@ from torch.nn.functional import hardtanh, pad, relu
 
 from ..core.arrays import Array
 from ..operators import Kronecker
-from .base import Graph, Perceptron
+from .base import TINY, Graph, Perceptron, floored
 from .scales import COLOURS, SHELLS, constants
 
-# Energies are relative to the largest reading's square; this is below what float32 resolves.
-_TINY = 1e-14
 # Colours below this share of the energy are damped, since rounding would steer them.
 _FAINTEST = 1e-4
 # The number of features that describe a layer's state.
 _STATE = 4 * SHELLS + 2
-
-
-def _floored(energy: Tensor) -> Tensor:
-    # Not `+ _TINY`: the exporter's optimiser takes so small a number for 0, and drops it.
-    return energy.clamp(min=_TINY)
 
 
 def _log(ratio: Tensor) -> Tensor:
@@ -55,7 +48,7 @@ def _dot(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _shares(energy: Tensor) -> Tensor:
-    return energy / _floored(energy.sum(-1, keepdim=True))
+    return energy / floored(energy.sum(-1, keepdim=True))
 
 
 class _Problem(NamedTuple):
@@ -131,7 +124,7 @@ class _Step(nn.Module):
         grid = problem.patterns(x).flatten(1, 2) @ problem.spectral.T
         residual = problem.mean - grid
         missed = shells @ (trust * residual * residual)
-        miss = _floored(missed.sum(-1))
+        miss = floored(missed.sum(-1))
         features = torch.cat([_log(miss / floor), _log(miss / problem.whole), problem.features], 1)
         main, rest, tail, plain, sparse, powers, strides = self.choose(features).split(
             self._sizes, 1
@@ -158,7 +151,7 @@ class _Step(nn.Module):
         others = others + identity * ((_shares(new) + 1e-4) * _factor(plain - 4))[:, None]
         diagonal = (others * identity).sum(1, keepdim=True).abs()
         expected = (problem.filled * (diagonal + (colours * colours).sum(1, keepdim=True))).sum(-1)
-        size = miss / _floored(expected) * (miss / (miss + floor))
+        size = miss / floored(expected) * (miss / (miss + floor))
         main, rest = (((size * _factor(raw)) @ shells)[..., None] for raw in (main, rest))
 
         weight, scaled = problem.weight, problem.weight * rest
@@ -216,7 +209,7 @@ class _Shrink(nn.Module):
         down, across = _differences(x := x + step)
         stacked = torch.stack([down, across, step, x], -2)
         products = (stacked @ stacked.mT).flatten(-2)
-        unit = _floored(products[..., [0, 5, 10]].mean((1, 2, 3), keepdim=True))
+        unit = floored(products[..., [0, 5, 10]].mean((1, 2, 3), keepdim=True))
         squares, signed = products[..., [0, 5, 10, 15]], products[..., [1, 2, 3, 6, 7, 11]] / unit
         seen = (squares / unit + 0.003).log() * 0.4, signed * (1 + signed.abs()) ** -0.75
         hidden = self.read(torch.cat(seen, -1).permute(0, 3, 1, 2))
@@ -230,7 +223,7 @@ class _Shrink(nn.Module):
         bright = (squares[..., 3:] + unit).rsqrt() * _factor(raw[..., 1:2] + 2, 3)
         x = x + step * (2 * longer + 3 * where_lit * (hardtanh(x * bright, 0, 1) - 0.5))
         # Soft thresholding takes away the clipped part of each difference.
-        limit = _floored(
+        limit = floored(
             (down * down).mean((1, 2), keepdim=True) + (across * across).mean((1, 2), keepdim=True)
         )
         limit = limit.sqrt() * _factor(raw[..., :1] - 2, 3)
@@ -280,12 +273,12 @@ class ScaleIsta(Graph):
         scale = mean.abs().amax((1, 2, 3), keepdim=True)
         unit = torch.where(scale > 0, scale, 1.0)
         mean, weight = (mean / unit).flatten(1, 2), (weight * unit * unit).flatten(1, 2)
-        shells, weight = shells.flatten(1), weight.clamp(max=1 / _TINY)
-        clear = weight * _floored(_dot(mean, mean).mean(1, keepdim=True))
+        shells, weight = shells.flatten(1), weight.clamp(max=1 / TINY)
+        clear = weight * floored(_dot(mean, mean).mean(1, keepdim=True))
         trust = clear / (clear + 1)
         filled = shells @ trust
         whole, floor = (
-            _floored((shells @ _dot(trust, t))[..., 0])
+            floored((shells @ _dot(trust, t))[..., 0])
             for t in (mean * mean, 1 / weight.clamp(min=1e-6))
         )
         ones = torch.ones_like(mean[:, :1, :1]).flatten(1)

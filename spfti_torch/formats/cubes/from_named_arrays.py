@@ -9,9 +9,8 @@ from ...core.errors import InputError
 from ..named_arrays import Container, Entry
 from ..spectral_axis import NAME, as_nanometres, declared_unit, is_spectral_unit, unit_notes
 from .image_stack import MAX_VALUES, Stack
-from .provenance import read_provenance
+from .provenance import AXES, read_provenance
 
-_AXES = "bands,rows,cols"
 _AXIS = re.compile(rf"(?:{NAME.pattern})(?:[\W_]*(?:[nuµ]?m|a|ev|cm\W*1|angstroms?))?", re.I)
 _COUNTS = (
     re.compile(r"n?_?rows?|nr|nl|n?_?lines|h|height|ny", re.I),
@@ -87,7 +86,7 @@ def read_cube_array(container: Container, name: str, variable: str | None) -> St
         raise InputError(f"{name} has no array {variable:.60}, only {', '.join(arrays):.200}")
     array, notes = arrays[key].read(f"{name}: {key}", MAX_VALUES), list[str]()
     wavelengths, axes = _wavelengths(arrays, key, name, notes)
-    if about or container.texts.get("axes") == _AXES:
+    if about or container.texts.get("axes") == AXES:
         axes = "byx"
         array = array[..., None] if array.ndim == 2 else array  # MATLAB drops a last axis of 1.
     elif size := image_size(arrays, key):

@@ -12,6 +12,8 @@ from ...core.version import VERSION
 
 # Version 2 marks a file whose array is not one whole cube in band order. All others have version 1.
 FORMAT_VERSION = 2
+# The order of a cube's axes, as our HDF5 and MATLAB files state it.
+AXES = "bands,rows,cols"
 
 
 def wavelength_list(wavelengths: Array | None) -> list[float | None] | None:

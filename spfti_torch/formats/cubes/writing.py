@@ -20,9 +20,8 @@ from ...display.colours import true_colour
 from ...reconstruction import Reconstruction
 from ..spool import Spool, whole, write_npy, write_npz
 from .contents import OutputOptions, Stored, store
-from .provenance import finite_wavelengths
+from .provenance import AXES, finite_wavelengths
 
-AXES = "bands,rows,cols"
 # A preview's pixels are repeated until it is this many wide.
 _LEAST_PREVIEW = 512
 _NOT_IN_XML = re.compile("[^\t\n -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")

@@ -67,9 +67,7 @@ def holds_movie(archive: Archive) -> bool:
 def read_acquisition(
     archive: Archive, version: object, max_voxels: int, max_readings: int
 ) -> Acquisition:
-    shape = check_shape(archive.read("shape", max_bytes=1024))
-    if np.prod(shape) > max_voxels:
-        raise LimitError(f"shape {shape} is past the limit of {max_voxels:,} voxels")
+    shape = check_shape(archive.read("shape", max_bytes=1024), max_voxels)
     optional = _OPTIONAL + (() if version == 1 else _OPTIONAL_2)
     optional += _OF_THE_MASKS
     columns = [*_REQUIRED, *(key for key in optional if _stored_name(key) in archive.names)]

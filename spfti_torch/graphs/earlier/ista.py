@@ -21,16 +21,9 @@ from torch.nn.functional import avg_pool2d, hardtanh
 from ...core.arrays import Array
 from ...core.bases import fused_spectral_matrix, hadamard_matrix
 from ...operators import Kronecker
-from ..base import Graph, Perceptron
+from ..base import TINY, Graph, Perceptron, floored
 
 _PIXELS = (1, 2, 3)
-# Energies are relative to the largest reading's square; this is below what float32 resolves.
-_TINY = 1e-14
-
-
-def _floored(energy: Tensor) -> Tensor:
-    # Not `+ _TINY`: the exporter's optimiser takes so small a number for 0, and drops it.
-    return energy.clamp(min=_TINY)
 
 
 def _log(ratio: Tensor) -> Tensor:
@@ -74,7 +67,7 @@ class _Layer(nn.Module):
         residual = problem.target
         if x is not None:
             residual = residual - problem.trust * problem.transform.forward(x)
-        power = _floored((residual * residual).mean(_PIXELS))
+        power = floored((residual * residual).mean(_PIXELS))
         state = _stack(_log(power / problem.noise), _log(power / problem.power))
         step = self.step(torch.cat([state, problem.frequency_features], -1)).sigmoid()
         # A frequency that few patterns have measured takes a longer step.
@@ -84,9 +77,9 @@ class _Layer(nn.Module):
 
         # The step's own variance in each spectral row is the natural unit of its threshold.
         overlap = problem.overlap
-        spread = _floored((gain**2 * power) @ overlap)
+        spread = floored((gain**2 * power) @ overlap)
         energy = moved * moved
-        row_energy = _floored(energy.mean(_PIXELS))
+        row_energy = floored(energy.mean(_PIXELS))
         state = _stack(
             _log(row_energy / spread) * 2,
             _log(row_energy / row_energy.mean(1, keepdim=True)),
@@ -100,7 +93,7 @@ class _Layer(nn.Module):
 
         # Rows that hold signal vote on how bright each pixel is.
         votes = (bounded[..., 4:] * 2).exp() * (row_energy / (row_energy + 4 * spread))[..., None]
-        votes = votes / _floored(votes.sum(1, keepdim=True) * (row_energy + spread)[..., None])
+        votes = votes / floored(votes.sum(1, keepdim=True) * (row_energy + spread)[..., None])
         bright = (energy.flatten(1, 3) @ votes).reshape(*energy.shape[:-1], 2)
         siblings = bright[..., 0].mean(1, keepdim=True)
         around = avg_pool2d(siblings, 3, 1, 1, count_include_pad=False)
@@ -152,12 +145,12 @@ class UnrolledIsta(Graph):
     ) -> Tensor:
         scale = mean.abs().amax((1, 2, 3, 4), keepdim=True)
         unit = torch.where(scale > 0, scale, 1.0)
-        mean, weight = mean / unit, (weight * unit * unit).clamp(max=1 / _TINY)
+        mean, weight = mean / unit, (weight * unit * unit).clamp(max=1 / TINY)
         share = 1 / torch.ones_like(parent_pixels).sum(_PIXELS)[:, None]
         fill = weight.sign().mean(_PIXELS) + share / 2
         # Fewer pixels make every average here less certain.
         noise_share = share.sqrt().expand_as(fill) * 4
-        power = _floored((mean * mean).mean(_PIXELS) / fill)
+        power = floored((mean * mean).mean(_PIXELS) / fill)
         snr = _log(power * weight.mean(_PIXELS) / fill)
         typical = power + fill / (weight.mean(_PIXELS) + 1e-3)
         prior = (
@@ -166,14 +159,14 @@ class UnrolledIsta(Graph):
         total = weight + _per_band(prior)
         trust = weight / total
         target = trust * mean
-        noise = _floored((trust / total).mean(_PIXELS))
+        noise = floored((trust / total).mean(_PIXELS))
         trusted = trust.mean(_PIXELS) + share / 2
         overlap = spectral**2
         problem = _Problem(
             *(target, trust, Kronecker([left, right, spectral]), overlap),
             fill=trusted,
             noise=noise,
-            power=_floored((target * target).mean(_PIXELS)),
+            power=floored((target * target).mean(_PIXELS)),
             frequency_features=_stack(_log(fill), _log(trusted), snr, noise_share),
             row_features=_stack(
                 _log(parent_rows), _log(trusted @ overlap), (snr * fill) @ overlap, noise_share
