@@ -109,22 +109,21 @@ def store(
     """Gather the arrays and metadata that a file of this `content` holds. Nothing is written."""
     check_choice("content", content, CONTENTS)
     if isinstance(results, Reconstruction) and results.cube.ndim == 4:
-        each = [frame_arrays(frame_of(results, n), shaping) for n in range(len(results.cube))]
+        count = len(results.cube)
+        each = [frame_arrays(frame_of(results, n), shaping, content) for n in range(count)]
         arrays = {key: np.stack([frame[key] for frame in each]) for key in each[0]}
         return store_frames(frame_of(results, 0), arrays, shaping, content)
     series = not isinstance(results, Reconstruction)
     frames = _checked([results] if isinstance(results, Reconstruction) else results)
     first = frames[0]
     kept = shaping.bands(first.wavelengths_nm)
-    each = [_arrays(frame, kept) for frame in frames]
+    each = [_arrays(frame, kept, content) for frame in frames]
     shared = [key for key in each[0] if all(key in arrays for arrays in each)]
     more = {key: np.stack([a[key] for a in each]) if series else each[0][key] for key in shared}
     if content.startswith("dye") and first.diagnostics.get("dyes") == []:  # None was found.
-        *frames_axis, bands, rows, cols = more["cube"].shape
-        more |= {"spectra": np.empty((*frames_axis, 0, bands), np.float32)}
-        more["abundances"] = more["abundance_errors"] = np.empty(
-            (*frames_axis, 0, rows, cols), "f4"
-        )
+        none = (len(frames), 0) if series else (0,)
+        more["spectra"] = np.empty((*none, len(first.cube)), "f4")[..., kept]
+        more["abundances"] = more["abundance_errors"] = np.empty(none + first.cube.shape[1:], "f4")
     if shaping.float32 or content.startswith("dye"):
         more = {key: _single(array, shaping.float32) for key, array in more.items()}
     centres = None if first.wavelengths_nm is None else first.wavelengths_nm[kept]
@@ -151,9 +150,11 @@ def store(
     return Stored(images, known, *common, [*first.abundances], dye_colours(first), more)
 
 
-def frame_arrays(result: Reconstruction, shaping: OutputOptions) -> dict[str, Array]:
+def frame_arrays(
+    result: Reconstruction, shaping: OutputOptions, content: str = "cube"
+) -> dict[str, Array]:
     """The arrays to write for one frame of a movie, by the name of the result's field."""
-    arrays = _arrays(result, shaping.bands(result.wavelengths_nm))
+    arrays = _arrays(result, shaping.bands(result.wavelengths_nm), content)
     return {key: _single(array, shaping.float32) for key, array in arrays.items()}
 
 
@@ -193,11 +194,12 @@ def _checked(results: Any) -> list[Reconstruction]:
     return frames
 
 
-def _arrays(result: Reconstruction, kept: Array | slice) -> dict[str, Array]:
-    """The result's arrays for the `kept` bands. Dyes are stacked in the order of its settings."""
-    arrays = {"cube": result.cube[kept]}
-    if result.error_map is not None:
-        arrays["error_map"] = result.error_map[kept]
+def _arrays(result: Reconstruction, kept: Array | slice, content: str) -> dict[str, Array]:
+    """The result's arrays for the `kept` bands, with its dyes stacked. A dye file gets no cubes."""
+    cubes = (
+        {} if content.startswith("dye") else {"cube": result.cube, "error_map": result.error_map}
+    )
+    arrays = {key: cube[kept] for key, cube in cubes.items() if cube is not None}
     for key in ("abundances", "abundance_errors", "spectra"):
         if by_name := getattr(result, key):
             stacked = np.stack([*by_name.values()])
