@@ -14,6 +14,7 @@ from spfti_torch.formats.own.checkpoints import NETWORKS
 from spfti_torch.formats.own.instruments import load_instrument
 from spfti_torch.formats.own.plans import load_plan
 from spfti_torch.formats.spectra.reading import read_dyes
+from spfti_torch.instrument.acquisition import Acquisition
 from spfti_torch.methods.aliasing import Zone
 from spfti_torch.methods.options import Options
 from spfti_torch.methods.table import DEFAULT_METHOD, check_installed, check_options, prepare
@@ -86,28 +87,27 @@ def options_of(
     return method, options
 
 
-def solve(job: Job, check: Check) -> tuple[Settings, Imported, Reconstruction]:
-    limits = job.limits
-    with opened(job.upload) as form:
-        settings = Settings.parse(form.values)
-        method, options = options_of(job, settings, form, check)
-        file, plan, wedge = form.one("file"), form.one("plan"), form.one("wavelength_table")
-        if file is None:
-            raise InputError("there is no file: send it as the body, or as the form field 'file'")
-        imported = load_measurements(
-            file.stream,
-            Setup.among(settings.model_dump()),
-            plan and load_plan(plan.stream, plan.name, min(limits.max_readings, MAX_ROWS)),
-            file.name,
-            limits.max_voxels,
-            limits.max_readings,
-            wedge and load_wedge_table(wedge.stream, wedge.name),
-        )
+def load_scan(form: Form, settings: Settings, limits: Limits) -> Imported:
+    file, plan, wedge = form.one("file"), form.one("plan"), form.one("wavelength_table")
+    if file is None:
+        raise InputError("there is no file: send it as the body, or as the form field 'file'")
+    return load_measurements(
+        file.stream,
+        Setup.among(settings.model_dump()),
+        plan and load_plan(plan.stream, plan.name, min(limits.max_readings, MAX_ROWS)),
+        file.name,
+        limits.max_voxels,
+        limits.max_readings,
+        wedge and load_wedge_table(wedge.stream, wedge.name),
+    )
+
+
+def solve(
+    scan: Acquisition, settings: Settings, method: str, options: dict[str, Any], check: Check
+) -> Reconstruction:
     check()
-    zone = Zone(imported.acquisition, check_options(method, options))
-    settings.shaping().bands(zone.wavelengths_nm)
-    result = prepare(method, **options)(imported.acquisition)
-    return settings, imported, result
+    settings.shaping().bands(Zone(scan, check_options(method, options)).wavelengths_nm)
+    return prepare(method, **options)(scan)
 
 
 def log_of(result: Reconstruction) -> dict[str, Any]:
@@ -115,7 +115,11 @@ def log_of(result: Reconstruction) -> dict[str, Any]:
 
 
 def reconstruct(job: Job, check: Check) -> Reply:
-    settings, imported, result = solve(job, check)
+    with opened(job.upload) as form:
+        settings = Settings.parse(form.values)
+        method, options = options_of(job, settings, form, check)
+        imported = load_scan(form, settings, job.limits)
+    result = solve(imported.acquisition, settings, method, options, check)
     imported.notes.extend(calibration_notes(result.diagnostics["calibration"]))
     formats = formats_for(content := settings.content or "cube")
     name = settings.format or next(iter(formats))

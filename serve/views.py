@@ -18,15 +18,17 @@ from spfti_torch.formats.cubes.provenance import wavelength_list
 from spfti_torch.formats.cubes.writing import CUBE_FORMATS, DYE_FORMATS
 from spfti_torch.formats.own.acquisitions import encode_acquisition
 from spfti_torch.instrument.acquisition import Acquisition
+from spfti_torch.instrument.movie import Movie
 from spfti_torch.methods.table import DEFAULT_METHOD, METHODS, is_installed
 from spfti_torch.readings.raw import Setup
 from spfti_torch.reconstruction import Reconstruction
 
 from .catalogue import Catalogue
-from .filming import film
-from .jobs import Job, Reply, log_of, solve
+from .filming import film, uploaded_movie
+from .jobs import Job, Reply, load_scan, log_of, options_of, solve
 from .limits import Limits
 from .settings import Settings
+from .uploads import opened
 from .worker import Check
 
 # Each example's title, and its arguments of `simulate`.
@@ -161,11 +163,15 @@ def _movie_view(key: Acquisition, whole: Reconstruction, maps: Stored, errors: A
 
 
 def view(job: Job, check: Check) -> Reply:
-    if (filmed := film(job, check)) is not None:
-        return _movie_view(*filmed)
-    _, imported, result = solve(job, check)
-    summary = result.summary() | {"notes": imported.notes}
-    about = {"summary": summary, "sampling": _sampling(imported.acquisition)}
+    with opened(job.upload) as form:
+        settings = Settings.parse(form.values)
+        method, options = options_of(job, settings, form, check)
+        loaded = uploaded_movie(form, job.limits) or load_scan(form, settings, job.limits)
+    if isinstance(loaded, Movie):
+        return _movie_view(*film(loaded, settings, method, options, job.limits, check))
+    result = solve(loaded.acquisition, settings, method, options, check)
+    summary = result.summary() | {"notes": loaded.notes}
+    about = {"summary": summary, "sampling": _sampling(loaded.acquisition)}
     return _view(result, about | {"calibration": sentences(result.diagnostics["calibration"])})
 
 
