@@ -7,7 +7,7 @@ from starlette.datastructures import Headers
 from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from .gate import Names
+from .gate import HostRules
 from .limits import Limits
 from .monitoring import Metrics
 from .replies import refuse
@@ -29,18 +29,18 @@ class Admission:
         metrics: Metrics,
         token: str | None,
         open_paths: Collection[str],
-        names: Names,
+        rules: HostRules,
     ) -> None:
         self._app, self._token, self._open_paths = app, token, open_paths
-        self._names = names
+        self._rules = rules
         self._places, self._taken = limits.places, 0
         metrics.places.set(self._places)
         metrics.places_taken.set_function(lambda: self._taken)
 
     def _refusal(self, scope: Scope) -> Response | None:
         headers = Headers(scope=scope)
-        if (fault := self._names.fault(headers)) is not None:
-            return refuse(403, fault)
+        if (reason := self._rules.refusal(headers)) is not None:
+            return refuse(403, reason)
         if self._token is not None and scope["path"] not in self._open_paths:
             scheme, _, offered = headers.get("authorization", "").partition(" ")
             matches = secrets.compare_digest(offered.strip().encode(), self._token.encode())

@@ -17,10 +17,10 @@ from spfti_torch.core.errors import InputError, check_choice
 from . import jobs, v2, views
 from .admission import RETRY_SECONDS, Admission
 from .catalogue import Catalogue, Listing
-from .description import reconstruct_operation, refusals
-from .gate import Names, Prefix
+from .gate import HostRules, Prefix
 from .limits import Limits
 from .monitoring import Monitor
+from .openapi import reconstruct_operation, refusals
 from .page_files import add_page_files
 from .pool import Pool
 from .replies import refuse
@@ -83,13 +83,13 @@ def _add_page(app: FastAPI, service: Service) -> list[str]:
 
 
 def create_app(
-    limits: Limits, pool: Pool, catalogue: Catalogue, token: str | None, names: Names
+    limits: Limits, pool: Pool, catalogue: Catalogue, token: str | None, rules: HostRules
 ) -> ASGIApp:
     # FastAPI's documentation pages are off, since they load scripts from other sites.
     app = FastAPI(title="spfti", version=__version__, docs_url=None, redoc_url=None)
-    app.servers += [{"url": names.prefix}] if names.prefix else []
+    app.servers += [{"url": rules.prefix}] if rules.prefix else []
     # A trailing-slash redirect would lose the proxy's prefix.
-    app.router.redirect_slashes = not names.prefix
+    app.router.redirect_slashes = not rules.prefix
     service = Service(limits, pool, catalogue)
     for kind in (InputError, HTTPException, ClientDisconnect, AbandonedError, WorkerError, OSError):
         app.add_exception_handler(kind, service.failed)
@@ -98,6 +98,6 @@ def create_app(
     _add_api(app, service, guarded)
     v2.add_routes(app, service, guarded)
     open_paths = ["/healthz", "/readyz", "/openapi.json", *v2.PROBES, *_add_page(app, service)]
-    admitted = Admission(app, limits, service.metrics, token, open_paths, names)
+    admitted = Admission(app, limits, service.metrics, token, open_paths, rules)
     paths = {r.path_format: r.path_regex for r in app.routes if isinstance(r, Route)}
-    return Prefix(Monitor(Transfer(admitted, limits), service.metrics, paths), names.prefix)
+    return Prefix(Monitor(Transfer(admitted, limits), service.metrics, paths), rules.prefix)

@@ -32,7 +32,7 @@ def _name(authority: str) -> str:
 
 
 @dataclass(frozen=True)
-class Names:
+class HostRules:
     """Host and origin rules. `allowed` are a proxy's names; `checks` the headers to verify."""
 
     allowed: frozenset[str] = frozenset()
@@ -52,7 +52,7 @@ class Names:
         checks = ("host", "origin") if names else () if token else checks
         return cls(frozenset(names.values()), checks, prefix)
 
-    def fault(self, headers: Headers) -> str | None:
+    def refusal(self, headers: Headers) -> str | None:
         """Return why the request's `Host` or `Origin` is rejected, or None if both pass."""
         host, origin = headers.get("host", "localhost"), headers.get("origin")
         if "host" in self.checks and not (is_loopback(_name(host)) or _name(host) in self.allowed):

@@ -14,7 +14,7 @@ from spfti_torch.calibration.report import sentences
 from spfti_torch.display.colours import true_colour
 from spfti_torch.workflows.watching import Status
 
-from .gate import Names
+from .gate import HostRules
 from .limits import Limits
 from .page_files import PAGE_HEADERS, add_page_files
 from .replies import refuse
@@ -64,9 +64,9 @@ class LivePage:
         self._latest = (self._latest[0] + 1, status)
 
     async def _guarded(self, scope: Scope, receive: Receive, send: Send) -> None:
-        fault = Names().fault(Headers(scope=scope))
+        reason = HostRules().refusal(Headers(scope=scope))
         # Cut the hint about --allow-host, which only `spfti serve` has.
-        await (self._app if fault is None else refuse(403, fault.partition(";")[0]))(
+        await (self._app if reason is None else refuse(403, reason.partition(";")[0]))(
             scope, receive, send
         )
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from spfti_torch.core.errors import InputError
 
 from .catalogue import Catalogue
-from .gate import Names, is_loopback
+from .gate import HostRules, is_loopback
 from .jobs import warm_up
 from .limits import Limits
 from .pool import Pool
@@ -58,7 +58,7 @@ def run(
 ) -> None:
     """Serve until SIGTERM or Ctrl-C, then finish the requests under way and return."""
     check_exposure(host, token, allow_anonymous)
-    names = Names.of(host, token, allowed_hosts, root_path)
+    rules = HostRules.of(host, token, allowed_hosts, root_path)
     catalogue = Catalogue(models)
     catalogue.check()
     with listen(host, port, limits) as listener, Pool(limits, warm_up) as pool:
@@ -72,7 +72,7 @@ def run(
         log.addHandler(logging.StreamHandler())
         log.setLevel(logging.INFO)
         log.propagate = False
-        app = create_app(limits, pool, catalogue, token, names)
+        app = create_app(limits, pool, catalogue, token, rules)
         server = uvicorn.Server(
             uvicorn.Config(
                 app, http=Connection, lifespan="off", ws="none", access_log=False, log_level="error"

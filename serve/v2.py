@@ -11,8 +11,8 @@ from spfti_torch import __version__
 from spfti_torch.core.errors import InputError
 from spfti_torch.methods.table import METHODS, check_installed
 
-from .description import infer_operation, refusals
 from .inference import OUTPUT, VERSION, Call, infer
+from .openapi import infer_operation, refusals
 from .replies import ProtocolRefusal, refuse
 from .scan_inputs import INPUTS
 from .service import Service

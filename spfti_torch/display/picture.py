@@ -43,6 +43,7 @@ def plot(
     """Draw a result as a Matplotlib figure, and write it to a .png, .pdf or .svg `path` if given.
 
     Args:
+        result (Reconstruction): What `reconstruct` returned.
         pixel_size_um: The size of a pixel in the sample, for a scale bar.
 
     >>> from spfti_torch import reconstruct, simulate, synthetic_cube

@@ -48,7 +48,7 @@ class Component:
 def as_given(request: Request, name: str) -> Component:
     """The component of a named dye with its spectrum as requested, not fitted to the cube."""
     spectrum = unit(request.known[name])
-    source = "catalogue" if name in request.sketches else "given"
+    source = "catalogue" if name in request.approximate else "given"
     return Component(name, source, spectrum, spectrum, spectrum, seen=False)
 
 
@@ -99,8 +99,8 @@ def _matched(
         angles = degrees(np.array([*request.known.values()]), blind)
         rows, cols = scipy.optimize.linear_sum_assignment(np.minimum(angles, _MATCH))
         names = [[*request.known][row] for row in rows[angles[rows, cols] < _MATCH]]
-        names.sort(key=lambda name: name in request.sketches)
-    exact = sum(name not in request.sketches for name in names)
+        names.sort(key=lambda name: name in request.approximate)
+    exact = sum(name not in request.approximate for name in names)
     known = np.vstack([none, *(request.known[name] for name in names)])
     result = separate(basis, scores, known[:exact], known[exact:], vibration)
     maps = np.linalg.pinv(basis @ result.spectra.T, 1e-6) @ scores
@@ -108,7 +108,7 @@ def _matched(
 
 
 def _components(result: Separated, names: list[str], request: Request) -> list[Component]:
-    sources = ["refined" if name in request.sketches else "given" for name in names]
+    sources = ["refined" if name in request.approximate else "given" for name in names]
     rest = len(result.spectra) - len(names)
     fields = [*names, *[None] * rest], sources + ["found"] * rest, *result
     return [Component(*each) for each in zip(*fields, strict=True)]

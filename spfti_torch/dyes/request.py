@@ -26,18 +26,19 @@ class Searched(dict[str, Array]):
 class Request:
     """The parsed option `dyes`. `known` holds spectra on the band grid, by name.
 
-    Those named in `sketches` are approximate. `unknown` is how many more dyes there are, or None if
-    that is to be found out. `searched` says that `known` is the outcome of an earlier `auto`.
+    `approximate` names those that were not measured, and are to be refined. `unknown` is how many
+    more dyes there are, or None if that is to be found out. `searched` says that `known` is the
+    outcome of an earlier `auto`.
     """
 
     known: dict[str, Array]
-    sketches: frozenset[str]
+    approximate: frozenset[str]
     unknown: int | None
     searched: bool = False
 
     @property
     def is_exact(self) -> bool:
-        return self.unknown == 0 and not self.sketches
+        return self.unknown == 0 and not self.approximate
 
 
 def unknown_count(word: str) -> int | None:
@@ -71,7 +72,7 @@ def read_request(dyes: Dyes, scan: Acquisition) -> Request:
         raise InputError("dyes: auto is given twice")
     grid = scan.shape[0], scan.interferogram, scan.opd_step_nm, scan.band_wavelengths_nm
     known: dict[str, Array] = {}
-    sketches: set[str] = set()
+    approximate: set[str] = set()
     for entry in (entry for entry in entries if not is_auto(entry)):
         if isinstance(entry, str | os.PathLike):
             entry = find_dyes(entry)
@@ -79,9 +80,9 @@ def read_request(dyes: Dyes, scan: Acquisition) -> Request:
             entry = [entry]
         known = by_name([*known.items(), *dye_spectra(entry, *grid).items()])
         if isinstance(entry, list):
-            sketches |= {dye.name for dye in entry if dye.approximate}
+            approximate |= {dye.name for dye in entry if dye.approximate}
     if known:
         check_distinct(known)
     return Request(
-        known, frozenset(sketches), counts[0] if counts else 0, isinstance(dyes, Searched)
+        known, frozenset(approximate), counts[0] if counts else 0, isinstance(dyes, Searched)
     )

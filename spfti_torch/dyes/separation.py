@@ -54,22 +54,22 @@ class Separated(NamedTuple):
 
 
 def separate(
-    basis: Array, scores: Array, exact: Array, sketches: Array, vibration: float | None = None
+    basis: Array, scores: Array, exact: Array, approximate: Array, vibration: float | None = None
 ) -> Separated:
     """Separate the cube `basis.T @ scores` into one dye for each orthonormal row of `basis`.
 
-    The spectra begin with `exact`, which stay as they are, and `sketches`, which are refined. Lines
-    may have a shoulder `vibration` bands from their peak, if that is given.
+    The spectra begin with `exact`, which stay as they are, and `approximate`, which are refined.
+    Lines may have a shoulder `vibration` bands from their peak, if that is given.
     """
     scores = scores[:, :: scores.shape[1] // _MOST_PIXELS | 1]
-    unknown = _purest(basis, np.vstack([exact, sketches]))
+    unknown = _purest(basis, np.vstack([exact, approximate]))
     if len(exact) == len(basis):
         return Separated(*[unit(exact)] * 3)
 
     def fitted(lines: Array, vibration: float | None) -> tuple[Array, Array]:
-        start = np.array([figures_of(spectrum) for spectrum in (*sketches, *lines)])
+        start = np.array([figures_of(spectrum) for spectrum in (*approximate, *lines)])
         expected, spread = start @ _TRAITS.T, np.tile(_SPREAD, (len(start), 1))
-        expected[len(sketches) :, 2:], spread[: len(sketches)] = _USUAL, _NAMED_SPREAD
+        expected[len(approximate) :, 2:], spread[: len(approximate)] = _USUAL, _NAMED_SPREAD
         spread[:, 0] *= np.exp(expected[:, 1])
         lines = _Fit(basis, scores, unit(exact) @ basis.T, expected, spread, vibration).best()
         return np.maximum(lines @ basis.T @ basis, 0), lines
@@ -77,7 +77,7 @@ def separate(
     spectra, lines = fitted(unknown, None)
     rivals = spectra
     if vibration is not None:
-        rivals, others = fitted(lines[len(sketches) :], vibration)
+        rivals, others = fitted(lines[len(approximate) :], vibration)
         plain = _NEARER * np.sum((spectra - lines) ** 2) + 1e-30
         shoulders = np.sum((rivals - others) ** 2) + 1e-30
         plain += _SHAPE_ERROR**2 * _tails_gained(spectra, rivals, vibration)

@@ -14,7 +14,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import InputError, LimitError
 from .matlab_tags import Field, check_tags, struct_fields
-from .npz import WIDEST_ITEM, open_npz, read_header, read_npy, reading
+from .npz import WIDEST_ITEM, as_input_error, open_npz, read_header, read_npy
 from .spectral_axis import NAME
 
 _MOST_ENTRIES, _LONGEST_TEXT = 10_000, 2**16
@@ -80,7 +80,7 @@ def open_container(stream: IO[bytes], name: str) -> Iterator[Container]:
     if kind is None:
         raise InputError(f"{name} is cut off, damaged or not a NumPy, MATLAB or HDF5 file")
     found = Container(kind, {}, {})
-    with reading(name, f"a whole {kind} file"):
+    with as_input_error(name, f"a whole {kind} file"):
         if kind == ".npy":
             header, stored = read_header(stream, name), stream.seek(0, os.SEEK_END)
             if header.dtype.itemsize > WIDEST_ITEM * (len(header.dtype.names or ()) or 1):

@@ -61,7 +61,7 @@ def source_name(source: Source) -> str:
 
 
 @contextmanager
-def reading(name: str, kind: str) -> Iterator[None]:
+def as_input_error(name: str, kind: str) -> Iterator[None]:
     """Turn any failure to open or parse a file into one `InputError` that names the file."""
     try:
         yield
@@ -80,7 +80,7 @@ def opened(source: Source) -> Iterator[IO[bytes]]:
         source.seek(0)
         yield source
         return
-    with reading(source_name(source), "a file"):
+    with as_input_error(source_name(source), "a file"):
         stream = Path(source).open("rb")  # noqa: SIM115 - errors of the body are not the file's
     with stream:
         if not stream.seekable():
@@ -154,5 +154,8 @@ class Archive:
 
 @contextmanager
 def open_npz(source: Source, name: str | None = None) -> Iterator[Archive]:
-    with reading(name or source_name(source), "an .npz file"), zipfile.ZipFile(source) as archive:
+    with (
+        as_input_error(name or source_name(source), "an .npz file"),
+        zipfile.ZipFile(source) as archive,
+    ):
         yield Archive(archive)

@@ -15,7 +15,7 @@ from ..formats.cubes.from_named_arrays import cube_names
 from ..formats.cubes.provenance import read_provenance
 from ..formats.cubes.readers import SUFFIXES, read_stack
 from ..formats.named_arrays import container_kind, open_container
-from ..formats.npz import open_npz, opened, reading
+from ..formats.npz import as_input_error, open_npz, opened
 from ..formats.own import acquisitions, plans
 from ..formats.own.checkpoints import GRAPH, WEIGHTS, describe
 from ..formats.own.instruments import load_instrument
@@ -137,7 +137,7 @@ def _cube(path: Path, variable: str | None = None) -> Facts:
 def _preview(path: Path) -> Facts:
     from PIL import PngImagePlugin
 
-    with reading(str(path), "a PNG file"), PngImagePlugin.PngImageFile(path) as image:
+    with as_input_error(str(path), "a PNG file"), PngImagePlugin.PngImageFile(path) as image:
         about = read_provenance(image.info.get("spfti"), str(path))
         return {"kind": "preview" if about else "image", "shape": image.size[::-1]} | about
 

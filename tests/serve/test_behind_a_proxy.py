@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from processes import PATIENCE, wait_for
 from services import encoded, serving
-from spfti_torch.serve.gate import Names
+from spfti_torch.serve.gate import HostRules
 from spfti_torch.serve.header import diagnostics
 from starlette.datastructures import Headers
 
@@ -122,12 +122,12 @@ def test_host_and_origin(service, headers, status):
 
 def test_beyond_loopback_any_name_works_as_before():
     foreign = Headers({"Host": "pc7", "Origin": "http://elsewhere"})
-    assert Names.of("0.0.0.0", "token", (), "").fault(foreign) is None
-    assert Names.of("127.0.0.1", "secret", (), "").fault(foreign) is None
-    assert Names.of("0.0.0.0", None, (), "").fault(Headers({"Host": "pc7"})) is None
-    assert "elsewhere" in Names.of("0.0.0.0", None, (), "").fault(foreign)
+    assert HostRules.of("0.0.0.0", "token", (), "").refusal(foreign) is None
+    assert HostRules.of("127.0.0.1", "secret", (), "").refusal(foreign) is None
+    assert HostRules.of("0.0.0.0", None, (), "").refusal(Headers({"Host": "pc7"})) is None
+    assert "elsewhere" in HostRules.of("0.0.0.0", None, (), "").refusal(foreign)
     with pytest.raises(InputError, match="root-path"):
-        Names.of("localhost", None, (), "/a/../b")
+        HostRules.of("localhost", None, (), "/a/../b")
 
 
 def test_the_prefix_is_optional_and_the_probes_take_head(service):

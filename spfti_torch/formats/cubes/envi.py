@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.errors import InputError, LimitError
-from ..npz import reading
+from ..npz import as_input_error
 from ..spectral_axis import as_nanometres, is_spectral_unit, unit_notes
 from ..text import decode
 from .image_stack import Stack, check_size
@@ -69,7 +69,7 @@ def _numbers(fields: Fields, key: str, count: int, header: Path) -> Array:
 def read_envi(path: Path) -> Stack:
     if (header := header_of(path)) is None:
         raise InputError(f"{path} needs its ENVI header {path.stem}.hdr beside it")
-    with reading(str(path), "an ENVI cube"):
+    with as_input_error(str(path), "an ENVI cube"):
         fields = _fields(header)
         data = path if path != header else _sibling(path, (*DATA_SUFFIXES, "", ".bin", ".cube"))
         array, notes = _stored(fields, header, data)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.errors import InputError
-from ..npz import reading
+from ..npz import as_input_error
 from ..spectral_axis import as_nanometres
 from .image_stack import Stack, check_size, image_number
 
@@ -201,7 +201,7 @@ def read_microscope(path: Path, variable: str | None) -> Stack:
             "microscopes' readers with pip install '.[microscopes]' in the project's folder"
         ) from None
     kind = f"a {path.suffix[1:].upper()} file"
-    with reading(str(path), kind), warnings.catch_warnings(action="ignore"):
+    with as_input_error(str(path), kind), warnings.catch_warnings(action="ignore"):
         try:
             return read(library, path, variable)
         except (AttributeError, NameError) as error:  # The readers raise these on missing metadata.

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.errors import InputError
-from ..npz import reading
+from ..npz import as_input_error
 from ..spectral_axis import as_nanometres
 from .image_stack import Stack, check_size, image_number
 from .provenance import read_provenance
@@ -21,7 +21,10 @@ def read_tiff(path: Path, variable: str | None) -> Stack:
 
     # tifffile only logs a file's faults, and fills missing data with zeros.
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
-    with reading(str(path), "a TIFF file"), tifffile.TiffFile(path, _multifile=False) as file:
+    with (
+        as_input_error(str(path), "a TIFF file"),
+        tifffile.TiffFile(path, _multifile=False) as file,
+    ):
         file.filehandle.seek(file.pages.next_page_offset or 0)
         if any(file.filehandle.read(file.tiff.offsetsize)):
             raise InputError(f"{path} is cut off: it points to images that it does not hold")

@@ -13,7 +13,7 @@ from typing import IO, Any
 from xml.parsers import expat
 
 from ...core.errors import InputError, LimitError
-from ..npz import reading
+from ..npz import as_input_error
 
 # A workbook's XML is many times the size of the same table as text, and is slow to parse.
 _XML_PER_BYTE, _MOST_XML_BYTES, _MOST_COLUMNS = 4, 2**29, 4097
@@ -85,7 +85,7 @@ def workbook_text(stream: IO[bytes], name: str, most_rows: int, most_bytes: int)
     most = min(most, _MOST_PACKING * size + _SMALL_BYTES)
     sheets: dict[str, list[str]] = {}
     with (
-        reading(name, "an Excel workbook"),
+        as_input_error(name, "an Excel workbook"),
         warnings.catch_warnings(action="ignore"),
         _CheckedArchive(stream, name, size) as archive,
     ):

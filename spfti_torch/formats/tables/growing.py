@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from ...core.errors import InputError, LimitError
-from ..npz import reading
+from ..npz import as_input_error
 from ..text import whole_lines, wide_encoding
 from .reading import MAX_TEXT_BYTES, is_plain_text
 
@@ -40,7 +40,7 @@ class GrowingFile:
 
     def poll(self, thorough: bool = False) -> None:
         """Read what is new. `thorough` also finds a change in the middle of the old lines."""
-        with reading(str(self.path), "a file"):
+        with as_input_error(str(self.path), "a file"):
             try:
                 if self.path.exists() and not self.path.is_file():
                     raise InputError(f"cannot follow {self.path}: it is not a regular file")

@@ -12,7 +12,7 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.errors import InputError, LimitError
 from ..named_arrays import container_kind, is_workbook
-from ..npz import read_header, reading
+from ..npz import as_input_error, read_header
 from ..text import decode
 from .delimited import IsHeader
 from .numerals import LARGEST
@@ -97,7 +97,7 @@ def _of_tdms(stream: IO[bytes], name: str, choose: Choice) -> Pieces:
 
 
 def _of_npy(stream: IO[bytes], name: str, choose: Choice) -> Pieces:
-    with reading(name, "a .npy file"):
+    with as_input_error(name, "a .npy file"):
         shape, dtype, fortran = read_header(stream, name)
     names = [*dtype.names] if dtype.names else None
     kinds = {dtype[key].kind for key in names} if names else {dtype.kind}

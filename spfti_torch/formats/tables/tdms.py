@@ -6,7 +6,7 @@ from importlib import import_module
 from typing import IO, Any
 
 from ...core.errors import InputError
-from ..npz import reading
+from ..npz import as_input_error
 
 
 def is_tdms(stream: IO[bytes]) -> bool:
@@ -26,7 +26,7 @@ def open_tdms(stream: IO[bytes], name: str) -> Iterator[dict[str, Any]]:
             "in the project's folder"
         ) from None
     try:
-        with reading(name, "a TDMS file"), library.TdmsFile.open(stream) as file:
+        with as_input_error(name, "a TDMS file"), library.TdmsFile.open(stream) as file:
             if file.file_status.incomplete_final_segment:
                 raise InputError(f"{name} is cut off: its last segment is not whole")
             found = [c for group in file.groups() for c in group.channels() if len(c)]
