@@ -139,3 +139,21 @@ def test_complex_readings(text):
 def test_too_many_rows_are_refused():
     with pytest.raises(InputError, match="past the limit of 3 rows"):
         load_measurements(io.BytesIO(CLEAN.encode()), Setup(bands=4, side=4), max_readings=3)
+
+
+def sweep(start, delimiter):
+    rows = "".join(f"{n},{n % 3 + 0.5}\n" for n in range(-1, 4))
+    stream = io.BytesIO(f"{start}\n{rows}".replace(",", delimiter).encode())
+    return load_measurements(stream, Setup(bands=4, side=1), name="t.csv").acquisition
+
+
+@pytest.mark.parametrize("delimiter", [",", "\t", " "])
+@pytest.mark.parametrize("start", ["-2,", "-2", "-2,OVLD", "-3,\n-2,"])
+def test_a_first_row_without_its_reading_is_not_taken_for_a_title(start, delimiter):
+    with pytest.raises(InputError, match="line 1: column 2 is"):
+        sweep(start, delimiter)
+
+
+@pytest.mark.parametrize("title", ["2026", "5,", "0,", "-2,nm"])
+def test_a_number_that_is_out_of_step_or_has_a_unit_stays_a_title(title):
+    assert sweep(title, ",").opd.tolist() == [-1, 0, 1, 2, 3]

@@ -102,6 +102,16 @@ def _hides_a_row(cells: list[str], below: list[str], under_header: bool) -> bool
     return decimals[0] > 2 and decimals[0] in decimals[1:]
 
 
+def _is_in_step(cells: list[str], below: list[list[str]]) -> bool:
+    """Whether the cells start with the number that is one step before the two rows `below`."""
+    try:
+        own, first, second = (float(row[0].replace(",", ".")) for row in (cells, *below))
+    except ValueError:
+        return False
+    fits = len(cells) <= len(below[0]) and not _are_units(cells[1:])
+    return fits and abs(own - 2 * first + second) < abs(second - first) / 2
+
+
 def _are_units(cells: list[str]) -> bool:
     """Whether most of the cells are units. Not all need be, since some units are unknown here."""
     known = [
@@ -149,21 +159,7 @@ class TextTable:
             self._first = next((at for at in counts if at > self._first), self._first)
         self.names, header_at = self._find_header(is_header)
         self._header = self._lines[header_at] if self.names else None
-        if self.names:  # A mistyped first row must be refused, not taken for a title.
-            for at, line in sample:
-                cells = _split(line, self._delimiter)
-                if header_at < at < self._first and (
-                    is_number(cells[0]) or self._is_time(cells[0])
-                ):
-                    self._first = at
-        for at, line in reversed(
-            [row for row in sample if header_at - (not self.names) < row[0] < self._first]
-        ):
-            cells, below = (_split(x, self._delimiter) for x in (line, self._lines[self._first]))
-            under_header = bool(self.names) and at == header_at + 1
-            if not (_is_spoilt(cells) or _hides_a_row(cells, below, under_header)):
-                break
-            self._first = at
+        self._keep_spoilt_rows([*counts], header_at)
         self._drop_footer(any_footer)
         first_row = self._lines[self._first].split()
         if (
@@ -187,6 +183,22 @@ class TextTable:
 
     def _is_time(self, cell: str) -> bool:
         return self._has_clocks and is_clock(cell)
+
+    def _keep_spoilt_rows(self, content: list[int], header_at: int) -> None:
+        """Move the first row up over mistyped rows, which must be refused, not taken for titles."""
+        for n in reversed(range(content.index(self._first))):
+            if self.names and content[n] <= header_at:
+                break
+            cells, *below = (_split(self._lines[at], self._delimiter) for at in content[n : n + 3])
+            under_header = bool(self.names) and content[n] == header_at + 1
+            starts_as_row = self.names and (is_number(cells[0]) or self._is_time(cells[0]))
+            like_next_row = content[n + 1] == self._first and (
+                _is_spoilt(cells)
+                or _hides_a_row(cells, below[0], under_header)
+                or _is_in_step(cells, below)
+            )
+            if starts_as_row or like_next_row:
+                self._first = content[n]
 
     def _drop_footer(self, any_footer: bool) -> None:
         while len(self._lines) > self._first + 1:
