@@ -11,7 +11,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import InputError, LimitError
 from ..instrument.acquisition import Acquisition
-from .spectra import MAX_DYES, Dyes, dye_spectra, entries_of, find_dyes, is_auto
+from .spectra import Dyes, by_name, dye_spectra, entries_of, find_dyes, is_auto
 from .unmixing import check_distinct
 
 # More than this many cannot be separated blindly in reasonable time, or with any confidence.
@@ -26,18 +26,19 @@ class Searched(dict[str, Array]):
 class Request:
     """The parsed option `dyes`. `known` holds spectra on the band grid, by name.
 
-    Those named in `sketches` are approximate. `unknown` is how many more dyes there are, or None if
-    that is to be found out. `searched` says that `known` is the outcome of an earlier `auto`.
+    `approximate` names those that were not measured, and are to be refined. `unknown` is how many
+    more dyes there are, or None if that is to be found out. `searched` says that `known` is the
+    outcome of an earlier `auto`.
     """
 
     known: dict[str, Array]
-    sketches: frozenset[str]
+    approximate: frozenset[str]
     unknown: int | None
     searched: bool = False
 
     @property
     def is_exact(self) -> bool:
-        return self.unknown == 0 and not self.sketches
+        return self.unknown == 0 and not self.approximate
 
 
 def unknown_count(word: str) -> int | None:
@@ -64,28 +65,24 @@ def read_request(dyes: Dyes, scan: Acquisition) -> Request:
     if scan.shape[0] == 1:
         raise InputError("a plain image has no spectra to tell dyes by, so leave out dyes")
     entries: list[Any] = [dyes] if isinstance(dyes, Mapping | np.ndarray) else entries_of(dyes)
+    if not entries:
+        raise InputError("dyes is empty")
     counts = [unknown_count(str(entry)) for entry in entries if is_auto(entry)]
     if len(counts) > 1:
         raise InputError("dyes: auto is given twice")
-    if not entries:
-        raise InputError("dyes is empty")
     grid = scan.shape[0], scan.interferogram, scan.opd_step_nm, scan.band_wavelengths_nm
     known: dict[str, Array] = {}
-    sketches: set[str] = set()
+    approximate: set[str] = set()
     for entry in (entry for entry in entries if not is_auto(entry)):
         if isinstance(entry, str | os.PathLike):
             entry = find_dyes(entry)
         elif not (isinstance(entry, Mapping) or entry is dyes):
             entry = [entry]
-        spectra = dye_spectra(entry, *grid)
+        known = by_name([*known.items(), *dye_spectra(entry, *grid).items()])
         if isinstance(entry, list):
-            sketches |= {dye.name for dye in entry if dye.approximate}
-        for name in spectra.keys() & known.keys():
-            raise InputError(f"dyes: {name} is given twice")
-        if len(known := known | spectra) > MAX_DYES:
-            raise LimitError(f"dyes is past the limit of {MAX_DYES} entries")
+            approximate |= {dye.name for dye in entry if dye.approximate}
     if known:
         check_distinct(known)
     return Request(
-        known, frozenset(sketches), counts[0] if counts else 0, isinstance(dyes, Searched)
+        known, frozenset(approximate), counts[0] if counts else 0, isinstance(dyes, Searched)
     )
