@@ -111,7 +111,7 @@ def command(
 
         watch = Watch(source, setup, schedule, wedge, earlier, target_rsnr, show)
         with _ending_on_ctrl_c(watch):
-            watch.tell()
+            watch.update()
             say(f"watching {source} on {page.url} (Ctrl-C ends with what is there)")
             conversion = FileReconstruction(
                 DEFAULT_METHOD, chosen, setup, plan, wavelength_table, shaping

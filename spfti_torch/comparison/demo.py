@@ -16,7 +16,7 @@ from ..display.wording import dye_lines, headline
 from ..formats.own.acquisitions import save_acquisition
 from ..methods.table import DEFAULT_METHOD, USUAL_METHODS, prepare, prepare_with_calibration
 from ..simulation.instrument import simulate
-from .excerpts import choose_view, take_sample
+from .excerpts import choose_view, take_excerpt
 from .figures import side_by_side_figure
 from .metrics import MEASURES, score
 from .tables import Table
@@ -48,14 +48,14 @@ def run_demo(
         say(line)
     for message in best.warnings:
         say(f"warning: {message}")
-    view, samples, rsnrs, rows = choose_view(cube), {}, {}, []
+    view, excerpts, rsnrs, rows = choose_view(cube), {}, {}, []
     for name in USUAL_METHODS:
         result = best
         if name != DEFAULT_METHOD:
             say(f"reconstructing the calibrated readings by {name}")
             result = prepare(name, calibrate="off")(calibrated.acquisition)
         scores = score(cube, result.cube) | {"seconds": result.seconds}
-        samples[name], rsnrs[name] = take_sample(cube, result.cube, view), scores["rsnr_db"]
+        excerpts[name], rsnrs[name] = take_excerpt(cube, result.cube, view), scores["rsnr_db"]
         rows.append([name, *(f"{scores[key]:{style}}" for key, (_, style) in MEASURES.items())])
     say(f"the time of {DEFAULT_METHOD} includes calibration and finding the dyes")
 
@@ -63,7 +63,7 @@ def run_demo(
     with atomic_path(folder / TRUTH) as partial:
         np.save(partial, cube)
     title = f"Generated cells at {conditions(ratio, snr)}"
-    figure = side_by_side_figure(cube, view, samples, rsnrs, title, acquisition.wavelengths_nm)
+    figure = side_by_side_figure(cube, view, excerpts, rsnrs, title, acquisition.wavelengths_nm)
     save_figure(figure, folder / Path(FIGURE).stem, ["png"])
     plot(best, folder / DYES)
     return Table(["Method", *(label for label, _ in MEASURES.values())], rows)

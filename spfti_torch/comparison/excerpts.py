@@ -14,7 +14,7 @@ class View(NamedTuple):
     pixel: tuple[int, int]
 
 
-class Sample(NamedTuple):
+class Excerpt(NamedTuple):
     """An estimate's excerpt. `error` is each pixel's error norm over the largest true norm."""
 
     images: Array
@@ -30,8 +30,8 @@ def choose_view(truth: Array) -> View:
     return View(tuple(bands.tolist()), divmod(int(size.sum(axis=0).argmax()), truth.shape[1]))
 
 
-def take_sample(truth: Array, estimate: Array, view: View) -> Sample:
+def take_excerpt(truth: Array, estimate: Array, view: View) -> Excerpt:
     exact = truth.astype(np.float64)
     error = np.linalg.norm(estimate - exact, axis=0) / np.linalg.norm(exact, axis=0).max()
     row, col = view.pixel
-    return Sample(estimate[list(view.bands)], estimate[:, row, col].copy(), error)
+    return Excerpt(estimate[list(view.bands)], estimate[:, row, col].copy(), error)

@@ -20,7 +20,7 @@ from ..display.plotting import (
     spectral_axis,
     styled,
 )
-from .excerpts import Sample, View, take_sample
+from .excerpts import Excerpt, View, take_excerpt
 from .metrics import MEASURES
 from .scans import FULL
 from .summary import Curve, Curves
@@ -108,38 +108,38 @@ def draw_band(ax: Axes, image: Array, truth: Array) -> None:
 def side_by_side_figure(
     truth: Array,
     view: View,
-    samples: Mapping[str, Sample],
+    excerpts: Mapping[str, Excerpt],
     rsnrs: Mapping[str, float],
     title: str,
     wavelengths_nm: Array | None,
 ) -> Figure:
     """Plot bands, an error map and one pixel's spectrum, for the truth and for each method."""
-    exact = take_sample(truth, truth, view)
+    exact = take_excerpt(truth, truth, view)
     columns = [("Truth", exact)]
-    for name, sample in samples.items():
-        columns.append((f"{textwrap.fill(name, 24)}\n{rsnrs[name]:.1f} dB", sample))
+    for name, excerpt in excerpts.items():
+        columns.append((f"{textwrap.fill(name, 24)}\n{rsnrs[name]:.1f} dB", excerpt))
     count = len(view.bands)
     figure = Figure((1.75 * len(columns) + 1.2, 1.7 * (count + 2) + 0.95))
     axes = figure.subplots(count + 2, len(columns), squeeze=False)
-    worst = max(sample.error.max() for _, sample in columns) or 1
+    worst = max(excerpt.error.max() for _, excerpt in columns) or 1
     shown = lit_bands(np.abs(exact.spectrum))
     figure.suptitle(title)
     # Rows of bands run from short wavelengths to long, as the spectra do.
     order = slice(None, None, 1 if wavelengths_nm is None else -1)
 
-    for index, ((name, sample), column) in enumerate(zip(columns, axes.T, strict=True)):
+    for index, ((name, excerpt), column) in enumerate(zip(columns, axes.T, strict=True)):
         column[0].set_title(name)
         for ax, image, true_image in zip(
-            column, sample.images[order], exact.images[order], strict=False
+            column, excerpt.images[order], exact.images[order], strict=False
         ):
             draw_band(ax, image, true_image)
-        errors = column[-2].imshow(100 * sample.error, cmap="magma", vmin=0, vmax=100 * worst)
+        errors = column[-2].imshow(100 * excerpt.error, cmap="magma", vmin=0, vmax=100 * worst)
         column[-2].set(xticks=[], yticks=[])
         spectrum = column[-1]
         across = spectral_axis(spectrum, shown, wavelengths_nm)
         spectrum.fill_between(across, exact.spectrum[shown], color="0.82", lw=0)
         colour = pen(index - 1)["color"] if index else "black"
-        spectrum.plot(across, sample.spectrum[shown], color=colour)
+        spectrum.plot(across, excerpt.spectrum[shown], color=colour)
         if index:
             spectrum.sharey(axes[-1, 0])
             spectrum.tick_params(labelleft=False)

@@ -1,6 +1,6 @@
 """The on-disk log of a comparison's finished cases, from which a killed run resumes.
 
-`state/` holds the settings, one line of JSON per outcome, and the samples that the figures show.
+`state/` holds the settings, one line of JSON per outcome, and the excerpts that the figures show.
 """
 
 import hashlib
@@ -19,13 +19,13 @@ from ..core.atomic import atomic_path, write_bytes
 from ..core.errors import InputError, check_version
 from ..formats.npz import open_npz
 from .contenders import FUNCTION
-from .excerpts import Sample
+from .excerpts import Excerpt
 from .experiment import Case
 from .trial import Outcome
 
 FORMAT_VERSION = 1
 _OUTPUTS = ("results.csv", "summary.csv", "frames.csv", "report.html", "state/outcomes.jsonl")
-_MAX_SAMPLE_BYTES = 2**26
+_MAX_EXCERPT_BYTES = 2**26
 
 
 class Journal:
@@ -49,24 +49,24 @@ class Journal:
         # A kill in the middle of a write leaves half a line.
         os.truncate(self._path, self._path.stat().st_size - len(torn))
 
-    def record(self, outcome: Outcome, sample: Sample | None) -> None:
-        if sample is not None:
-            with atomic_path(self._sample_path(outcome.case)) as partial:
-                np.savez(partial, **sample._asdict())
+    def record(self, outcome: Outcome, excerpt: Excerpt | None) -> None:
+        if excerpt is not None:
+            with atomic_path(self._excerpt_path(outcome.case)) as partial:
+                np.savez(partial, **excerpt._asdict())
         with self._path.open("ab") as stream:
             stream.write(json.dumps(asdict(outcome)).encode() + b"\n")
             stream.flush()
             os.fsync(stream.fileno())
         self.outcomes[outcome.case] = outcome
 
-    def sample(self, case: Case) -> Sample | None:
-        path = self._sample_path(case)
+    def excerpt(self, case: Case) -> Excerpt | None:
+        path = self._excerpt_path(case)
         if not path.is_file():
             return None
         with open_npz(path) as archive:
-            return Sample(*(archive.read(name, _MAX_SAMPLE_BYTES) for name in Sample._fields))
+            return Excerpt(*(archive.read(name, _MAX_EXCERPT_BYTES) for name in Excerpt._fields))
 
-    def _sample_path(self, case: Case) -> Path:
+    def _excerpt_path(self, case: Case) -> Path:
         return self._state / f"{hashlib.sha256(json.dumps(case).encode()).hexdigest()[:16]}.npz"
 
 

@@ -21,7 +21,7 @@ from ..reconstruction import Reconstruction
 from ..sampling.plans import plan_rows
 from ..simulation.ideal import noise_sigma
 from .contenders import Builtin
-from .excerpts import Sample, take_sample
+from .excerpts import Excerpt, take_excerpt
 from .footage import POOLED, Footage
 from .metrics import score
 from .scans import Scan
@@ -33,12 +33,12 @@ _BLOCK = 100
 _MOST_WARNINGS = 3
 
 
-def run_movie_job(job: Job) -> tuple[Outcome, Sample | None]:
+def run_movie_job(job: Job) -> tuple[Outcome, Excerpt | None]:
     """Run one movie case. Metrics are means over the frames, and a failed frame fails the case."""
     assert job.footage is not None
     take = (_Pooled if job.case.density == POOLED else _FrameByFrame)(job, job.footage)
     filming, totals, rsnrs = job.footage.filming, dict[str, float](), list[float]()
-    sample, status, messages = None, "ok", dict[str, int]()
+    excerpt, status, messages = None, "ok", dict[str, int]()
     try:
         results = take.results()
         for number, (truth, result) in enumerate(zip(job.footage, results, strict=True)):
@@ -54,7 +54,7 @@ def run_movie_job(job: Job) -> tuple[Outcome, Sample | None]:
                 totals = {name: totals.get(name, 0) + value for name, value in scores.items()}
                 rsnrs.append(scores["rsnr_db"])
             if job.view and number == filming.shown_frame:
-                sample = take_sample(truth, result.cube, job.view)
+                excerpt = take_excerpt(truth, result.cube, job.view)
     except Exception as error:  # noqa: BLE001 - whatever a method raises is its result
         cause = f"after {len(rsnrs)} of {filming.frames} frames: {cause_of(error)}"
         return replace(take.outcome(), status="failed", message=cause), None
@@ -68,7 +68,7 @@ def run_movie_job(job: Job) -> tuple[Outcome, Sample | None]:
         frame_rsnr_db=tuple(rsnrs),
         **{name: total / filming.frames for name, total in totals.items()},  # type: ignore[arg-type]
     )
-    return outcome, sample
+    return outcome, excerpt
 
 
 def frame_seed(seed: int, frame: int) -> int:

@@ -139,11 +139,11 @@ def _add_paper(page: Page, experiment: Experiment, curves: Curves, cube: str, st
 
 def _add_images(page: Page, experiment: Experiment, journal: Journal, cube: str, stem: str) -> None:
     cases = {_column(case): case for case in experiment.shown(cube)}
-    samples = {name: sample for name, case in cases.items() if (sample := journal.sample(case))}
-    if not samples:
+    excerpts = {name: found for name, case in cases.items() if (found := journal.excerpt(case))}
+    if not excerpts:
         return
     last, truth = [*cases.values()][-1], experiment.cubes[cube]
-    rows = {name: journal.outcomes[cases[name]] for name in samples}
+    rows = {name: journal.outcomes[cases[name]] for name in excerpts}
     rsnrs = {name: row.rsnr_db for name, row in rows.items()}
     title = f"Density {last.density}, {conditions(last.ratio, last.snr_db)}"
     if experiment.filming is not None:
@@ -155,7 +155,7 @@ def _add_images(page: Page, experiment: Experiment, journal: Journal, cube: str,
         side_by_side_figure(
             truth,
             experiment.views[cube],
-            samples,
+            excerpts,
             rsnrs,
             title,
             experiment.wavelengths_nm(cube),

@@ -164,8 +164,8 @@ def _complete(
     progress(len(done), len(cases))
     due, run = 0.0, run_job if experiment.filming is None else run_movie_job
     try:
-        for _, (outcome, sample) in run_tasks(run, jobs, scheduler):
-            journal.record(outcome, sample)
+        for _, (outcome, excerpt) in run_tasks(run, jobs, scheduler):
+            journal.record(outcome, excerpt)
             if (now := time.monotonic()) >= due:
                 publish()
                 # Each write redoes the whole table, so limit writing to about 5% of the time.

@@ -13,7 +13,7 @@ from ..planning.dose import all_on_exposures
 from ..reconstruction import Reconstruction
 from ..sampling.densities import TWO_PASSES
 from .contenders import Contender
-from .excerpts import Sample, View, take_sample
+from .excerpts import Excerpt, View, take_excerpt
 from .experiment import Case, Experiment
 from .exposure import gain_db
 from .footage import POOLED, Footage
@@ -68,7 +68,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Job:
-    """A worker's inputs for one case. With a `view`, it also returns a `Sample` for figures."""
+    """A worker's inputs for one case. With a `view`, it also returns an `Excerpt` for figures."""
 
     case: Case
     scan: Scan = field(repr=False)
@@ -119,7 +119,7 @@ def _acquire(scan: Scan, limit: str | None, dose: float | None) -> tuple[Scan, f
     return scan, light, scan.measure()
 
 
-def run_job(job: Job) -> tuple[Outcome, Sample | None]:
+def run_job(job: Job) -> tuple[Outcome, Excerpt | None]:
     """Run one case. A method that raises gives a failed outcome; a load error ends the run."""
     scan, light, acquisition = _acquire(job.scan, job.fixed_exposure, job.dose)
     truth, photons = scan.cube, scan.bench.photons
@@ -146,7 +146,7 @@ def run_job(job: Job) -> tuple[Outcome, Sample | None]:
         message=one_line(" ".join(result.warnings)),
         **score(truth, result.cube),  # type: ignore[arg-type]
     )
-    return outcome, job.view and take_sample(truth, result.cube, job.view)
+    return outcome, job.view and take_excerpt(truth, result.cube, job.view)
 
 
 def check_weights(job: Job, used: str | None) -> None:

@@ -21,8 +21,8 @@ from ..instrument.movie import check_frame_count, check_key
 from ..instrument.visits import Stops, Visits
 from ..methods.movie.key import NO_FIT, lasting_bench
 from ..sampling.densities import Drawn
-from ..sampling.frames import MOST_STOPS, Sample, frame_slots
-from ..sampling.plans import Plan, joined, plan_rows, scheduled, within
+from ..sampling.frames import MOST_STOPS, SampleModel, frame_slots
+from ..sampling.plans import Plan, fit_to_budget, joined, plan_rows, scheduled
 from .next_pass import fit_for_planning, scan_length, slot_shares, stage_range, zpd_index
 
 # A frame needs this many readings for each of its stops.
@@ -84,7 +84,7 @@ def plan_frames(
         )
         return [scheduled(each, bench, length) for each in drawn]
 
-    first = within(budget, lambda count: plans_of(count, 1)[0])
+    first = fit_to_budget(budget, lambda count: plans_of(count, 1)[0])
     plan = joined(plans_of(int(np.sum(~first.reference)), frames))
     return replace(plan, opd=plan.opd + zpd_index(scan), detector=scan.detector, after=len(scan))
 
@@ -104,7 +104,7 @@ def check_frames(frames: int, ratio: float, stops: int | None, opd_count: int, s
     return rows
 
 
-def _sample(scan: Acquisition) -> Sample:
+def _sample(scan: Acquisition) -> SampleModel:
     """Fit the key scan, and model its spectra's readings at each stop on one side of ZPD."""
     low, high = stage_range(scan)
     calibrated = calibrate(scan)
@@ -126,7 +126,7 @@ def _sample(scan: Acquisition) -> Sample:
     leftover = subspace.leftover[:, np.abs(opd).clip(max=bands - 1)] / 2
     needed = np.sum(np.linalg.svdvals(root @ found.last.mean) ** 2 > found.error)
     prior = root @ subspace.prior @ root
-    return Sample(opd, table, prior, leftover / sigma**2, others, max(int(needed), 1))
+    return SampleModel(opd, table, prior, leftover / sigma**2, others, max(int(needed), 1))
 
 
 def _lines(light: Array) -> Array:

@@ -11,13 +11,13 @@ from ..core.arrays import Array, Indices
 from ..core.errors import InputError, check_integer
 from ..core.folding import opd_taps
 from ..core.noise import NOISE_RANGE, find_noise, fold_by_precision
-from ..core.subbands import pattern_levels, pattern_order
+from ..core.subbands import pattern_levels, pattern_places
 from ..core.threads import one_blas_thread
 from ..instrument.acquisition import Acquisition
 from ..methods.lowrank.estimate import Estimate, estimate
 from ..sampling import designed, greedy
 from ..sampling.densities import Drawn
-from ..sampling.plans import Plan, plan_rows, scheduled, within
+from ..sampling.plans import Plan, fit_to_budget, plan_rows, scheduled
 from ..subspace.slots import Slots
 
 # Of a further pass, this share looks for what the earlier ones missed: more dyes, finer spectra.
@@ -59,7 +59,7 @@ def plan_after(scan: Acquisition, ratio: float, seed: int = 0, order: str | None
         return scheduled(drawn, instrument, length)
 
     with one_blas_thread():
-        plan = within(budget, plan_of)
+        plan = fit_to_budget(budget, plan_of)
     return replace(plan, opd=plan.opd + zpd_index(scan), after=len(scan))
 
 
@@ -111,7 +111,7 @@ def fit_for_planning(ideal: Acquisition) -> tuple[Slots, Estimate, float] | None
     return slots, found, float(np.clip(noise.rms / scale, *NOISE_RANGE))
 
 
-def _belief(scan: Acquisition, stops: int) -> greedy.FramePosterior | None:
+def _belief(scan: Acquisition, stops: int) -> greedy.Belief | None:
     """The Gaussian model for the greedy design, or None if the sample is not low-rank."""
     if (fit := fit_for_planning(calibrate(scan).acquisition)) is None:
         return None
@@ -124,10 +124,10 @@ def _belief(scan: Acquisition, stops: int) -> greedy.FramePosterior | None:
     k = np.arange(slots.bands)
     (tap,) = opd_taps(k, slots.bands, "real")
     step = tap.gain**2 * (k < stops) / sigma**2
-    return greedy.FramePosterior(
+    return greedy.Belief(
         spectra=subspace.spectra.folded,
         precision=power(subspace.prior, -1)[level] / strength[:, None, None],
         leftover=subspace.leftover[level],
-        weight=slots.table(slots.weight).toarray()[np.argsort(pattern_order(slots.side))],
+        weight=slots.table(slots.weight).toarray()[pattern_places(slots.side)],
         step=step,
     )

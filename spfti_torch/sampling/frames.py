@@ -26,7 +26,7 @@ _EXCHANGES = 3
 _BLIND = 0.003
 
 
-class Sample(NamedTuple):
+class SampleModel(NamedTuple):
     """A model of the sample, fitted to the key scan, in units of one reading's noise.
 
     Attributes:
@@ -60,7 +60,7 @@ def rates(count: int, side: int, stops: int) -> Array:
     return np.asarray(rate * count / rate.sum())
 
 
-def best_stops(sample: Sample, stops: int, count: int, side: int) -> Indices:
+def best_stops(sample: SampleModel, stops: int, count: int, side: int) -> Indices:
     """Pick the indices into `sample.opd` that leave the least error (A-optimal, by exchange)."""
     levels = pattern_levels(side)
     sizes = np.bincount(levels)
@@ -79,7 +79,7 @@ def best_stops(sample: Sample, stops: int, count: int, side: int) -> Indices:
     return np.array(chosen)
 
 
-def probe_stops(sample: Sample, fixed: Indices) -> Indices:
+def probe_stops(sample: SampleModel, fixed: Indices) -> Indices:
     """Pick the stops where new dyes differ most from what the `fixed` stops would predict."""
     predictor = np.linalg.pinv(sample.table[:, fixed], 1e-3) @ sample.table
     shown = (sample.others - sample.others[:, fixed] @ predictor) ** 2
@@ -95,7 +95,7 @@ def probe_stops(sample: Sample, fixed: Indices) -> Indices:
 
 
 def frame_slots(
-    sample: Sample, side: int, count: int, stops: int, rng: np.random.Generator
+    sample: SampleModel, side: int, count: int, stops: int, rng: np.random.Generator
 ) -> Iterator[tuple[Indices, Indices]]:
     """Yield the OPD indices and flat patterns of `count` readings, frame after frame, endlessly."""
     pairs = max(round(PROBING * count / 2), 1)

@@ -25,7 +25,7 @@ _JITTER = 0.2
 _SINGLY, _CHUNK = 40, 1024
 
 
-class FramePosterior(NamedTuple):
+class Belief(NamedTuple):
     """A Gaussian model of the sample and of its readings so far, on the folded grid.
 
     Attributes:
@@ -44,7 +44,7 @@ class FramePosterior(NamedTuple):
 
 
 class _Lists:
-    def __init__(self, belief: FramePosterior, batch: int, rng: np.random.Generator) -> None:
+    def __init__(self, belief: Belief, batch: int, rng: np.random.Generator) -> None:
         spectra, rank = belief.spectra, len(belief.spectra)
         self.gram, products = spectra @ spectra.T, (spectra[:, None] * spectra).reshape(rank**2, -1)
         normal = (belief.weight / (1 + belief.leftover * belief.weight)) @ products.T
@@ -77,7 +77,7 @@ class _Lists:
         return self.k[choice], gain[best]
 
 
-def choose(belief: FramePosterior, count: int, rng: np.random.Generator) -> tuple[Indices, Indices]:
+def choose(belief: Belief, count: int, rng: np.random.Generator) -> tuple[Indices, Indices]:
     """Greedily choose `count` further readings, and return the pattern and `|k|` of each."""
     active = np.arange(len(belief.precision))
     batch = 1 + count // (_SINGLY * len(active))

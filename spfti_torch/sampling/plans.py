@@ -194,7 +194,7 @@ def make_plan(
         drawn = draw_slots(*draw, light) if repeats else draw_distinct_slots(*draw)
         return scheduled(drawn, instrument, opd_count)
 
-    return within(count, plan_of) if density == "designed" else plan_of(count)
+    return fit_to_budget(count, plan_of) if density == "designed" else plan_of(count)
 
 
 def usual_draw(opd_count: int, ratio: float | None, density: str) -> tuple[float, bool]:
@@ -210,7 +210,7 @@ def plan_rows(ratio: float, opd_count: int, side: int) -> int:
     return count
 
 
-def within(budget: int, plan_of: Callable[[int], Plan]) -> Plan:
+def fit_to_budget(budget: int, plan_of: Callable[[int], Plan]) -> Plan:
     """Shrink the count given to `plan_of` until its plan, references included, fits `budget`."""
     count = budget
     while (rows := len((plan := plan_of(count)).opd)) > budget:

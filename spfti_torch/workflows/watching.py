@@ -114,15 +114,15 @@ class Watch:
         before = 0.0 if self.earlier is None else self.earlier.ratio
         return before + rows / (self.plan.opd_count * self.plan.side**2)
 
-    def tell(self, **changes: Any) -> None:
-        """Update these fields of the status, and pass it to `show`."""
+    def update(self, **changes: Any) -> None:
+        """Change these fields of the status, and pass it to `show`."""
         status = replace(self.status, **changes)
         self.status = replace(status, light=self._light(status.rows))
         self._show(self.status)
 
     def wait(self, reason: object) -> None:
         absent = f"{self.file.path} does not exist yet"
-        self.tell(
+        self.update(
             stage="waiting", message=str(reason) if self.file.exists else absent, problem=None
         )
 
@@ -138,7 +138,7 @@ class Watch:
         """Parse the whole table, and show how many rows it has."""
         name, setup = self.status.name, replace(self.setup, partial=True)
         raw, setup, notes = read_raw(content, name, setup, self.plan, self.wedge, MAX_ROWS)
-        self.tell(rows=len(raw.opd if setup.partial else self.plan.opd))
+        self.update(rows=len(raw.opd if setup.partial else self.plan.opd))
         return raw, setup, notes
 
     def is_over(self) -> bool:
@@ -176,11 +176,11 @@ def watch_scan(watch: Watch, conversion: FileReconstruction, outputs: Outputs) -
             except TooFewError as reason:
                 watch.wait(reason)
             except InputError as error:
-                watch.tell(problem=str(error))
+                watch.update(problem=str(error))
             else:
                 _preview(watch, result, "running")
         version, behind = watch.file.version, watch.has_news() or bool(watch.file.tail)
-        watch.tell(stage="finishing", message="", problem=None)
+        watch.update(stage="finishing", message="", problem=None)
         scan, notes = _scan(watch, watch.file.content())
         result, notes = conversion.solve_scan(scan, notes)
         watch.file.poll(thorough=True)
@@ -202,7 +202,7 @@ def _check_early(watch: Watch, conversion: FileReconstruction) -> None:
 
 
 def _preview(watch: Watch, result: Reconstruction, stage: str) -> None:
-    watch.tell(stage=stage, message="", result=result, warnings=result.warnings, problem=None)
+    watch.update(stage=stage, message="", result=result, warnings=result.warnings, problem=None)
 
 
 def _scan(watch: Watch, content: io.BytesIO) -> tuple[Acquisition, list[str]]:

@@ -66,7 +66,7 @@ class _Follower:
                     said.setdefault(message, f"first at frame {belief.number}: {message}")
                 stage = "running" if self._final is None else "finishing"
                 shown = {"result": result, "frame": belief.number, "warnings": (*said.values(),)}
-                watch.tell(stage=stage, message="", **shown)
+                watch.update(stage=stage, message="", **shown)
                 last = time.perf_counter()
                 self._idle += last - start
             yield belief
@@ -84,10 +84,10 @@ class _Follower:
             try:
                 frames = table.take()
             except InputError as error:
-                watch.tell(problem=str(error))
+                watch.update(problem=str(error))
                 continue
             if frames or digests:
-                watch.tell(rows=table.rows_seen, problem=None)
+                watch.update(rows=table.rows_seen, problem=None)
             else:
                 self._wait(table)
             self._known = len(digests) + len(frames)
@@ -100,7 +100,7 @@ class _Follower:
         raw, setup, notes = watch.read(watch.file.content())
         self._final, more = frames_of(raw, setup, watch.plan, self._key)
         self._known, self.notes = len(self._final), notes + more
-        watch.tell(stage="finishing", message="", problem=None)
+        watch.update(stage="finishing", message="", problem=None)
         self._idle += time.perf_counter() - start
         if digests != [*map(_digest, self._final[: len(digests)])]:
             self.notes.append("the whole table changes earlier frames, so all were solved again")

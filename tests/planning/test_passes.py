@@ -41,7 +41,7 @@ def test_the_greedy_choice_is_that_of_a_dense_posterior(monkeypatch):
         covariance = np.linalg.inv(np.linalg.inv(prior) + (spectra * weight) @ spectra.T)
         return np.trace(spectra.T @ covariance @ spectra)
 
-    belief = greedy.FramePosterior(
+    belief = greedy.Belief(
         spectra, np.linalg.inv(prior)[None], np.zeros((1, 7)), weight[None], step
     )
     found, expected = greedy.choose(belief, 9, rng)[1], []
