@@ -118,11 +118,13 @@ def _next(key: Key, start: State, given: Rows, number: int) -> tuple[FramePoster
     patterns, place = given.measured
     repeats, whole = np.bincount(place)[place], start.prior.transpose(1, 2, 0).take(level, 2)
     count, anew = np.minimum(repeats, len(whole)) / repeats, given.spread(whole)
+    energy = float(np.sum(start.mean**2) + 1e-30)
     motion = usual = start.motion.times(gap)
-    offsets, settled = np.zeros(len(place)), False
+    flow, offsets, settled = motion.flow(key), np.zeros(len(place)), False
     for step in range(_MOST_STEPS + 1):
-        rows, flow = given.through(motion.table(given)), motion.flow(key)
-        ahead, fading = motion.applied(key, start.mean), motion.fading(key, start.mean)
+        rows, gain = given.through(motion.table(given)), motion.gain(key)
+        ahead = gain @ moved(start.mean, flow)
+        fading = float(np.sum((gain @ start.mean) ** 2) + 1e-30) / energy
         carried, new = fading * _mixed(start.covariance, flow, level), fading * anew
         missed = rows.missed_by(ahead)
         known = rows.spread(carried) + rows.variance
@@ -140,7 +142,8 @@ def _next(key: Key, start: State, given: Rows, number: int) -> tuple[FramePoster
         if settled or step == _MOST_STEPS:
             break
         motion, offsets = fit_motion(key, rows, ahead, left, weight, missed, motion, usual)
-        settled = rms_pixels(motion.flow(key) - flow) < _SETTLED
+        before, flow = flow, motion.flow(key)
+        settled = rms_pixels(flow - before) < _SETTLED
     predicted, rows = np.sqrt(kept) * ahead, replace(rows, value=rows.value - offsets)
     pull = (given.totals @ (rows.table * weight * rows.missed_by(predicted)).T).T
     mean, covariance = predicted.copy(), expected.copy()
@@ -159,7 +162,7 @@ def _next(key: Key, start: State, given: Rows, number: int) -> tuple[FramePoster
         rows=replace(rows, variance=1 / weight),
         change=change,
         flow=flow,
-        gain=motion.gain(key),
+        gain=gain,
         predicted=predicted,
         expected=expected,
         carried=carried,

@@ -12,7 +12,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import csc_array
 
 from ...core.arrays import Array
-from .flow import flow_columns, flow_of, flow_variances, moved
+from .flow import flow_columns, flow_of, flow_variances
 from .key import Key
 from .rows import Rows
 
@@ -52,13 +52,6 @@ class Motion(NamedTuple):
         gains = self.mean[-len(key.dyes) - 3 : -2].clip(-1, 1)
         own = np.tensordot(np.expm1(gains[1:]), key.parts[1:], 1)
         return np.asarray(np.exp(gains[0]) * (np.eye(len(key.mean)) + own))
-
-    def fading(self, key: Key, images: Array) -> float:
-        """The factor by which the gain changes the energy of these images."""
-        return float((np.sum((self.gain(key) @ images) ** 2) + 1e-30) / (np.sum(images**2) + 1e-30))
-
-    def applied(self, key: Key, images: Array) -> Array:
-        return np.asarray(self.gain(key) @ moved(images, self.flow(key)))
 
     def table(self, rows: Rows) -> Array:
         """Return `rows.table`, corrected to first order for the mirror's offset and backlash."""
