@@ -120,7 +120,7 @@ def command(
     from ..comparison import paper as published
     from ..comparison.contenders import name_contenders
     from ..comparison.experiment import Experiment
-    from ..comparison.footage import Filming
+    from ..comparison.filming import Filming
     from ..comparison.summary import summarise
     from ..comparison.sweep import TARGETS, run_experiment
     from ..comparison.tables import measures_table

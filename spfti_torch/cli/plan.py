@@ -217,7 +217,7 @@ def command(
         if not repeats or (ratio is None and target_rsnr is None):
             raise InputError("--after needs --ratio or --target-rsnr, and repeats")
         scan = load_acquisition(after)
-        advice = None if target_rsnr is None else more_light(scan, target_rsnr)
+        advice, calibrated = (None, None) if target_rsnr is None else more_light(scan, target_rsnr)
     else:
         if side is None:
             raise InputError("give --side, or --after")
@@ -246,7 +246,7 @@ def command(
     if after is not None:
         assert ratio is not None
         if frames is None:
-            plan = plan_after(scan, ratio, seed, order)
+            plan = plan_after(scan, ratio, seed, order, calibrated)
         else:
             plan = plan_frames(scan, frames, ratio, stops=stops, seed=seed, order=order)
     else:

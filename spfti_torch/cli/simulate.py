@@ -12,9 +12,7 @@ from ..core.geometry import INTERFEROGRAMS, check_cube
 from ..formats.cubes.image_stack import MAX_VALUES
 from ..formats.cubes.resampled import Loaded, load_cube
 from ..formats.cubes.writing import format_of
-from ..formats.own.acquisitions import save_acquisition
 from ..formats.own.instruments import load_instrument
-from ..formats.own.movies import save_movie
 from ..formats.own.plans import load_plan
 from ..formats.tables.writing import TABLE_SUFFIXES
 from ..readings.raw import Setup
@@ -107,11 +105,16 @@ def command(
 ) -> None:
     """Measure a cube, or a movie of living cells, with a simulated instrument."""
     life = {key: x for key, x in locals().items() if key in LIFE and x is not None}
-    from ..dyes.spectra import spectra_of
-    from ..planning.filming import film, film_movie
     from ..simulation.bench import as_light
-    from ..simulation.instrument import Bench, simulate
-    from ..workflows.simulating import Cubes, made_cube, movie_file, save_raw, save_truth
+    from ..simulation.instrument import Bench
+    from ..workflows.simulating import (
+        Simulation,
+        footage_of,
+        made_cube,
+        movie_file,
+        save_true_movie,
+        save_truth,
+    )
 
     as_table = check_output(output, cube, plan, instrument).suffix.lower() in TABLE_SUFFIXES
     if not as_table and output.suffix.lower() != ".npz":
@@ -162,9 +165,9 @@ def command(
     if (frames or filmed) and (index or interferogram != "real"):
         raise InputError("a movie needs a real interferogram, and takes its ZPD from the key scan")
 
-    shown = movie_file(cube) if cube and (frames or filmed) else None
-    if shown is not None:
-        scene = Loaded(check_cube(shown[0]), setup.opd_step_nm, [])
+    recorded = movie_file(cube) if cube and (frames or filmed) else None
+    if recorded is not None:
+        scene = Loaded(check_cube(recorded[0]), setup.opd_step_nm, [])
     elif cube is None:
         scene = made_cube(channel, dyes, setup, interferogram, seed, fit)
     else:
@@ -183,57 +186,30 @@ def command(
         lit, notes = as_light(scene.cube)
         scene = scene._replace(cube=lit, notes=scene.notes + notes)
     snr = (20.0 if photons is None else math.inf) if snr is None else snr
+    run = Simulation(scene, bench, schedule, snr, seed, dark, bare, output)
+    truth_file = truth or output.with_name(f"{output.stem}-truth.npy")
     if frames is not None or filmed:
-        count = filmed if frames is None else frames
-        cubes = Cubes(scene, count, seed, life, shown, None if cube or channel else (dyes or []))
-        if truth is not None and not cubes.fit_the_size_limit:
+        count, drawn = filmed if frames is None else frames, None if cube or channel else dyes or []
+        cubes = footage_of(scene, recorded, drawn, count, seed, life)
+        fits = (1 + count) * scene.cube.size <= MAX_VALUES
+        if truth is not None and not fits:
             raise LimitError(f"the true cubes are past the limit of {MAX_VALUES:,} voxels")
-        if schedule is None:
-            light = (
-                0.02 if ratio is None else ratio,
-                0.001 if frame_ratio is None else frame_ratio,
-            )
-            save_movie(film_movie(cubes, bench, light, stops, snr, seed, scene.opd_step_nm), output)
-        else:
-            save_raw(output, film(iter(cubes), schedule, bench, snr, seed, dark), schedule, bare)
+        light = 0.02 if ratio is None else ratio, 0.001 if frame_ratio is None else frame_ratio
+        run.write_movie(cubes, light, stops)
         say(*scene.notes, f"wrote {output}: {count:,} frames of shape {scene.cube.shape}")
-        if truth is not None or (shown is None and cubes.fit_the_size_limit):
-            cubes.save(truth := truth or output.with_name(f"{output.stem}-truth.npy"))
-            say(f"wrote {truth}: the true cubes, the key scan's first")
+        if truth is not None or (recorded is None and fits):
+            save_true_movie(truth_file, scene, cubes)
+            say(f"wrote {truth_file}: the true cubes, the key scan's first")
         return
     draw: dict[str, Any] = {"ratio": 0.1 if ratio is None else ratio, "density": density or "paper"}
-    step, known = scene.opd_step_nm, None
     if density == "designed":
-        known = dyes if dyes and not dyes[0].isdecimal() else None
+        draw["dyes"] = dyes if dyes and not dyes[0].isdecimal() else None
         draw["wavelengths_nm"] = wavelengths
     if is_raw:
-        draw["spectra"] = spectra_of(known, len(scene.cube), "real", step)
-        schedule = schedule or bench.plan(
-            scene.cube, opd_step_nm=step, seed=seed, order=setup.order or "paley", **draw
-        )
-        schedule = bench.run_of(schedule)
-        raw = bench.measure(scene.cube, schedule, snr=snr, dark=dark, zpd=index, seed=seed)
-        if as_table:
-            save_raw(output, raw, schedule, bare)
-        else:
-            told: dict[str, Any] = {"dark": dark, "zpd": str(index), "opd_step_nm": step}
-            save_acquisition(bench.converted(raw, schedule, scene.cube, snr, **told), output)
-        count = len(raw.opd)
+        count = run.write_raw(setup.order or "paley", index, draw)
     else:
-        acquisition = simulate(
-            scene.cube,
-            snr=snr,
-            seed=seed,
-            interferogram=interferogram,
-            opd_step_nm=step,
-            dyes=known,
-            **draw,
-        )
-        save_acquisition(acquisition, output)
-        count = len(acquisition)
+        count = run.write_ideal(interferogram, draw)
     say(*scene.notes, f"wrote {output}: {count:,} readings of a cube of shape {scene.cube.shape}")
-    if truth is not None or cube is None or scene.notes:
-        truth = truth or output.with_name(f"{output.stem}-truth.npy")
-        if cube is None or truth.resolve() != cube.resolve():
-            save_truth(truth, scene, interferogram)
-            say(f"wrote {truth}: the true cube")
+    if cube is None or ((truth or scene.notes) and truth_file.resolve() != cube.resolve()):
+        save_truth(truth_file, scene, interferogram)
+        say(f"wrote {truth_file}: the true cube")

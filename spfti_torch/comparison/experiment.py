@@ -22,10 +22,11 @@ from ..sampling.densities import DENSITIES, TWO_PASSES, reading_count
 from ..sampling.plans import plan_rows
 from ..simulation.ideal import noise_sigma
 from ..simulation.instrument import Bench
+from ..simulation.movies import Footage
 from .contenders import Builtin, Contender
 from .excerpts import View, choose_view
 from .exposure import NOISE_LIMITS
-from .footage import POOLED, Filming, Footage
+from .filming import POOLED, Filming
 from .scans import FULL
 
 MAX_CASES = 1_000_000
@@ -161,7 +162,8 @@ class Experiment:
 
     def _footage(self, name: str, data: Array, filming: Filming) -> Footage:
         if np.ndim(data) != 4:
-            return Footage(self.layers.get(name, _lit(data)[None]), False, filming, int(self.seed))
+            layers = self.layers.get(name, _lit(data)[None])
+            return Footage(layers, False, filming.frames, int(self.seed), filming.life)
         if len(data) <= filming.frames:
             raise InputError(
                 f"{filming.frames} frames and a key scan need {filming.frames + 1} cubes, but this "
@@ -173,7 +175,7 @@ class Experiment:
                 _lit(cube)
             except InputError as error:
                 raise type(error)(f"frame {number}: {error}") from None
-        return Footage(movie, True, filming, int(self.seed))
+        return Footage(movie, True, filming.frames)
 
     def _scans(self) -> list[str]:
         return [*[POOLED] * (self.filming is not None), *self.densities]

@@ -13,35 +13,32 @@ from ..instrument.acquisition import Acquisition
 from ..instrument.masks import MASKS
 from ..instrument.movie import MAX_FRAMES
 from ..methods.movie.method import Film
-from ..planning.filming import film, lasting_defects
-from ..planning.frames import plan_frames
-from ..readings.frames import movie_of, setup_for_frames
-from ..readings.raw import Setup
+from ..planning.filming import film_after, lasting_defects
+from ..planning.frames import plan_from_model, sample_model
 from ..reconstruction import Reconstruction
+from ..sampling.frames import SampleModel
 from ..sampling.plans import plan_rows
 from ..simulation.ideal import noise_sigma
 from .contenders import Builtin
 from .excerpts import Excerpt, take_excerpt
-from .footage import POOLED, Footage
+from .filming import POOLED
 from .metrics import score
 from .scans import Scan
 from .trial import Job, Outcome, cause_of, check_result, check_weights, one_line
 
-# Frames are planned and measured this many at a time. More would take more memory, and fewer
-# would fit the key scan more often.
+# Frames are planned and measured this many at a time, to bound the memory.
 _BLOCK = 100
 _MOST_WARNINGS = 3
 
 
 def run_movie_job(job: Job) -> tuple[Outcome, Excerpt | None]:
     """Run one movie case. Metrics are means over the frames, and a failed frame fails the case."""
-    assert job.footage is not None
-    take = (_Pooled if job.case.density == POOLED else _FrameByFrame)(job, job.footage)
-    filming, totals, rsnrs = job.footage.filming, dict[str, float](), list[float]()
+    take = (_Pooled if job.case.density == POOLED else _FrameByFrame)(job)
+    filming, totals, rsnrs = take.filming, dict[str, float](), list[float]()
     excerpt, status, messages = None, "ok", dict[str, int]()
     try:
         results = take.results()
-        for number, (truth, result) in enumerate(zip(job.footage, results, strict=True)):
+        for number, (truth, result) in enumerate(zip(take.footage, results, strict=True)):
             if result is None:
                 continue
             for message in result.warnings:
@@ -79,8 +76,10 @@ def frame_seed(seed: int, frame: int) -> int:
 class _MovieRun:
     """Base class that measures and solves a movie, and counts its readings and its time."""
 
-    def __init__(self, job: Job, footage: Footage) -> None:
-        self.job, self.footage, self.scan = job, footage, job.scan
+    def __init__(self, job: Job) -> None:
+        assert job.filming is not None
+        assert job.footage is not None
+        self.job, self.scan, self.filming, self.footage = job, job.scan, job.filming, job.footage
         self.readings, self.frames, self.seconds = 0, 0, 0.0
         self.weights_sha256: str | None = None
 
@@ -106,8 +105,8 @@ class _MovieRun:
 class _FrameByFrame(_MovieRun):
     """Scans and solves each frame separately, at the first cube's noise level and illumination."""
 
-    def __init__(self, job: Job, footage: Footage) -> None:
-        super().__init__(job, footage)
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
         self.solver = job.contender.solver(job.case.density)
 
     def results(self) -> Iterator[Reconstruction | None]:
@@ -124,7 +123,7 @@ class _FrameByFrame(_MovieRun):
         first = self.scan
         bench = replace(first.bench, defects=lasting_defects(first.bench))
         level, light = noise_sigma(first.cube, "real", 0), first.cube.sum(dtype=np.float64)
-        for number, cube in enumerate(self.footage.frames(), 1):
+        for number, cube in enumerate(islice(self.footage, 1, None), 1):
             snr = first.snr + 20 * math.log10(noise_sigma(cube, "real", 0) / level)
             photons = bench.photons and float(bench.photons * cube.sum(dtype=np.float64) / light)
             own, seed = replace(bench, photons=photons), frame_seed(first.seed, number)
@@ -136,25 +135,24 @@ class _Pooled(_MovieRun):
 
     def results(self) -> Iterator[Reconstruction | None]:
         assert isinstance(self.job.contender, Builtin)
-        key = replace(self.scan, density="designed", ratio=self.footage.filming.key_ratio).measure()
+        key = replace(self.scan, density="designed", ratio=self.filming.key_ratio).measure()
         self.readings += len(key)
         movie = Film(key, **self.job.contender.options)
         self.weights_sha256 = movie.first.settings.get("weights_sha256")
-        for result in movie.results(movie.beliefs(self._frames(key))):
+        for result in movie.results(movie.beliefs(self._frames(key, sample_model(key)))):
             self.seconds += result.seconds
             yield result
 
-    def _frames(self, key: Acquisition) -> Iterator[Acquisition]:
-        scan, filming, cubes = self.scan, self.footage.filming, self.footage.frames()
+    def _frames(self, key: Acquisition, sample: SampleModel) -> Iterator[Acquisition]:
+        scan, filming, cubes = self.scan, self.filming, islice(self.footage, 1, None)
         block = min(_BLOCK, MAX_ROWS // plan_rows(scan.ratio, key.n_opd, key.shape[1]))
         for done in range(0, filming.frames, block):
             start, count = time.perf_counter(), min(block, filming.frames - done)
             seed = frame_seed(scan.seed, done) if done else scan.seed
-            plan = plan_frames(key, count, scan.ratio, stops=filming.stops, seed=seed)
+            plan = plan_from_model(key, sample, count, scan.ratio, filming.stops, seed)
             plan = replace(plan, after=self.readings)  # So that each block has noise of its own.
             own = chain([scan.cube], islice(cubes, count))
-            raw = film(own, plan, scan.bench, scan.snr, scan.seed)
-            frames = movie_of(raw, setup_for_frames(Setup(), plan, key), plan, key)[0].frames
+            frames = film_after(key, own, plan, scan.bench, scan.snr, scan.seed).frames
             self.readings, self.frames = self.readings + len(plan.opd), done + count
             # Planning and simulating run inside a result's timer, so subtract their time.
             self.seconds -= time.perf_counter() - start

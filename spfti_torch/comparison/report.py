@@ -4,13 +4,14 @@ import json
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
 
 from ..display.plotting import conditions
 from .experiment import Case, Experiment
 from .exposure import NOISE_LIMITS
 from .figures import curves_figure, frames_figure, side_by_side_figure
-from .footage import POOLED
+from .filming import POOLED
 from .journal import Journal
 from .page import Page
 from .paper import paper_figure, paper_table, truth_figure
@@ -147,7 +148,8 @@ def _add_images(page: Page, experiment: Experiment, journal: Journal, cube: str,
     rsnrs = {name: row.rsnr_db for name, row in rows.items()}
     title = f"Density {last.density}, {conditions(last.ratio, last.snr_db)}"
     if experiment.filming is not None:
-        frame, truth = experiment.filming.shown_frame, experiment.footage[cube].shown()
+        frame = experiment.filming.shown_frame
+        truth = next(islice(experiment.footage[cube], frame, None))
         rsnrs = {name: row.frame_rsnr_db[frame - 1] for name, row in rows.items()}
         title = f"Frame {frame}, pooled and alone. {title}"
     page.text("Side by side", "h3")

@@ -17,7 +17,7 @@ from ..simulation.defects import DefectsLike
 from ..simulation.instrument import Bench
 from .contenders import Methods, name_contenders
 from .experiment import Experiment
-from .footage import Filming
+from .filming import Filming
 from .journal import Journal, open_journal
 from .movie_trial import run_movie_job
 from .report import write_report

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..formats.tables.writing import write_csv
 from .experiment import Case
-from .footage import POOLED
+from .filming import POOLED
 from .metrics import MEASURES
 from .summary import Curve, Curves, Point, light_needed
 from .trial import Outcome

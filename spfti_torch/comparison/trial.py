@@ -12,11 +12,12 @@ from ..instrument.acquisition import Acquisition
 from ..planning.dose import all_on_exposures
 from ..reconstruction import Reconstruction
 from ..sampling.densities import TWO_PASSES
+from ..simulation.movies import Footage
 from .contenders import Contender
 from .excerpts import Excerpt, View, take_excerpt
 from .experiment import Case, Experiment
 from .exposure import gain_db
-from .footage import POOLED, Footage
+from .filming import POOLED, Filming
 from .metrics import score
 from .scans import Scan
 
@@ -74,6 +75,7 @@ class Job:
     scan: Scan = field(repr=False)
     fixed_exposure: str | None = field(repr=False)
     dose: float | None = field(repr=False)
+    filming: Filming | None = field(repr=False)
     footage: Footage | None = field(repr=False)
     contender: Contender = field(repr=False)
     weights_sha256: str | None = field(repr=False)
@@ -99,6 +101,7 @@ def job_for(experiment: Experiment, case: Case) -> Job:
         scan,
         experiment.fixed_exposure,
         experiment.dose,
+        experiment.filming,
         experiment.footage.get(case.cube),
         getattr(experiment, methods)[case.method],
         experiment.settings[methods][case.method].get("weights_sha256"),

@@ -12,7 +12,7 @@ from ..core.errors import InputError, check_positive
 from ..core.geometry import check_shape, opd_count
 from ..instrument.acquisition import Acquisition
 from ..instrument.movie import Movie
-from ..methods.table import DEFAULT_METHOD, prepare
+from ..methods.table import DEFAULT_METHOD, prepare_with_calibration
 from ..readings.conversion import Imported
 from ..readings.frames import movie_of, setup_for_frames
 from ..readings.importing import scan_of
@@ -90,47 +90,53 @@ def acquire(
     scan = _measured(measure, plan, setup)
     result = None
     for more in [*ratios[1:], None]:
+        calibrated = None
         if preview or (more and target_rsnr):
-            result = prepare(DEFAULT_METHOD, previous=result)(scan)
+            result, calibrated = prepare_with_calibration(DEFAULT_METHOD, previous=result)(scan)
             if preview:
                 preview(scan, result)
             if target_rsnr and (result.diagnostics["estimated_rsnr"] or 0) >= target_rsnr:
                 break
         if more:
-            scan = merged(scan, _measured(measure, plan_after(scan, more, seed), setup))
+            plan = plan_after(scan, more, seed, calibrated=calibrated)
+            scan = merged(scan, _measured(measure, plan, setup))
     if frames is None or frame_ratio is None:
         return scan
     plan = plan_frames(scan, frames, frame_ratio, stops=stops, seed=seed)
-    movie, notes = frames_of_readings(measure(plan), plan, setup, scan, "measure must return")
+    movie, notes = frames_of_readings(measure(plan), plan, setup, scan, by_callback=True)
     raise_warnings(notes)
     return movie
 
 
 def _measured(measure: Callable[[Plan], ArrayLike], plan: Plan, setup: Setup) -> Acquisition:
-    acquisition, notes = of_readings(measure(plan), plan, setup, "measure must return")
+    acquisition, notes = of_readings(measure(plan), plan, setup, by_callback=True)
     raise_warnings(notes)
     return acquisition
 
 
-def of_readings(given: ArrayLike, plan: Plan, setup: Setup, demand: str) -> Imported:
-    """Turn a plan's array of readings into an acquisition. `demand` starts the error message."""
+def of_readings(given: ArrayLike, plan: Plan, setup: Setup, by_callback: bool = False) -> Imported:
+    """Turn a plan's array of readings into an acquisition.
+
+    `by_callback` says that they came from `measure`, which an error then names.
+    """
     if plan.frame is not None:
         raise InputError("this plan is of a movie's frames; use load_frames, with the key scan")
-    raw, notes = _raw(given, plan, setup, demand)
+    raw, notes = _raw(given, plan, setup, by_callback)
     acquisition, more = scan_of(raw, setup, plan)
     return Imported(acquisition, notes + more)
 
 
 def frames_of_readings(
-    given: ArrayLike, plan: Plan, setup: Setup, key: Acquisition, demand: str
+    given: ArrayLike, plan: Plan, setup: Setup, key: Acquisition, by_callback: bool = False
 ) -> tuple[Movie, list[str]]:
     """Turn the array of readings that follows a key scan into a movie and its warnings."""
-    setup, (raw, notes) = setup_for_frames(setup, plan, key), _raw(given, plan, setup, demand)
+    setup, (raw, notes) = setup_for_frames(setup, plan, key), _raw(given, plan, setup, by_callback)
     movie, more = movie_of(raw, setup, plan, key)
     return movie, notes + more
 
 
-def _raw(given: ArrayLike, plan: Plan, setup: Setup, demand: str) -> tuple[Raw, list[str]]:
+def _raw(given: ArrayLike, plan: Plan, setup: Setup, by_callback: bool) -> tuple[Raw, list[str]]:
+    demand = "measure must return" if by_callback else "give"
     readings, rows, masks = np.asarray(given), len(plan.opd), plan.masks
     shaped = readings.shape[1:] in [(masks,), ()][: 3 - masks] and readings.ndim > 0
     short, partial = shaped and len(readings) < rows, bool(setup.partial)
@@ -140,7 +146,7 @@ def _raw(given: ArrayLike, plan: Plan, setup: Setup, demand: str) -> tuple[Raw, 
             f"{demand} {masks} real number(s) for each of the plan's {rows:,} rows, "
             f"not {readings.dtype} of shape {readings.shape}"
             + ". If the scan was cut short, --partial takes what is there"
-            * (short and demand == "give")
+            * (short and not by_callback)
         )
     readings, notes = readings.astype(np.float64), list[str]()
     if len(readings) == rows:

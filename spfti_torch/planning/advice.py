@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+from ..calibration.driver import Calibrated
 from ..core.activity import doing
 from ..core.arrays import Array
 from ..core.errors import InputError, check_positive
@@ -10,7 +11,7 @@ from ..core.quality import rsnr
 from ..dyes.spectra import PAPER_DYES, Dyes, dye_spectra
 from ..instrument.acquisition import Acquisition
 from ..instrument.masks import MASKS
-from ..methods.table import DEFAULT_METHOD, prepare
+from ..methods.table import DEFAULT_METHOD, prepare, prepare_with_calibration
 from ..sampling.designed import VISIBLE_NM
 from ..sampling.plans import bands_for, make_plan
 from ..simulation.cubes import synthetic_cube
@@ -35,12 +36,16 @@ class Advice(NamedTuple):
     text: str
 
 
-def more_light(scan: Acquisition, target: float) -> Advice:
-    """Advise how much more light reaches `target` dB, extrapolating the scan's estimated RSNR."""
+def more_light(scan: Acquisition, target: float) -> tuple[Advice, Calibrated]:
+    """Advise how much more light reaches `target` dB. Also return the scan's calibration."""
     check_positive("target_rsnr", target)
-    figures = prepare(DEFAULT_METHOD)(scan).diagnostics
-    if (now := figures["estimated_rsnr"]) is None:
+    result, calibrated = prepare_with_calibration(DEFAULT_METHOD)(scan)
+    if (now := result.diagnostics["estimated_rsnr"]) is None:
         raise InputError("these readings give no estimate of their RSNR; plan with --ratio")
+    return _extrapolated(scan, now, target), calibrated
+
+
+def _extrapolated(scan: Acquisition, now: float, target: float) -> Advice:
     slots = scan_length(scan) * scan.shape[1] ** 2
     state = f"the cube is near {now:.1f} dB with ratio {len(scan) / slots:.3g}"
     if now >= target:

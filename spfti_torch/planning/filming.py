@@ -1,8 +1,8 @@
 """Simulating a movie: a key scan of the first cube, and a frame of each later one."""
 
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..core.activity import doing
 from ..core.arrays import Array
 from ..core.errors import InputError
 from ..core.geometry import check_cube, opd_count
+from ..instrument.acquisition import Acquisition
 from ..instrument.movie import Movie
 from ..readings.frames import movie_of, setup_for_frames
 from ..readings.raw import Raw, Setup
@@ -18,16 +19,14 @@ from ..sampling.plans import Plan, rows_of
 from ..simulation.bench import simulate_raw
 from ..simulation.defects import Defects, DefectsLike
 from ..simulation.instrument import Bench, simulate
+from ..simulation.movies import Footage
 from .frames import check_frames, plan_frames
 
-# Parts of the names of defects that unfold over one scan. A movie's cubes hold their own changes.
-_OF_ONE_SCAN = ("drift", "bleach", "trigger", "_px")
-
-
-class Series(Sized, Protocol):
-    """A collection of cubes that has a length and can be iterated more than once."""
-
-    def __iter__(self) -> Iterator[Array]: ...
+# The defects that unfold over one scan. A movie's cubes hold their own changes.
+_OF_ONE_SCAN = (
+    *("drift", "bleaching", "colour_bleaching", "lost_trigger", "doubled_trigger"),
+    *("motion_px", "jump_px", "deformation_px"),
+)
 
 
 def simulate_movie(
@@ -58,12 +57,13 @@ def simulate_movie(
     if np.ndim(cubes) != 4 or len(cubes) < 2:
         raise InputError(f"cubes must be (1 + frames, bands, side, side), not {np.shape(cubes)}")
     bench = Bench.of(patterns, detector, photons, defects)
-    return film_movie(cubes, bench, (ratio, frame_ratio), stops, snr, seed, opd_step_nm)
+    footage = Footage(cubes, True, len(cubes) - 1)
+    return film_movie(footage, bench, (ratio, frame_ratio), stops, snr, seed, opd_step_nm)
 
 
 @doing("simulating the movie")
 def film_movie(
-    cubes: Series,
+    cubes: Footage,
     bench: Bench,
     ratios: tuple[float, float],
     stops: int | None,
@@ -72,19 +72,26 @@ def film_movie(
     opd_step_nm: float | None,
 ) -> Movie:
     """Simulate a movie as `simulate_movie` does, from cubes that may be generated lazily."""
-    first, count = check_cube(next(iter(cubes))), len(cubes) - 1
+    first, count = check_cube(next(iter(cubes))), cubes.frames
     check_frames(count, ratios[1], stops, opd_count(len(first), "real"), first.shape[1])
     draw: dict[str, Any] = {"snr": snr, "seed": seed, "opd_step_nm": opd_step_nm}
     key = simulate(first, ratio=ratios[0], density="designed", **draw, **bench.given())
     plan = plan_frames(key, count, ratios[1], stops=stops, seed=seed)
-    raw = film(iter(cubes), plan, bench, snr, seed)
+    return film_after(key, iter(cubes), plan, bench, snr, seed)
+
+
+def film_after(
+    key: Acquisition, cubes: Iterator[Array], plan: Plan, bench: Bench, snr: float, seed: int
+) -> Movie:
+    """Simulate a plan's frames as `film` does, and import them as the movie of this key scan."""
+    raw = film(cubes, plan, bench, snr, seed)
     return movie_of(raw, setup_for_frames(Setup(), plan, key), plan, key)[0]
 
 
 def lasting_defects(bench: Bench) -> Defects:
     """The bench's defects that apply to a movie's frames: all but those in `_OF_ONE_SCAN`."""
     sizes = bench.defects.given().items()
-    return Defects(tuple((k, v) for k, v in sizes if not any(w in k for w in _OF_ONE_SCAN)))
+    return Defects(tuple((k, v) for k, v in sizes if k not in _OF_ONE_SCAN))
 
 
 @doing("simulating the movie")

@@ -10,16 +10,14 @@ from ..calibration.driver import calibrate
 from ..core.activity import doing
 from ..core.algebra import power
 from ..core.arrays import Array
-from ..core.bases import spectral_matrix
 from ..core.errors import InputError, LimitError, check_integer
 from ..core.geometry import MAX_ROWS
-from ..core.threads import one_blas_thread
 from ..formats.own.acquisitions import load_acquisition
 from ..instrument.acquisition import Acquisition
 from ..instrument.model import response_of
 from ..instrument.movie import check_frame_count, check_key
 from ..instrument.visits import Stops, Visits
-from ..methods.movie.key import NO_FIT, lasting_bench
+from ..methods.movie.key import NO_FIT, Key, lasting_bench
 from ..sampling.densities import Drawn
 from ..sampling.frames import MOST_STOPS, SampleModel, frame_slots
 from ..sampling.plans import Plan, fit_to_budget, joined, plan_rows, scheduled
@@ -62,10 +60,22 @@ def plan_frames(
     scan = key if isinstance(key, Acquisition) else load_acquisition(key)
     check_key(scan)
     check_integer("seed", seed, 0)
+    check_frames(frames, ratio, stops, scan_length(scan), scan.shape[1])
+    return plan_from_model(scan, sample_model(scan), frames, ratio, stops, seed, order)
+
+
+def plan_from_model(
+    scan: Acquisition,
+    sample: SampleModel,
+    frames: int,
+    ratio: float,
+    stops: int | None,
+    seed: int,
+    order: str | None = None,
+) -> Plan:
+    """Plan frames as `plan_frames` does, from checked settings and the scan's `sample_model`."""
     side, length = scan.shape[1], scan_length(scan)
-    budget = check_frames(frames, ratio, stops, length, side)
-    with one_blas_thread():
-        sample = _sample(scan)
+    budget = plan_rows(ratio, length, side)
     stops = min(stops or sample.needed + 1, MOST_STOPS, len(sample.opd))
     if stops < 2:
         raise InputError("the key scan has too few mirror positions to plan frames from")
@@ -89,8 +99,8 @@ def plan_frames(
     return replace(plan, opd=plan.opd + zpd_index(scan), detector=scan.detector, after=len(scan))
 
 
-def check_frames(frames: int, ratio: float, stops: int | None, opd_count: int, side: int) -> int:
-    """Validate a movie's settings, and return the number of rows in one frame."""
+def check_frames(frames: int, ratio: float, stops: int | None, opd_count: int, side: int) -> None:
+    """Refuse a movie's settings if they are invalid or past a limit."""
     check_integer("frames", frames, 1)
     check_frame_count(frames)
     if stops is not None:
@@ -101,32 +111,30 @@ def check_frames(frames: int, ratio: float, stops: int | None, opd_count: int, s
         raise LimitError(
             f"{frames:,} frames of {rows:,} rows are past a plan's limit of {MAX_ROWS:,} rows"
         )
-    return rows
 
 
-def _sample(scan: Acquisition) -> SampleModel:
+def sample_model(scan: Acquisition) -> SampleModel:
     """Fit the key scan, and model its spectra's readings at each stop on one side of ZPD."""
     low, high = stage_range(scan)
     calibrated = calibrate(scan)
     if (fit := fit_for_planning(calibrated.acquisition)) is None:
         raise InputError(NO_FIT)
     _, found, sigma = fit
-    subspace, bands = found.subspace, scan.shape[0]
-    root = power(subspace.spectra.folded @ subspace.spectra.folded.T, 0.5)
-    spectra = np.linalg.solve(root, subspace.spectra.folded) @ spectral_matrix(bands, "real")
+    subspace, bands, bench = found.subspace, scan.shape[0], lasting_bench(scan, calibrated)
+    key = Key.of_fit(bench, subspace, found.last.mean, found.images.covariance, 1.0, sigma**2)
     opd = np.arange(high + 1) if 2 * high >= -low else -np.arange(1 - low)
     every = np.arange(len(opd))
     mirror = Stops(opd, 1.0 * opd, 0 * opd)
     visits = Visits(side=1, stops=mirror, pattern=0 * opd, stop=every, time=0.0 * opd)
-    response = response_of(lasting_bench(scan, calibrated), visits)
-    light = np.sum((power(root @ subspace.prior[0] @ root, 0.5) @ spectra) ** 2, axis=0)
+    response = response_of(bench, visits)
+    light = np.sum((power(key.prior[0], 0.5) @ key.spectra) ** 2, axis=0)
     table, others = (
-        response.table(np.pad(each, ((0, 0), (0, 1)))) / sigma for each in (spectra, _lines(light))
+        response.table(np.pad(each, ((0, 0), (0, 1)))) / sigma
+        for each in (key.spectra, _lines(light))
     )
     leftover = subspace.leftover[:, np.abs(opd).clip(max=bands - 1)] / 2
-    needed = np.sum(np.linalg.svdvals(root @ found.last.mean) ** 2 > found.error)
-    prior = root @ subspace.prior @ root
-    return SampleModel(opd, table, prior, leftover / sigma**2, others, max(int(needed), 1))
+    needed = np.sum(np.linalg.svdvals(key.mean) ** 2 > found.error)
+    return SampleModel(opd, table, key.prior, leftover / sigma**2, others, max(int(needed), 1))
 
 
 def _lines(light: Array) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..calibration.driver import calibrate
+from ..calibration.driver import Calibrated, calibrate
 from ..core.activity import doing
 from ..core.algebra import power
 from ..core.arrays import Array, Indices
@@ -32,15 +32,25 @@ _ABRUPT = 30
 
 
 @doing("planning the next pass")
-def plan_after(scan: Acquisition, ratio: float, seed: int = 0, order: str | None = None) -> Plan:
-    """Plan a further pass within the OPD range of `scan`. Its light `ratio` includes references."""
+def plan_after(
+    scan: Acquisition,
+    ratio: float,
+    seed: int = 0,
+    order: str | None = None,
+    calibrated: Calibrated | None = None,
+) -> Plan:
+    """Plan a further pass within the OPD range of `scan`. Its light `ratio` includes references.
+
+    `calibrated` is the scan's calibration, if it has been made already.
+    """
     check_integer("seed", seed, 0)
     instrument = replace(scan.instrument, order=order or scan.order)
     bands, side, _ = scan.shape
     length, (low, high) = scan_length(scan), stage_range(scan)
     budget = plan_rows(ratio, length, side)
     stops = int(min(max(-low, high) + 1, bands))
-    belief, light = _belief(scan, stops), designed.Light(scan.opd_step_nm)
+    belief = _belief((calibrated or calibrate(scan)).acquisition, stops)
+    light = designed.Light(scan.opd_step_nm)
     shape = designed.shape_for(len(scan) + budget, side)
 
     def plan_of(count: int) -> Plan:
@@ -111,9 +121,9 @@ def fit_for_planning(ideal: Acquisition) -> tuple[Slots, Estimate, float] | None
     return slots, found, float(np.clip(noise.rms / scale, *NOISE_RANGE))
 
 
-def _belief(scan: Acquisition, stops: int) -> greedy.Belief | None:
+def _belief(ideal: Acquisition, stops: int) -> greedy.Belief | None:
     """The Gaussian model for the greedy design, or None if the sample is not low-rank."""
-    if (fit := fit_for_planning(calibrate(scan).acquisition)) is None:
+    if (fit := fit_for_planning(ideal)) is None:
         return None
     slots, found, sigma = fit
     if found.bpdn_error < _LOW_RANK_LEAD * found.error:

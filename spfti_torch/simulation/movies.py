@@ -1,6 +1,7 @@
 """Generated movies: cells that crawl, flash and bleach."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.ndimage import gaussian_filter, label, map_coordinates
@@ -25,6 +26,27 @@ _TOGETHER = 0.1
 _FLASH_REACH = 6.0
 # Components of a cube with less than this share of its energy are left out of the frames.
 _NEGLIGIBLE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Footage:
+    """A movie's true cubes: the key scan's, then each frame's. Generated ones are made lazily.
+
+    Attributes:
+        source: The cubes themselves if `is_recorded`, or else the dye layers to animate.
+        life: The settings of `LIFE` that are given.
+    """
+
+    source: Array
+    is_recorded: bool
+    frames: int
+    seed: int = 0
+    life: dict[str, float] = field(default_factory=dict)
+
+    def __iter__(self) -> Iterator[Array]:
+        if self.is_recorded:
+            return iter(self.source[: 1 + self.frames])
+        return living(self.source, self.frames, self.seed, **self.life)
 
 
 def synthetic_movie(

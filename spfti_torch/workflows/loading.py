@@ -61,7 +61,7 @@ def load_readings(
                 "an array of readings needs its plan. It takes no wavelength_table, and is no trace"
             )
         else:
-            acquisition, notes = of_readings(readings, schedule, setup.following(schedule), "give")
+            acquisition, notes = of_readings(readings, schedule, setup.following(schedule))
     for note in notes:
         _log.info(note)
     raise_warnings(notes)
@@ -107,7 +107,7 @@ def load_frames(
         elif wedge:
             raise InputError("an array of readings takes no wavelength_table")
         else:
-            movie, notes = frames_of_readings(readings, schedule, setup, scan, "give")
+            movie, notes = frames_of_readings(readings, schedule, setup, scan)
     for note in notes:
         _log.info(note)
     raise_warnings(notes)

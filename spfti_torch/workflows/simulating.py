@@ -1,26 +1,29 @@
-"""The scenes of `spfti simulate`, and writing their true cubes and raw readings."""
+"""What `spfti simulate` does: making a scene, measuring it, and writing readings and truth."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from ..core.arrays import Array
 from ..core.errors import InputError, check_positive
 from ..core.geometry import band_wavelengths, check_shape, reference_opd_step
 from ..core.orders import from_paley
-from ..dyes.spectra import dye_spectra
-from ..formats.cubes.image_stack import MAX_VALUES
+from ..dyes.spectra import dye_spectra, spectra_of
 from ..formats.cubes.readers import read_stack
 from ..formats.cubes.resampled import DEFAULT_BANDS, Loaded, mix_channels
 from ..formats.cubes.writing import save_cube
-from ..formats.tables.writing import save_table
+from ..formats.own.acquisitions import save_acquisition
+from ..formats.own.movies import save_movie
+from ..formats.tables.writing import TABLE_SUFFIXES, save_table
 from ..instrument.movie import check_frame_count
+from ..planning.filming import film, film_movie
 from ..readings.raw import Raw, Setup
 from ..reconstruction import Reconstruction
 from ..sampling.plans import Plan
 from ..simulation.cubes import dye_layers, synthetic_cube
-from ..simulation.movies import living
+from ..simulation.instrument import Bench, simulate
+from ..simulation.movies import Footage
 
 # Dyes that labs use together, in the order in which a generated scene takes them.
 _COMMON = ("EGFP", "mCherry", "DAPI", "Cy5", "Alexa Fluor 546", "ECFP")
@@ -72,47 +75,74 @@ def movie_file(path: Path) -> Array | None:
     return array if array is not None and array.ndim == 4 and len(array) > 1 else None
 
 
-@dataclass(frozen=True)
-class Cubes:
-    """The true cubes of a simulated movie: `shown` if it is given, or else `scene` animated.
+def footage_of(
+    scene: Loaded,
+    recorded: Array | None,
+    dyes: list[str] | None,
+    frames: int,
+    seed: int,
+    life: dict[str, float],
+) -> Footage:
+    """The true cubes of a simulated movie: `recorded` if it is given, or else `scene` animated.
 
     For a generated scene, `dyes` is `--dyes`, and each dye bleaches at its own rate.
     """
-
-    scene: Loaded
-    frames: int
-    seed: int
-    life: dict[str, float]
-    shown: Array | None
-    dyes: list[str] | None
-
-    def __post_init__(self) -> None:
-        check_frame_count(self.frames)
-        if self.shown is not None and (self.life or len(self.shown) < len(self)):
+    check_frame_count(frames)
+    if recorded is not None:
+        if life or len(recorded) <= frames:
             raise InputError(
-                f"CUBE is a movie of 1 + {len(self.shown) - 1} cubes, so it gives no more "
+                f"CUBE is a movie of 1 + {len(recorded) - 1} cubes, so it gives no more "
                 "frames, and takes no --crawl, --flashes or --bleaching"
             )
+        return Footage(recorded, True, frames)
+    (bands, side, _), layers = scene.cube.shape, scene.cube[None]
+    if dyes is not None:
+        layers = dye_layers(bands, side, seed, chosen_dyes(dyes, bands, "real", scene.opd_step_nm))
+    return Footage(layers, False, frames, seed, life)
 
-    def __len__(self) -> int:
-        return 1 + self.frames
 
-    def __iter__(self) -> Iterator[Array]:
-        if self.shown is not None:
-            return iter(self.shown[: len(self)])
-        (bands, side, _), layers = self.scene.cube.shape, self.scene.cube[None]
-        if self.dyes is not None:
-            chosen = chosen_dyes(self.dyes, bands, "real", self.scene.opd_step_nm)
-            layers = dye_layers(bands, side, self.seed, chosen)
-        return living(layers, self.frames, self.seed, **self.life)
+@dataclass(frozen=True)
+class Simulation:
+    """A scene on a bench, and the file that its readings go to. `plan` is `--plan`."""
 
-    @property
-    def fit_the_size_limit(self) -> bool:
-        """Whether the cubes together are within the size limit for saving them."""
-        return len(self) * self.scene.cube.size <= MAX_VALUES
+    scene: Loaded
+    bench: Bench
+    plan: Plan | None
+    snr: float
+    seed: int
+    dark: float
+    bare: bool
+    output: Path
 
-    def save(self, path: Path) -> None:
-        save_cube([_truth(self.scene._replace(cube=cube), "real") for cube in self], path)
+    def write_ideal(self, interferogram: str, draw: dict[str, Any]) -> int:
+        """Write an ideal instrument's scan, and return its length. `draw` goes to `simulate`."""
+        own: dict[str, Any] = {"snr": self.snr, "seed": self.seed, "interferogram": interferogram}
+        scan = simulate(self.scene.cube, opd_step_nm=self.scene.opd_step_nm, **own, **draw)
+        save_acquisition(scan, self.output)
+        return len(scan)
+
+    def write_raw(self, order: str, zpd: int, draw: dict[str, Any]) -> int:
+        """Like `write_ideal`, for the bench's raw readings, which an .npz holds as imported."""
+        (cube, step, _), bench, draw = self.scene, self.bench, dict(draw)
+        draw["spectra"] = spectra_of(draw.pop("dyes", None), len(cube), "real", step)
+        plan = self.plan or bench.plan(cube, opd_step_nm=step, seed=self.seed, order=order, **draw)
+        plan = bench.run_of(plan)
+        raw = bench.measure(cube, plan, snr=self.snr, dark=self.dark, zpd=zpd, seed=self.seed)
+        if self.output.suffix.lower() in TABLE_SUFFIXES:
+            save_raw(self.output, raw, plan, self.bare)
+        else:
+            known: dict[str, Any] = {"dark": self.dark, "zpd": str(zpd), "opd_step_nm": step}
+            save_acquisition(bench.converted(raw, plan, cube, self.snr, **known), self.output)
+        return len(raw.opd)
+
+    def write_movie(self, cubes: Footage, ratios: tuple[float, float], stops: int | None) -> None:
+        """Write the raw readings of the plan's frames, or with no plan a whole movie."""
+        bench, snr, seed, step = self.bench, self.snr, self.seed, self.scene.opd_step_nm
+        if self.plan is None:
+            save_movie(film_movie(cubes, bench, ratios, stops, snr, seed, step), self.output)
+        else:
+            raw = film(iter(cubes), self.plan, bench, snr, seed, self.dark)
+            save_raw(self.output, raw, self.plan, self.bare)
 
 
 def save_raw(path: Path, raw: Raw, plan: Plan, bare: bool) -> None:
@@ -131,6 +161,10 @@ def save_raw(path: Path, raw: Raw, plan: Plan, bare: bool) -> None:
 
 def save_truth(path: Path, scene: Loaded, interferogram: str) -> None:
     save_cube(_truth(scene, interferogram), path)
+
+
+def save_true_movie(path: Path, scene: Loaded, cubes: Footage) -> None:
+    save_cube([_truth(scene._replace(cube=cube), "real") for cube in cubes], path)
 
 
 def _truth(scene: Loaded, interferogram: str) -> Reconstruction:

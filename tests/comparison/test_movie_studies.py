@@ -1,6 +1,7 @@
 import csv
 import math
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -13,9 +14,12 @@ from spfti_torch import (
     simulate_movie,
     synthetic_movie,
 )
-from spfti_torch.comparison import footage, movie_trial, sweep
+from spfti_torch.comparison import movie_trial, sweep
 from spfti_torch.comparison.experiment import Experiment
+from spfti_torch.comparison.filming import Filming
 from spfti_torch.comparison.trial import job_for
+from spfti_torch.planning import filming, frames
+from spfti_torch.simulation import movies
 from spfti_torch.simulation.ideal import noise_sigma
 
 MOVIE = synthetic_movie(32, 8, frames=3, seed=1, dyes=2, bleaching=0.2)
@@ -68,8 +72,8 @@ def test_the_command_reports_frames_and_resumes(spfti, tmp_path):
     run = spfti(*command)
     assert "Light a frame" in run.out
     with (tmp_path / "out" / "frames.csv").open() as stream:
-        frames = [(row["density"], row["frame"]) for row in csv.DictReader(stream)]
-    assert frames == [(kind, n) for kind in ("pooled", "designed") for n in "12"]
+        rows = [(row["density"], row["frame"]) for row in csv.DictReader(stream)]
+    assert rows == [(kind, n) for kind in ("pooled", "designed") for n in "12"]
     assert "-frames.pdf" in (tmp_path / "out" / "report.html").read_text()
     assert "crawl: absent there, 0.5 here" in spfti(*command, "--crawl", 0.5).err
     np.save("movie.npy", MOVIE)
@@ -88,7 +92,7 @@ def test_a_movie_resumes_unless_a_later_frame_changed(tmp_path, no_report):
 
 def test_a_long_movie_is_made_and_measured_a_block_at_a_time(monkeypatch):
     made, leads, noises = [], [], []
-    living, film, score = footage.living, movie_trial.film, movie_trial.score
+    living, film, score = movies.living, filming.film, movie_trial.score
 
     def counted(*arguments, **life):
         made.append(0)
@@ -107,8 +111,9 @@ def test_a_long_movie_is_made_and_measured_a_block_at_a_time(monkeypatch):
 
     monkeypatch.setattr(movie_trial, "_BLOCK", 10)
     for module, name, spy in (
-        (footage, "living", counted),
-        (movie_trial, "film", filmed),
+        (movies, "living", counted),
+        (filming, "film", filmed),
+        (frames, "calibrate", calibrated := Mock(wraps=frames.calibrate)),
         (movie_trial, "score", scored),
     ):
         monkeypatch.setattr(module, name, spy)
@@ -116,11 +121,12 @@ def test_a_long_movie_is_made_and_measured_a_block_at_a_time(monkeypatch):
         cubes={"c": MOVIE[0]},
         methods={"m": sweep.name_contenders("lowrank")["lowrank"]},
         ratios=[0.05],
-        filming=footage.Filming(40, 0.5),
+        filming=Filming(40, 0.5),
     )
     outcome, _ = movie_trial.run_movie_job(replace(job_for(study, study.cases()[0]), view=None))
     assert (outcome.status, len(outcome.frame_rsnr_db)) == ("ok", 40)
     assert max(leads) < 35
+    assert calibrated.call_count == 1
     assert len({round(noise, 6) for noise in noises}) == 4
     assert np.mean(outcome.frame_rsnr_db[-10:]) > np.mean(outcome.frame_rsnr_db[:10]) - 6
 

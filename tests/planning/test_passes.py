@@ -11,6 +11,7 @@ import pytest
 from spfti_torch import InputError, acquire, compare, load_acquisition, reconstruct, rsnr, simulate
 from spfti_torch.dyes.spectra import PAPER_DYES
 from spfti_torch.formats.own.plans import load_plan
+from spfti_torch.planning import next_pass
 from spfti_torch.planning.acquiring import simulate_two_passes
 from spfti_torch.planning.next_pass import plan_after
 from spfti_torch.readings.conversion import convert
@@ -268,6 +269,15 @@ def passes_as_tables(spfti, columns):
         run = spfti("import", f"r{number}.csv", *flags, *planning[:2] * number, "-o", "s.npz")
         assert run.code == 0, run.err
     return rsnr(cube, reconstruct("s.npz").cube)
+
+
+def test_advice_and_its_plan_share_one_calibration(spfti, monkeypatch):
+    spfti("simulate", "-o", "s.npz", "--bands", 32, "--side", 8, "--ratio", 0.5, "--zpd", 0.3)
+    plan = ("plan", "--after", "s.npz", "--ratio", 0.1, "--no-masks")
+    spfti(*plan, "-o", "alone.csv")
+    monkeypatch.setattr(next_pass, "calibrate", None)
+    spfti(*plan, "-o", "advised.csv", "--target-rsnr", 60)
+    assert Path("advised.csv").read_text() == Path("alone.csv").read_text()
 
 
 def test_passes_share_their_monitors_level_and_none_is_imported_twice(spfti):

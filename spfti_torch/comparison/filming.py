@@ -1,14 +1,11 @@
-"""The movies of a comparison: their settings, and their true cubes."""
+"""The settings of a comparison of movies."""
 
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass
-from itertools import islice
 from typing import Any
 
-from ..core.arrays import Array
 from ..core.errors import InputError, check_integer, check_positive
 from ..instrument.movie import check_frame_count
-from ..simulation.movies import LIFE, living
+from ..simulation.movies import LIFE
 
 # Listed with the densities: a key scan and planned frames, reconstructed jointly as one movie.
 POOLED = "pooled"
@@ -52,28 +49,3 @@ class Filming:
         """The settings that are not None, as plain numbers for JSON."""
         kinds = {"frames": int, "stops": int}
         return {k: kinds.get(k, float)(v) for k, v in asdict(self).items() if v is not None}
-
-
-@dataclass(frozen=True, eq=False)
-class Footage:
-    """A movie's true cubes: the key scan's, then each frame's. Generated ones are made lazily.
-
-    Attributes:
-        source: The cubes themselves if `is_recorded`, or else the dye layers to animate.
-    """
-
-    source: Array
-    is_recorded: bool
-    filming: Filming
-    seed: int
-
-    def __iter__(self) -> Iterator[Array]:
-        if self.is_recorded:
-            return iter(self.source[: 1 + self.filming.frames])
-        return living(self.source, self.filming.frames, self.seed, **self.filming.life)
-
-    def frames(self) -> Iterator[Array]:
-        return islice(self, 1, None)
-
-    def shown(self) -> Array:
-        return next(islice(self, self.filming.shown_frame, None))
