@@ -17,9 +17,11 @@ from ..display.progress import Count
 from ..formats.cubes.contents import OUTPUT, OutputOptions
 from ..formats.cubes.writing import CUBE_FORMATS, format_of
 from ..formats.own.movies import is_movie, load_movie
+from ..formats.own.plans import load_plan
 from ..methods.options import PLAIN
 from ..methods.table import DEFAULT_METHOD, METHODS, check_options
 from ..readings.raw import Setup
+from ..readings.wedge import load_wedge_table
 from ..reconstruction import Reconstruction
 from ..workflows.converting import (
     FileReconstruction,
@@ -102,7 +104,6 @@ def command(
     else:  # Dask workers have their own working directory, so paths must be absolute.
         sources = [source.absolute() for source in sources]
         named = Outputs(output.absolute(), *(path and path.absolute() for path in named[1:]))
-        plan, wavelength_table = (path and path.absolute() for path in (plan, wavelength_table))
         chosen["checkpoint"] = checkpoint and checkpoint.absolute()
         chosen["calibration"] = calibration and calibration.absolute()
         chosen["dyes"] = dyes and [Path(d).absolute() if Path(d).is_file() else d for d in dyes]
@@ -110,7 +111,9 @@ def command(
     files = [(each.contents(bool(dyes)), each.figure) for each in outputs]
     check_outputs(files, stack, [*sources, plan, wavelength_table, calibration])
 
-    conversion = FileReconstruction(method, chosen, setup, plan, wavelength_table, shaping)
+    wedge = load_wedge_table(wavelength_table) if wavelength_table else None
+    schedule = load_plan(plan) if plan else None
+    conversion = FileReconstruction(method, chosen, setup, schedule, wedge, shaping)
     if stack:
         _stack(conversion, sources, named, scheduler, as_json)
     else:
@@ -180,19 +183,24 @@ def check_outputs(
     inputs: list[Path | None],
 ) -> None:
     """Refuse any file or figure that cannot be written, before the work starts."""
-    paths = []
+    paths, by_inode = [], {_inode(path): path for path in inputs if path}
     for files, figure in outputs:
         for path, content in files:
-            format_of(check_output(path, *inputs), content, stack)
+            format_of(check_output(path, by_inode.get(_inode(path))), content, stack)
             paths.append(path.with_suffix(".hdr") if path.suffix == ".img" else path)
         if figure is not None:
             from ..display.plotting import figure_format
 
-            figure_format(figure, *inputs)
+            figure_format(figure, by_inode.get(_inode(figure)))
             paths.append(figure)
     for path, count in Counter(path.resolve() for path in paths).most_common(1):
         if count > 1:
             raise InputError(f"two outputs would both be written to {path.name}")
+
+
+def _inode(path: Path) -> tuple[int, int] | None:
+    """What all names of one file share, or None if there is no such file."""
+    return (path.stat().st_dev, path.stat().st_ino) if path.exists() else None
 
 
 def _tell_of_one(report: Report, as_json: bool) -> None:

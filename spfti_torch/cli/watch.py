@@ -113,9 +113,7 @@ def command(
         with _ending_on_ctrl_c(watch):
             watch.update()
             say(f"watching {source} on {page.url} (Ctrl-C ends with what is there)")
-            conversion = FileReconstruction(
-                DEFAULT_METHOD, chosen, setup, plan, wavelength_table, shaping
-            )
+            conversion = FileReconstruction(DEFAULT_METHOD, chosen, setup, schedule, wedge, shaping)
             try:
                 if schedule.frame is None:
                     summary, notes, _ = watch_scan(watch, conversion, named)

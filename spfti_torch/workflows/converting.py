@@ -17,10 +17,12 @@ from ..formats.cubes.writing import CUBE_FORMATS, beside, format_of, save_cube
 from ..instrument.acquisition import Acquisition
 from ..methods.aliasing import Zone
 from ..methods.table import check_options, prepare
-from ..readings.importing import load_files
+from ..readings.importing import load_measurements
 from ..readings.raw import Setup
 from ..readings.slips import split_warnings
+from ..readings.wedge import WedgeTable
 from ..reconstruction import Reconstruction
+from ..sampling.plans import Plan
 
 # The suffixes of tables in a folder. .npy and .mat are left out, since they are as often cubes.
 _TABLES, _OUR_MAPS = (".csv", ".tsv", ".txt", ".xlsx", ".lvm", ".tdms"), "-abundances.npz"
@@ -67,8 +69,8 @@ class FileReconstruction:
     method: str
     options: dict[str, Any]
     setup: Setup
-    plan: Path | None
-    wedge_table: Path | None = None
+    plan: Plan | None
+    wedge: WedgeTable | None = None
     shaping: OutputOptions = field(default_factory=OutputOptions)
 
     def __call__(self, paths: tuple[Path, Outputs]) -> Report:
@@ -83,7 +85,8 @@ class FileReconstruction:
 
     def solve(self, source: Path, frames: int = 1) -> tuple[Reconstruction, list[str]]:
         """Load and reconstruct a file. `frames` is its stack's length, for the size limit."""
-        return self.solve_scan(*load_files(source, self.setup, self.plan, self.wedge_table), frames)
+        loaded = load_measurements(source, self.setup, self.plan, wedge=self.wedge)
+        return self.solve_scan(*loaded, frames)
 
     def solve_scan(
         self, acquisition: Acquisition, notes: list[str], frames: int = 1
