@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ..core.arrays import Array
 from ..core.errors import InputError, check_choice
 from ..formats.own.checkpoints import CUSTOM, describe, shipped
 from ..instrument.acquisition import Acquisition
-from ..methods.options import CALIBRATIONS
+from ..methods.options import CALIBRATIONS, PLAIN
 from ..methods.table import METHODS, Solver, prepare
 from ..reconstruction import Reconstruction
 from .monte_carlo import monte_carlo_epsilon
@@ -38,19 +38,15 @@ def _dye(text: str) -> str:
     return str(Path(text).resolve()) if Path(text).is_file() else text
 
 
+def _reader(kind: Any) -> Callable[[str], Any]:
+    """The parser of a plain option of this type, such as `float | None`."""
+    return _flag if kind is bool else (*get_args(kind), kind)[0]
+
+
 # A parser for each option. Paths become absolute because a worker runs in another folder.
 _READERS: dict[str, Callable[[str], Any]] = {
-    "sigma": float,
+    **{name: _reader(setting.kind) for name, setting in PLAIN.items()},
     "epsilon": lambda text: text if text == MONTE_CARLO else float(text),
-    "tolerance": float,
-    "max_iterations": int,
-    "max_seconds": float,
-    "nonnegative": _flag,
-    "calibrate": str,
-    "weighting": str,
-    "wavelet": str,
-    "backend": str,
-    "device": str,
     "checkpoint": lambda text: Path(text).expanduser().resolve(),
     "dyes": lambda text: [_dye(entry) for entry in text.split("+")],
 }

@@ -9,6 +9,7 @@ from processes import start, wait_for
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from spfti_torch import InputError, compare, reconstruct, rsnr, simulate, synthetic_cube
+from spfti_torch.comparison.contenders import parse_method
 from spfti_torch.comparison.metrics import score
 from spfti_torch.comparison.monte_carlo import monte_carlo_epsilon
 from spfti_torch.comparison.paper import paper_grid, published_curves
@@ -21,6 +22,18 @@ CUBE = synthetic_cube(16, 8, seed=1, dyes=2)
 def rows(path):
     with path.open(newline="") as stream:
         return list(csv.DictReader(stream))
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("lowrank-tv:weight=0.5,max-iterations=20", {"weight": 0.5, "max_iterations": 20}),
+        ("minimum-energy:sigma=2,calibrate=off", {"sigma": 2.0, "calibrate": "off"}),
+        ("bpdn:nonnegative=False,epsilon=3", {"nonnegative": False, "epsilon": 3.0}),
+    ],
+)
+def test_a_method_takes_the_options_of_reconstruct(text, options):
+    assert parse_method(text).options == options
 
 
 def test_measures_match_scikit_image(cube):
