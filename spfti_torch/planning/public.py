@@ -14,6 +14,13 @@ from ..sampling.densities import ratio_warnings
 from ..sampling.plans import Plan
 
 
+class _Unstated(float):
+    """A default that can be told from the same number given by the caller."""
+
+
+_USUAL_RATIO = _Unstated(0.1)
+
+
 def make_plan(
     side: int,
     *,
@@ -22,7 +29,7 @@ def make_plan(
     opd_step_nm: float | None = None,
     opd_count: int | None = None,
     bands: int | None = None,
-    ratio: float = 0.1,
+    ratio: float = _USUAL_RATIO,
     density: str = "paper",
     dyes: Dyes | None = None,
     patterns: str = "hadamard",
@@ -37,6 +44,7 @@ def make_plan(
     Args:
         bands: In place of `opd_count`. 1 alone plans a plain image, with no interferometer. Up to a
             `ratio` of 1 it shows no pattern twice, unless the density is `designed`.
+        ratio: The light as a share of a full scan. For a plain image the default is 1.
         density, dyes, patterns, detector: As in `simulate`. `"designed"` suits fluorescence best.
         order: How the instrument numbers its patterns: `"paley"`, `"sylvester"` or `"sequency"`.
 
@@ -52,7 +60,8 @@ def make_plan(
     settings: dict[str, Any] = {"patterns": patterns, "detector": detector, "order": order}
     settings["spectra"] = spectra_of(dyes, sampling.bands_for(count), "real", step)
     settings["wavelengths_nm"] = span if density == "designed" else None
-    ratio, settings["repeats"] = sampling.usual_draw(count, ratio, density)
+    stated = None if isinstance(ratio, _Unstated) else ratio
+    ratio, settings["repeats"] = sampling.usual_draw(count, stated, density)
     plan = sampling.make_plan(
         side, count, opd_step_nm=step, ratio=ratio, seed=seed, density=density, **settings
     )

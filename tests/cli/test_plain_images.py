@@ -9,7 +9,16 @@ from benches import write_table
 from PIL import Image
 from scipy.linalg import hadamard
 
-from spfti_torch import InputError, load_instrument, load_readings, reconstruct, rsnr, simulate
+from spfti_torch import (
+    InputError,
+    load_instrument,
+    load_readings,
+    make_plan,
+    reconstruct,
+    rsnr,
+    simulate,
+)
+from spfti_torch.formats.own.plans import load_plan
 from spfti_torch.methods.table import METHODS
 from spfti_torch.simulation.cubes import stain_images
 
@@ -47,6 +56,14 @@ def test_the_masks_of_a_plan_give_the_image(spfti, patterns):
     assert Image.open("scan-check.png").width > 500
     spfti("reconstruct", "scan.npz", "-o", "image.npy", "--method", "minimum-energy")
     assert rsnr(IMAGE, np.load("image.npy")) > 100
+
+
+def test_python_and_the_command_show_each_pattern_once(spfti):
+    spfti("plan", "-o", "p.csv", "--bands", 1, "--side", SIDE, "--no-masks")
+    for plan in (load_plan("p.csv"), make_plan(SIDE, bands=1)):
+        assert sorted(plan.row * SIDE + plan.col) == [*range(SIDE**2)]
+    assert len(make_plan(SIDE, bands=1, ratio=0.1).opd) == round(0.1 * SIDE**2)
+    assert len(make_plan(SIDE, bands=8, opd_step_nm=100).opd) == round(0.1 * 16 * SIDE**2)
 
 
 def test_a_picture_is_simulated_and_a_leak_leaves_no_spot(spfti):
