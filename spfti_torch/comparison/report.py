@@ -4,13 +4,14 @@ import json
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
 
 from ..display.plotting import conditions
 from .experiment import Case, Experiment
 from .exposure import NOISE_LIMITS
 from .figures import curves_figure, frames_figure, side_by_side_figure
-from .footage import POOLED
+from .filming import POOLED
 from .journal import Journal
 from .page import Page
 from .paper import paper_figure, paper_table, truth_figure
@@ -139,15 +140,16 @@ def _add_paper(page: Page, experiment: Experiment, curves: Curves, cube: str, st
 
 def _add_images(page: Page, experiment: Experiment, journal: Journal, cube: str, stem: str) -> None:
     cases = {_column(case): case for case in experiment.shown(cube)}
-    samples = {name: sample for name, case in cases.items() if (sample := journal.sample(case))}
-    if not samples:
+    excerpts = {name: found for name, case in cases.items() if (found := journal.excerpt(case))}
+    if not excerpts:
         return
     last, truth = [*cases.values()][-1], experiment.cubes[cube]
-    rows = {name: journal.outcomes[cases[name]] for name in samples}
+    rows = {name: journal.outcomes[cases[name]] for name in excerpts}
     rsnrs = {name: row.rsnr_db for name, row in rows.items()}
     title = f"Density {last.density}, {conditions(last.ratio, last.snr_db)}"
     if experiment.filming is not None:
-        frame, truth = experiment.filming.shown_frame, experiment.footage[cube].shown()
+        frame = experiment.filming.shown_frame
+        truth = next(islice(experiment.footage[cube], frame, None))
         rsnrs = {name: row.frame_rsnr_db[frame - 1] for name, row in rows.items()}
         title = f"Frame {frame}, pooled and alone. {title}"
     page.text("Side by side", "h3")
@@ -155,7 +157,7 @@ def _add_images(page: Page, experiment: Experiment, journal: Journal, cube: str,
         side_by_side_figure(
             truth,
             experiment.views[cube],
-            samples,
+            excerpts,
             rsnrs,
             title,
             experiment.wavelengths_nm(cube),

@@ -17,7 +17,7 @@ from ..simulation.defects import DefectsLike
 from ..simulation.instrument import Bench
 from .contenders import Methods, name_contenders
 from .experiment import Experiment
-from .footage import Filming
+from .filming import Filming
 from .journal import Journal, open_journal
 from .movie_trial import run_movie_job
 from .report import write_report
@@ -164,8 +164,8 @@ def _complete(
     progress(len(done), len(cases))
     due, run = 0.0, run_job if experiment.filming is None else run_movie_job
     try:
-        for _, (outcome, sample) in run_tasks(run, jobs, scheduler):
-            journal.record(outcome, sample)
+        for _, (outcome, excerpt) in run_tasks(run, jobs, scheduler):
+            journal.record(outcome, excerpt)
             if (now := time.monotonic()) >= due:
                 publish()
                 # Each write redoes the whole table, so limit writing to about 5% of the time.
