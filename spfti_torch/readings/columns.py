@@ -146,7 +146,7 @@ class TableOfReadings:
             keys = values if planned and table.width == len(values) else [*self.indices, *values]
             if table.width != len(keys):
                 raise InputError(
-                    f"{table.name} has {table.width} columns and no header that names them. It "
+                    f"{table.name} has {table.width} column(s) and no header that names them. It "
                     f"needs {', '.join(keys)}, or just the readings with their --plan"
                 )
             return {key: place for place, key in enumerate(keys)}

@@ -7,11 +7,9 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
-
 from ..core.activity import doing
 from ..core.errors import InputError, LimitError
-from ..core.geometry import MAX_READINGS, MAX_ROWS, MAX_VOXELS
+from ..core.geometry import MAX_READINGS, MAX_ROWS, MAX_VOXELS, check_shape
 from ..core.orders import to_paley
 from ..formats.named_arrays import container_kind
 from ..formats.npz import Source, opened, source_name
@@ -70,8 +68,7 @@ def load_measurements(
         raise InputError("this plan is of a movie's frames; import its readings with --after KEY")
     setup = setup if plan is None else setup.following(plan)
     setup = setup if earlier is None else setup.after(earlier)
-    if np.prod(setup.shape) > max_voxels:
-        raise LimitError(f"shape {setup.shape} is past the limit of {max_voxels:,} voxels")
+    check_shape(setup.shape, max_voxels)
     raw, setup, notes = read_raw(source, name, setup, plan, wedge, min(max_readings, MAX_ROWS))
     acquisition, more = scan_of(raw, setup, plan, wedge, earlier)
     return Imported(acquisition, notes + more)

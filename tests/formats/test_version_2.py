@@ -32,7 +32,9 @@ def test_a_checkpoint(suffix):
     first, weights = STORED.with_name("version_1"), STORED / f"lowrank{suffix}"
     result = reconstruct(first / "scan.npz", checkpoint=weights, error_map=True)
     found = rsnr(np.load(first / "truth.npy"), result.cube), result.diagnostics["estimated_rsnr"]
-    assert (*found, result.error_map.mean()) == pytest.approx((21.925, 23.939, 0.6571), 1e-3)
+    assert found == pytest.approx((21.925, 23.939), 1e-3)
+    # That release counted only four fifths of what the spectra leave out.
+    assert 0.6571 < result.error_map.mean() < 0.66
 
 
 @pytest.mark.parametrize("recipe", ["run/recipe.yaml", "lowrank"])

@@ -19,7 +19,7 @@ def covered(cube, **scan):
 @pytest.mark.parametrize("name", ["ht29", "jump", "five_dyes"])
 @pytest.mark.parametrize("ratio", [0.005, 0.1])
 def test_intervals_cover_the_dim_and_the_bright_alike(data, name, ratio):
-    """This guards what is reached. docs/dyes.md shows where that is outside 85 to 95%."""
+    """This guards what is reached. The manual shows where that is outside 85 to 95%."""
     cube = np.load(data / "benchmark" / f"{name}.npz")["cube"]
     assert covered(cube, ratio=ratio, density="designed") == pytest.approx(0.9, abs=0.07)
 

@@ -129,7 +129,7 @@ def _coverage(acquisition: Acquisition) -> str:
 def _warnings(
     solution: Solution, figures: dict[str, Any], acquisition: Acquisition, blends: bool
 ) -> list[str]:
-    messages = []
+    messages: list[str] = []
     if solution.mixture.lacks_bpdn:
         messages.append(Minor(f"a full install may give a better cube here: BPDN {LACKS_TORCH}."))
     if (found := solution.estimate) is None:
