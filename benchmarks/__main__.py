@@ -25,6 +25,7 @@ NAMES = (
     "random_benches",
     "plans",
     "dose",
+    "cut_short",
     "movies",
     "tune_design",
     "table_import",

@@ -1,4 +1,4 @@
-"""BPDN by spgl1, with its default settings, in two ways."""
+"""BPDN by spgl1, with its default settings, in three ways."""
 
 import numpy as np
 import torch
@@ -25,15 +25,22 @@ def _solve(operator: LinearOperator, target: Array, radius: float) -> Array:
         return np.asarray(spg_bpdn(operator, target, radius)[0])
 
 
-def plain(scan: Acquisition) -> Array:
-    """Weighting `density` on the readings as they are, with the public fast operator."""
+def plain(scan: Acquisition, norm: float | None = None) -> Array:
+    """Weighting `density` with the public fast operator, on data as they are or of this norm."""
     (weights, epsilon), (bands, side, _) = _weights_and_epsilon(scan), scan.shape
     sensing, root = FusedSensing(scan).double().to_scipy(), np.sqrt(weights)
     operator = LinearOperator(
         sensing.shape, lambda x: root * (sensing @ x), lambda y: sensing.T @ (root * y), dtype=float
     )
-    x = torch.from_numpy(_solve(operator, root * scan.value, epsilon)).view(scan.shape)
+    target = root * scan.value
+    gain = 1.0 if norm is None else norm / float(np.linalg.norm(target))
+    x = torch.from_numpy(_solve(operator, gain * target, gain * epsilon) / gain).view(scan.shape)
     return np.asarray((SpectralHaar(bands) @ SpatialHaar(side)).adjoint(x).numpy())
+
+
+def scaled(scan: Acquisition) -> Array:
+    """Its tolerances are partly absolute, so on small numbers it stops sooner."""
+    return plain(scan, 100.0)
 
 
 def folded(scan: Acquisition) -> Array:

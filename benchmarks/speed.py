@@ -23,6 +23,7 @@ _OURS = "BPDN, gap 1e-4"
 PEERS = {
     _OURS: Case("synthetic", "bpdn", {"weighting": "density", "tolerance": 1e-4}, 2),
     "spgl1 on the plain fast operator": Case("synthetic", "spgl1", {"form": "plain"}, 2),
+    "the same, on data of norm 100": Case("synthetic", "spgl1", {"form": "scaled"}, 2),
     "spgl1 on our folded operators": Case("synthetic", "spgl1", {"form": "folded"}, 2),
 }
 METHODS = {

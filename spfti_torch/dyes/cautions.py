@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.printable import listed
-from ..core.ranking import Symptom
+from ..core.ranking import Grave, Symptom
 from .discovery import Component
 from .request import MOST_FOUND, Request
 from .separation import degrees
@@ -20,7 +20,9 @@ _FAINT = 0.7
 # A spectrum gets a warning once its RMS error is this many degrees, which puts about a tenth of
 # one dye's light in another's map.
 _UNCERTAIN = 6.5
-NO_DYE = "no dye was found: the readings hold noise alone, or too little light for a spectrum."
+NO_DYE = Grave(
+    "no dye was found: the readings hold noise alone, or too little light for a spectrum."
+)
 _OVERLAP = (
     "as it overlaps another dye's, and their maps may share light. Give the spectrum of that dye "
     "alone as a file."

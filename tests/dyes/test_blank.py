@@ -80,7 +80,7 @@ def test_a_blank_has_no_dye(dyes):
     result = prepare("lowrank", dyes=dyes)(blank(1, "binary"))
     assert [*result.abundances] == ["GFP", "mCherry"] * ("GFP" in dyes)
     assert not any(dye["detected"] for dye in result.diagnostics["dyes"])
-    assert ("not detected" if "GFP" in dyes else "no dye was found") in result.warnings[-1]
+    assert ("not detected" if "GFP" in dyes else "no dye was found") in " ".join(result.warnings)
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -42,7 +42,7 @@ def test_dyes_that_appear_later_are_kept_and_all_is_said_once(spfti):
     assert [json.loads(line)["source"] for line in run.out.splitlines()] == sources
     assert "auto" not in run.err
     assert run.err.count("RSNR near") == 1
-    assert run.err.count("not detected.") == 3
+    assert run.err.count("not detected.") == 2
     assert "detected in 2 of 4 scans" in run.err
 
 
