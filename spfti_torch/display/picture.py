@@ -23,6 +23,8 @@ from .plotting import conditions, figure_format, save_figure, spectral_axis, sty
 from .wording import dye_lines, headline
 
 _COLUMNS, _WIDTH, _TEXT_WIDTH, _LINE_HEIGHT = (5, 6), 11.0, 150, 0.17
+# The map of a dye that was not detected is noise, so it is drawn this many times dimmer.
+_DIMMING = 4
 
 
 class _Picture(Figure):
@@ -106,7 +108,8 @@ def _draw(result: Result, lines: list[str]) -> _Picture:
     cells = [ax for strip in strips[1 : rows + 1] for ax in strip.subplots(1, columns)]
     for ax, (name, image), colour in zip(cells, result.abundances.items(), colours, strict=False):
         ramp = LinearSegmentedColormap.from_list("dye", [(0, 0, 0), colour / 255])
-        _image(ax, printable(name)[:30] + "\n(not detected)" * (name in absent), image, ramp)
+        title = printable(name)[:30] + "\n(not detected)" * (name in absent)
+        _image(ax, title, image, ramp, _DIMMING if name in absent else 1)
     for ax in cells[len(colours) :]:
         ax.axis("off")
     if wrapped:
@@ -133,8 +136,11 @@ def _scale_bar(ax: Axes, pixels: int, pixel_size_um: float) -> None:
     )
 
 
-def _image(ax: Axes, title: str, image: Array, ramp: str | LinearSegmentedColormap) -> None:
-    shown = ax.imshow(image, cmap=ramp, vmin=0, vmax=np.nan_to_num(image).max() or 1)
+def _image(
+    ax: Axes, title: str, image: Array, ramp: str | LinearSegmentedColormap, dimming: float = 1
+) -> None:
+    top = dimming * (np.nan_to_num(image).max() or 1)
+    shown = ax.imshow(image, cmap=ramp, vmin=0, vmax=top)
     ax.set(title=title, xticks=[], yticks=[])
     ax.spines[:].set_visible(False)
     if image.ndim == 2:
