@@ -116,3 +116,4 @@ def main() -> None:
         ["Its largest excess, with no such warning", f"{excess[silent].max():.1f} dB"],
     ]
     show(f"{CASES} random benches", ["Measure", "Result"], rows)
+    print("\nSeeds with such an excess:", *np.array(seeds)[silent & (excess > 6)])
