@@ -15,7 +15,7 @@ from spfti_torch.methods.table import prepare
 from .measuring import show
 from .realism import real_cells
 
-CASES = (("lowrank", 0.0025), ("lowrank", 0.02), ("ista", 0.02))
+CASES = (("lowrank", 0.0025), ("lowrank", 0.02), ("ista", 0.02, "--steps", "60"))
 TRIED = (0.0025, 0.02)
 
 

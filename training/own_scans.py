@@ -31,7 +31,7 @@ from .material import listed
 
 MAX_SLOTS = 2**26
 # A scan of a larger cube than this is used at a coarser resolution.
-_MOST_VOXELS = {"ista": 2**20, "lowrank": 2**24}
+_MOST_VOXELS = {"ista": 2**18, "lowrank": 2**24}
 # Of a scan's reconstruction a square of this side is kept. A noiseless scan counts as of this SNR.
 _MOST_SIDE, _MOST_SNR = 64, 40.0
 # One scan in this many judges the result, and is not trained on.
