@@ -39,7 +39,7 @@ def plain(scan: Acquisition, norm: float | None = None) -> Array:
 
 
 def scaled(scan: Acquisition) -> Array:
-    """Its tolerances are partly absolute, so on small numbers it stops sooner."""
+    """The same on data of norm 100. Its tolerances are partly absolute, so scale can matter."""
     return plain(scan, 100.0)
 
 
