@@ -17,8 +17,15 @@ BENCHES = {
 
 def row(patterns: str, detector: str, defects: str | None) -> list[str]:
     cube, cells = synthetic_cube(64, 32, seed=2, dyes=3), []
-    grid = {"opd_step_nm": 160, "opd_count": 128, "patterns": patterns, "detector": detector}
-    plan = make_plan(32, ratio=0.15, density="designed", **grid)
+    plan = make_plan(
+        32,
+        opd_step_nm=160,
+        opd_count=128,
+        ratio=0.15,
+        density="designed",
+        patterns=patterns,
+        detector=detector,
+    )
     bench = Bench.of(patterns, detector, None, defects)
     readings = bench.measure(cube, plan, snr=20, seed=1).readings
     for share in SHARES:
