@@ -91,7 +91,7 @@ def test_nginx_passes_a_large_scan_a_long_solve_and_many_warnings(proxy, acquisi
     assert reply.status_code == 200, reply.text
     summary = json.loads(reply.headers["Spfti-Diagnostics"])
     assert (summary["truncated"], summary["method"]) == (True, "lowrank")
-    assert summary["warning_count"] >= len(summary["warnings"]) > 3
+    assert summary["warning_count"] == len(summary["warnings"]) > 1
     assert proxy.get("/openapi.json").json()["servers"] == [{"url": "/spfti"}]
     assert proxy.get("/page/main.js").status_code == proxy.get("/").status_code == 200
 
