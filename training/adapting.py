@@ -19,6 +19,7 @@ from spfti_torch.methods.ista import WALKS
 from spfti_torch.methods.lowrank.whitening import whiten
 from spfti_torch.operators import Kronecker
 
+from .bank import tensors
 from .lowrank_task import prepared, refined
 from .material import Material
 from .module import Score, make_task
@@ -56,6 +57,8 @@ def _rehearsals(recipe: Recipe, scans: list[Scan]) -> dict[str, Scenes]:
         return {"generated": Scenes(denser)}
     snr = median(scan.snr for scan in alike)
     poorer = {"ratio": (low, split), "snr": (snr - _NOISIER, snr), "benches": None, "frames": None}
+    if recipe.kind == "lowrank":  # It gains more from whole fields, which take ISTA too long.
+        poorer["shapes"] = [(bands, min(scan.cube.shape[1] for scan in alike))]
     own = Material(bands, [scan.cube for scan in alike], [])
     return {"generated": Scenes(denser), "own": Scenes(recipe.model_copy(update=poorer), own)}
 
@@ -111,9 +114,7 @@ def _by_lowrank(network: Graph, question: Question, like: Tensor) -> Tensor:
     folded = scan.subspace.spectra.folded
     inputs, colour = whiten(quiz.images, scan.subspace.prior, folded)
     spectra = colour.T @ folded @ spectral_matrix(scan.slots.bands, scan.interferogram)
-    example = prepared(
-        {name: torch.tensor(a) for name, a in (inputs | {"spectra": spectra}).items()}
-    )
+    example = prepared(tensors(inputs | {"spectra": spectra}))
     feed = {name: tensor[None].to(like) for name, tensor in example.items()}
     correction = refined(network, feed, question.rounds_before)[0, :, 0]
     with single_precision(like):

@@ -13,6 +13,7 @@ from safetensors import SafetensorError
 from safetensors.torch import load, save
 from torch import Tensor
 
+from spfti_torch.core.arrays import Array
 from spfti_torch.core.atomic import write_bytes
 from spfti_torch.display.progress import Count
 from spfti_torch.methods.lowrank.whitening import whiten
@@ -40,6 +41,10 @@ def example_of(scene: Fitted) -> Example:
         "spectra": spectra / energy**0.5,
         "floor": np.sum((pixels - spectra.T @ ideal) ** 2) / energy,
     }
+    return tensors(arrays)
+
+
+def tensors(arrays: dict[str, Array]) -> Example:
     return {name: torch.tensor(a, dtype=torch.float32).contiguous() for name, a in arrays.items()}
 
 

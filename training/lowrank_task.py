@@ -15,14 +15,14 @@ from spfti_torch.graphs.base import Graph, single_precision
 from spfti_torch.graphs.lowrank import ChannelPrior
 from spfti_torch.methods.lowrank.channels import Channels
 
-from .bank import Example, example_of, load_bank
+from .bank import Example, example_of, load_bank, tensors
 from .beliefs import fitted
 from .module import Score
 from .scenes import TRAINING, Key, Scenes
 
 _PER_PATTERN = ("pull", "gain")
-# The chances that the network has been round 0, 1 or 2 times before the round that it learns from.
-_ROUNDS_BEFORE = (0.5, 0.38, 0.12)
+# The chances that the network has been round 0 to 3 times before the round that it learns from.
+_ROUNDS_BEFORE = (0.4, 0.35, 0.15, 0.1)
 # The error is learned in this many bands, and along this many mixtures of bands, as a dye's map is.
 _BANDS, _MIXTURES = 8, 4
 # This many scenes in a row have one shape, so that they go through the network together.
@@ -92,9 +92,7 @@ def prepared(example: Example) -> Example:
     channels = Channels.of(example["start"].numpy(), example["spectra"].double().numpy())
     context = channels.inputs(example["context"].numpy())["context"]
     arrays = channels._asdict() | {"channel_context": context}
-    return {name: tensor for name, tensor in example.items() if name != "spectra"} | _tensors(
-        arrays
-    )
+    return {name: tensor for name, tensor in example.items() if name != "spectra"} | tensors(arrays)
 
 
 def _measures(spectra: Array, rng: np.random.Generator) -> Example:
@@ -104,11 +102,7 @@ def _measures(spectra: Array, rng: np.random.Generator) -> Example:
     mixtures = spectra @ rng.standard_normal((len(light), _MIXTURES))
     probes = np.hstack([spectra[:, bands], mixtures]).T
     probes /= np.linalg.norm(probes, axis=1, keepdims=True) + 1e-30
-    return _tensors({"probes": probes, "metric": power(spectra @ spectra.T, 0.5)})
-
-
-def _tensors(arrays: dict[str, Array]) -> Example:
-    return {name: torch.tensor(array, dtype=torch.float32) for name, array in arrays.items()}
+    return tensors({"probes": probes, "metric": power(spectra @ spectra.T, 0.5)})
 
 
 def refined(network: Graph, scenes: Example, rounds_before: int) -> Tensor:

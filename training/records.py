@@ -32,7 +32,7 @@ class Records(Callback):
     def __init__(self, folder: Path, settings: dict[str, Any], on_trial: bool = False) -> None:
         self._folder, self._settings, self._on_trial = folder, settings, on_trial
         self._start, self._count = time.monotonic(), Count("steps", _SECONDS_BETWEEN_LINES)
-        self._earlier = 0.0
+        self._earlier, self._resumed_at = 0.0, 0
         self._tensorboard: Any = None
         with suppress(ModuleNotFoundError):  # A resumed run adds to the same curves.
             self._tensorboard = TensorBoardLogger(
@@ -51,8 +51,13 @@ class Records(Callback):
             self._count.say(f"step {trainer.global_step} of {self._settings['steps']}: {news}")
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self._resumed_at = trainer.global_step
         self._earlier = module.curve[-1]["seconds"] if module.curve else 0.0
-        self.on_train_batch_end(trainer)
+
+    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
+        # The count starts here, since the first batch waits for the whole bank.
+        if trainer.global_step == self._resumed_at:
+            self.on_train_batch_end(trainer)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         if trainer.is_global_zero:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.activity import doing
+from ..core.arrays import Indices
 from ..core.errors import InputError
 from ..core.ranking import Grave
 from ..core.threads import one_blas_thread
@@ -37,6 +38,10 @@ _LEAST_SAMPLES, _LEAST_BURST = 16, 10.0
 _TOO_FEW = "there are too few readings, bands or photons"
 _READOUT_BROKE = "the fit of the masks and the detector broke down, so they are taken as ideal."
 _MOTION_BROKE = "the search for motion broke down, so the sample is taken as still."
+_UNCHECKED_PHASE = (
+    "a phase cannot be checked in a scan that starts at zero path difference, so the cube may be "
+    "worse than estimated. Measure on both sides of ZPD."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,6 +172,10 @@ def _known(acquisition: Acquisition, saved: Instrument | None) -> Instrument:
     return with_defects(own, (d for d in from_origin(saved, own.opd_origin).defects if d.lasting))
 
 
+def _is_one_sided(opd: Indices) -> bool:
+    return bool(opd.min() >= 0 or opd.max() <= 0)
+
+
 def _chosen(each: Iterator[Fit], scan: Scan, weighed: Scan) -> Findings:
     """The findings of the full fit, or of the basic fit that follows it if that does as well."""
     # Applying a fit to the whole scan is the slow part, so it is done only where it decides.
@@ -240,17 +249,13 @@ class _Run:
         """Whether the readings are known to be of no use as they are."""
         return bool(self.applied or not self.acquisition.level_removed)
 
-    @property
-    def _is_one_sided(self) -> bool:
-        return bool(self.acquisition.opd.min() >= 0 or self.acquisition.opd.max() <= 0)
-
     def _needs_fit(self) -> bool:
         acquisition, suspicion = self.acquisition, self.suspicion
         # A reference's noise is in all of a pattern's readings. A fitted level has no such flaw.
         noise = suspicion.symmetry.noise if self.variance is None else self.variance.max()
         noisy = (noise or 0) > rounding(self.raw)
         levelled = DETECTOR_KINDS[acquisition.detector].level and noisy
-        return bool(self._must_fit or suspicion.found or self._is_one_sided or levelled)
+        return bool(self._must_fit or suspicion.found or _is_one_sided(acquisition.opd) or levelled)
 
     def _fit(self) -> Findings | None:
         """Fit the interferometer. Return None if the readings are too few or too dim."""
@@ -314,12 +319,13 @@ class _Run:
             report["status"] == "ideal" or not self.suspicion.symmetry.excess
         ):
             return self._unchanged("ideal")
+        unchecked = _is_one_sided(findings.opd) and "saved calibration" not in self.applied
         return Calibrated(
             findings.filled(
                 findings.ideal_acquisition(self.acquisition, self.variance is not None), self.gaps
             ),
             report,
-            warnings_of(report, findings),
+            warnings_of(report, findings) + [_UNCHECKED_PHASE] * unchecked,
             None if "reason" in report else findings.instrument,
             findings.error,
             findings.least_error,
@@ -346,11 +352,7 @@ class _Run:
         warnings += misfit_warning(excess, self.automatic)
         if status == "ideal" and warnings:
             status, reason = "partial", "no defect explains why its readings disagree"
-        if status == "ideal" and self._is_one_sided:
-            warnings.append(
-                "a phase cannot be checked in a scan that starts at zero path difference, so the "
-                "cube may be worse than estimated. Measure on both sides of ZPD."
-            )
+        warnings += [_UNCHECKED_PHASE] * (status == "ideal" and _is_one_sided(acquisition.opd))
         if status != "ideal" and self.suspicion.level:
             fault = "each pattern's readings sit on a constant level, which was not removed."
             remedy = " If the detector reads one port, pass --detector single-port."

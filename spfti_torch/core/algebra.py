@@ -68,6 +68,15 @@ def congruent(matrix: Array, matrices: Array) -> Array:
 
 def power(matrix: Array, exponent: float, least: float = 1e-100) -> Array:
     """A matrix power of positive definite `(..., n, n)`. Eigenvalues are floored at `least`."""
+    return _powers(matrix, [exponent], least)[0]
+
+
+def roots(matrix: Array) -> list[Array]:
+    """The powers ½ and −½, from one decomposition."""
+    return _powers(matrix, [0.5, -0.5], 1e-100)
+
+
+def _powers(matrix: Array, exponents: list[float], least: float) -> list[Array]:
     values, vectors = np.linalg.eigh(matrix)
-    values = np.maximum(values, np.maximum(1e-14 * values[..., -1:], least))
-    return np.asarray((vectors * values[..., None, :] ** exponent) @ np.swapaxes(vectors, -1, -2))
+    values = np.maximum(values, np.maximum(1e-14 * values[..., -1:], least))[..., None, :]
+    return [(vectors * values**exponent) @ vectors.mT for exponent in exponents]

@@ -7,6 +7,8 @@ from .errors import InputError
 
 # Error maps are trained so that `COVERAGE` of the errors lie within `INTERVAL` standard errors.
 COVERAGE, INTERVAL = 0.9, 1.645
+# A result whose estimated RSNR is below this many dB gets a warning.
+POOR_RSNR = 10.0
 
 
 def rsnr(truth: Array, estimate: Array) -> float:

@@ -10,6 +10,7 @@ from ..core.bases import hadamard_2d, spectral_matrix
 from ..core.folding import opd_taps
 from ..core.ranking import Grave
 from ..instrument.acquisition import Acquisition
+from ..instrument.detectors import DETECTOR_KINDS
 from ..instrument.model import Instrument
 
 # The shares of the cube's energy that may be negative, and in band 0, without a warning. Noise and
@@ -81,6 +82,8 @@ def cube_warnings(cube: Array, acquisition: Acquisition, bench: Instrument) -> l
     elif len(cube) >= _LEAST_BANDS:  # A drifting level leaves a spike in the lowest two bands.
         lowest = np.einsum("bij,bij->b", unit[:4], unit[:4]) / energy
         cautions.append(CubeWarning(None, float(lowest[:2].sum() - _STEEPEST * lowest[2:].sum())))
+    if DETECTOR_KINDS[bench.detector].level:  # Light in band 0 cannot be told from that level.
+        cautions.append(CubeWarning(None, in_band_0))
     if (scrambled := order_warning(acquisition, bench.order)) is not None:
         cautions.append(CubeWarning(scrambled, 1.0))
     return cautions

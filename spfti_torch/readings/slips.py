@@ -25,7 +25,7 @@ _WARNING = "warning: "
 def split_warnings(notes: list[str]) -> tuple[list[str], list[str]]:
     """Separate an import's plain notes from its warnings."""
     plain = [note for note in notes if not note.startswith(_WARNING)]
-    return plain, [note.removeprefix(_WARNING) for note in notes if note not in plain]
+    return plain, [note.removeprefix(_WARNING) for note in notes if note.startswith(_WARNING)]
 
 
 def raise_warnings(notes: list[str]) -> None:

@@ -9,15 +9,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.algebra import congruent, outer, power, weighted_sums
+from ..core.algebra import congruent, outer, roots, weighted_sums
 from ..core.arrays import Array
 from .images import Evidence, Images, Residuals, fit_images, update_prior
 from .slots import Slots
 from .spectra import Atoms, Spectra, fit_spectra, strengths
 
 MAX_RANK = 12
-# Rounds at each resolution. The coarse patterns are the best sampled, and the cheapest.
-_SCHEDULE = ((8, 5), (16, 4), (32, 2))
+# The most rounds at each resolution. The coarse patterns are the best sampled, and the cheapest.
+_SCHEDULE = ((8, 14), (16, 12), (32, 2))
+# A resolution is done once a round moves the fit by less than the error of this many patterns.
+# The first rounds always run, since they move little while the variances are still guesses.
+_SETTLED, _LEAST_ROUNDS = 4.0, 3
 _FIRST_ROUNDS = 4
 # A component is dropped once its energy is this small a share of the expected error.
 _FAINT = 0.01
@@ -44,7 +47,7 @@ class Subspace:
 def fit_subspace(
     slots: Slots, basis: Atoms, schedule: tuple[tuple[int, int], ...] = _SCHEDULE
 ) -> Subspace:
-    """Fit the low-rank model from coarse to fine. `schedule` holds `(side, rounds)` pairs."""
+    """Fit the low-rank model from coarse to fine. `schedule` holds `(side, most rounds)` pairs."""
     subspace = _first_subspace(slots.coarse(4), basis)
     # Each finer level gets one round to learn its own variances.
     finer = [(2**level, 1) for level in range(6, slots.side.bit_length())]
@@ -52,12 +55,30 @@ def fit_subspace(
         part = slots.coarse(side)
         new_levels = len(part.levels) > len(subspace.prior)
         subspace = extended(subspace, len(part.levels))
+        fits = []
         for number in range(rounds):
             images = subspace.images(part)
+            fits.append((images.mean, subspace.spectra.folded))
+            settled = len(fits) >= _LEAST_ROUNDS and _has_settled(subspace, part, images, fits[-2])
             subspace = refit_variances(subspace, part, images)
             if number or not new_levels:
                 subspace = refit_spectra(subspace, basis, part, images.mean, images.covariance)
+            if settled:
+                break
     return subspace
+
+
+def _has_settled(
+    subspace: Subspace, slots: Slots, images: Images, before: tuple[Array, Array]
+) -> bool:
+    """Whether the fitted values are near those of the images and spectra `before`."""
+    spectra = subspace.spectra
+    both, folded = np.vstack([images.mean, -before[0]]), np.vstack([spectra.folded, before[1]])
+    moved = np.sum((both @ both.T) * (folded @ folded.T))
+    error = np.sum(images.covariance.sum(axis=2) * (spectra.folded @ spectra.folded.T))
+    error += np.sum(images.mean**2, axis=1) @ spectra.variance.sum(axis=1)
+    error += np.sum((slots.counts[:, None] - slots.measured) * subspace.leftover)
+    return bool(moved < _SETTLED * error / slots.side**2)
 
 
 def _first_subspace(corner: Slots, basis: Atoms) -> Subspace:
@@ -66,6 +87,7 @@ def _first_subspace(corner: Slots, basis: Atoms) -> Subspace:
     normal = np.eye(len(mean))[..., None] * weight
     strength = np.sum(mean**2, axis=1) + 1e-3 * np.sum(mean**2) + 1e-9
     coefficients, envelope = np.zeros((len(mean), len(basis.folded))), basis.envelope
+    # Only two are solved exactly. Exact spectra for all would absorb an instrument's defects.
     for _ in range(_FIRST_ROUNDS):
         own = fit_spectra(basis, normal, weight * mean, strength, envelope, coefficients, 2)
         envelope, coefficients = own.envelope, own.coefficients
@@ -101,13 +123,14 @@ def principal_axes(old: Spectra, mean: Array, covariance: Array) -> tuple[Array,
 
     Returns the matrix that transforms the images, and the new spectra's coefficients and strengths.
     """
-    pooled = mean @ mean.T + covariance.sum(axis=2)
-    scaled = power(pooled, 0.5) @ old.coefficients
+    unresolved = covariance.sum(axis=2)
+    root, whiten = roots(mean @ mean.T + unresolved)
+    scaled = root @ old.coefficients
     energy, axes = np.linalg.eigh(scaled @ scaled.T)
-    error = np.sum(covariance.sum(axis=2) * (old.folded @ old.folded.T))
+    error = np.sum(unresolved * (old.folded @ old.folded.T))
     keep = max(min(np.sum(old.freedom > 1), np.sum(energy > _FAINT * error)), 1)
     axes = axes[:, ::-1].T[:keep]
-    turn, start = axes @ power(pooled, -0.5), axes @ scaled
+    turn, start = axes @ whiten, axes @ scaled
     return turn, start, strengths(start, old.envelope, np.sort(old.freedom)[::-1][:keep])
 
 

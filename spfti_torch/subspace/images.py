@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..core.algebra import inverse, power, triangle, weighted_sums
+from ..core.algebra import inverse, power, roots, triangle, weighted_sums
 from ..core.arrays import Array, Indices
 from ..core.subbands import half_octave
 from .slots import Slots
@@ -68,7 +68,7 @@ def update_prior(slots: Slots, images: Images, prior: Array) -> Array:
     unresolved = np.stack([images.covariance[..., at].sum(axis=2) for at in levels])
     size = np.einsum("grr->g", prior)[:, None, None]
     common = size * np.average(prior / size, 0, np.minimum(counts, 200) ** 0.5)
-    root, whiten = power(prior, 0.5), power(prior, -0.5)
+    root, whiten = roots(prior)
     seen = (counts + _PRIOR_PATTERNS)[:, None, None] * np.eye(
         len(images.mean)
     ) - whiten @ unresolved @ whiten

@@ -8,7 +8,7 @@ from benches import BANDS, CUBE, SIDE, STEP, read, subset
 from oracles import paley
 from scipy.linalg import hadamard
 
-from spfti_torch import Reconstruction, reconstruct, rsnr, simulate
+from spfti_torch import Reconstruction, reconstruct, rsnr, simulate, synthetic_cube
 from spfti_torch.methods.table import METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::spfti_torch.ReconstructionWarning")
@@ -122,5 +122,16 @@ def test_rounding_cannot_blow_up_a_white_noise_cube(seed):
     assert np.ptp(scores) < 0.1
 
 
-def test_a_scan_that_starts_at_zpd_is_not_vouched_for():
-    assert "both sides of ZPD" in outcome(read(zpd=0.3, phase=0.4, first=0))[2]
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_scan_that_starts_at_zpd_is_not_vouched_for(seed):
+    """One draw looks ideal, and in the other the ZPD is found but not the phase."""
+    assert "both sides of ZPD" in outcome(read(seed=seed, zpd=0.3, phase=0.4, first=0))[2]
+
+
+def test_light_that_a_single_ports_level_hides_lowers_the_estimate():
+    cube = synthetic_cube(128, 32, seed=8187)
+    assert cube[0].any()
+    defects = {"position_nm": 0.8, "flicker": 0.0038, "spikes": 3e-4}
+    settings = {"detector": "single-port", "opd_step_nm": 81.4, "defects": defects}
+    score, estimate, _ = outcome(simulate(cube, ratio=0.053, snr=26, seed=8187, **settings), cube)
+    assert estimate < score + 5

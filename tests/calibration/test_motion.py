@@ -103,3 +103,10 @@ def test_a_fading_half_light_level_is_neither_motion_nor_noise(patterns):
 def test_two_dyes_side_by_side_are_no_jump():
     scan = simulate(synthetic_cube(128, 32, seed=7), defects="typical")
     assert mend_motion(scan).acquisition is scan
+
+
+def test_a_line_that_shifts_across_the_field_is_no_motion():
+    """Eight images cannot describe this sample, and a drift would stand in for a ninth."""
+    cube = synthetic_cube(128, 32, seed=8101)[::2, ::2, ::2]
+    scan = simulate(cube, ratio=0.5, seed=8101, defects={"bleaching": 0.12})
+    assert mend_motion(scan).acquisition is scan

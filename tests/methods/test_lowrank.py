@@ -102,8 +102,8 @@ def test_the_shares_are_those_of_the_cube():
 
 
 @pytest.mark.filterwarnings("ignore::spfti_torch.ReconstructionWarning")
-@pytest.mark.parametrize(("make", "sides"), [(lambda: CUBE, [16]), (drifting, [16, 32, 32])])
-def test_ista_is_tried_on_the_whole_image_only_if_it_helps_at_half_the_side(make, sides):
+@pytest.mark.parametrize(("make", "sides"), [(lambda: CUBE, [8]), (drifting, [8, 32, 32])])
+def test_ista_is_tried_on_the_whole_image_only_if_it_helps_on_a_binned_one(make, sides):
     with (
         patch.dict(fallback._CLEAR_LEAD, ista=np.inf, bpdn=0),
         patch.multiple(fallback, _LIKELY_LEAD=0, _LEAST_TO_JUDGE=1),

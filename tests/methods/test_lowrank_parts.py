@@ -6,17 +6,20 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from spfti_torch import rsnr, simulate, synthetic_cube
 from spfti_torch.core.algebra import inverse
 from spfti_torch.core.bases import hadamard_2d, to_grid
 from spfti_torch.core.noise import find_noise, fold_by_precision
+from spfti_torch.core.subbands import pattern_order
 from spfti_torch.graphs.earlier.lowrank import UnrolledPrior
 from spfti_torch.methods.lowrank import held_out
 from spfti_torch.methods.lowrank.blind_spots import coarse_error
 from spfti_torch.methods.lowrank.estimate import estimate
-from spfti_torch.methods.lowrank.refining import mirrored_round
+from spfti_torch.methods.lowrank.refining import turned_rounds
 from spfti_torch.methods.lowrank.whitening import whiten
 from spfti_torch.methods.options import Options
 from spfti_torch.methods.runtime import Runtime, load_runtime
+from spfti_torch.subspace import fit as fit_module
 from spfti_torch.subspace.fit import fit_subspace
 from spfti_torch.subspace.images import Evidence
 from spfti_torch.subspace.slots import Slots
@@ -136,12 +139,39 @@ def test_unmeasured_coarse_slots_add_their_variance_to_the_error(slots):
     assert coarse_error(slots.coarse(4), subspace, images) == 0
 
 
-@pytest.mark.parametrize("transposed", [False, True])
-def test_a_mirrored_round_poses_the_same_problem(transposed):
+def test_the_turned_rounds_pose_the_same_problem():
+    seen = set()
+
     def consistency(start, pull, gain, hadamard, guess, **_):
+        seen.add(start.tobytes())
         moved = (gain[0] * (hadamard @ guess @ hadamard)).sum(1)
         return (start + hadamard @ (pull[0] - moved) @ hadamard)[:, None]
 
     inputs = UnrolledPrior.examples(np.random.default_rng(0))[0]
-    found = mirrored_round(Runtime(consistency, 2, {}), inputs, inputs["guess"], transposed)
-    assert found == pytest.approx(consistency(**inputs)[:, 0], abs=1e-4)
+    found = turned_rounds(Runtime(consistency, 2, {}), inputs, inputs["guess"], 7)
+    plain = [inputs["guess"]]
+    for _ in range(7):
+        plain.append(consistency(**inputs | {"guess": plain[-1]})[:, 0])
+    assert found == pytest.approx(np.mean(plain[1:], axis=0), abs=1e-4)
+    assert len(seen) == 8
+
+
+def test_the_fit_goes_on_while_it_still_gains():
+    """With so few coarse readings, the eleven rounds that suit most scans are far too few."""
+    cube = synthetic_cube(128, 32, seed=10)
+    scan = simulate(cube, ratio=0.1, density="uniform", seed=10)
+    folded, scale = fold_by_precision(scan, find_noise(scan))
+    slots, truth = Slots.of(folded), to_grid(cube / scale, "real").reshape(128, -1)
+
+    def score(*schedule):
+        fit = fit_subspace(slots, atoms(128, "real"), *schedule)
+        return rsnr(truth[:, pattern_order(32)], fit.spectra.folded.T @ fit.images(slots).mean)
+
+    assert score() > score(((8, 5), (16, 4), (32, 2))) + 2
+
+
+def test_the_fit_of_a_rich_scan_stops_early(slots, monkeypatch):
+    rounds, refit = [], fit_module.refit_variances
+    monkeypatch.setattr(fit_module, "refit_variances", lambda *a: rounds.append(1) or refit(*a))
+    fit_subspace(slots, atoms(slots.bands, "real"), ((8, 50), (16, 50)))
+    assert 6 <= len(rounds) <= 14

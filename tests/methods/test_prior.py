@@ -46,6 +46,18 @@ def test_each_channel_shows_mostly_one_dye_whatever_the_components(sign):
     assert (amounts.max(axis=1) > 0.95 * np.abs(amounts).sum(axis=1)).all()
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_dim_dye_under_bright_ones_gets_a_channel_of_its_own(seed):
+    rng = np.random.default_rng(seed)
+    rare = 1.0 * (rng.random((1, 32, 32)) < 0.01)
+    maps = np.vstack([1000 * culture_images(rng, 3, 32), 20 * rare])
+    lines = np.vstack([LINES, np.exp(-0.5 * ((np.arange(64) - 31) / 2) ** 2)])
+    turn = np.linalg.qr(rng.normal(size=(4, 4)))[0]
+    start = np.tensordot(turn, maps, 1)
+    shown = np.tensordot(Channels.of(start, turn @ lines).view, start, 1)
+    assert np.corrcoef(shown[-1].ravel(), rare.ravel())[0, 1] > 0.8
+
+
 @pytest.mark.filterwarnings("ignore::spfti_torch.ReconstructionWarning")
 @pytest.mark.parametrize("offset", [-1, 3])
 def test_images_that_are_not_positive_or_never_dark_still_beat_total_variation(offset):

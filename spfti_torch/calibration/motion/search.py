@@ -48,7 +48,7 @@ def find_motion(scan: Scan) -> tuple[Scene, Deformation] | None:
     scene, deformation = min(
         grown, key=lambda each: each[0].cost + each[0].rank * len(each[0].table)
     )
-    if not _moves(scene, deformation):
+    if not _moves(scene, deformation) or _lacks_only_images(scene):
         return None
     scene = _with_best_optics(_plainest(scene), True)
     if len(part) < len(scan):
@@ -79,6 +79,20 @@ def _starts(scan: Scan, binning: int) -> list[Scene]:
 
 def _moves(scene: Scene, deformation: Deformation) -> bool:
     return bool(scene.path.reach > _NEGLIGIBLE or deformation.pixels)
+
+
+def _lacks_only_images(scene: Scene) -> bool:
+    """Whether the search ran out of images, and a still sample with one more fits better.
+
+    The motion then only stands in for that image, as where a spectrum shifts across the field.
+    """
+    if scene.rank < _MOST_RANK:
+        return False
+    still = _fitted(Scene(scene.scan, scene.binning), 2)
+    for _ in range(scene.rank):
+        still.grow()
+        _fitted(still, 3)
+    return still.cost + len(scene.table) < scene.cost
 
 
 def _grown(scene: Scene) -> tuple[Scene, Deformation]:

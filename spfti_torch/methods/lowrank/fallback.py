@@ -27,9 +27,9 @@ from .held_out import best_blend, importance, split
 # A method is tried unless BPDN's forecast error is this many times the estimate's. That is a lead
 # of 7 dB for ISTA, and of 3.5 dB for BPDN. Past it a trial is seldom worth its time.
 _CLEAR_LEAD = {"ista": 5.0, "bpdn": 2.25}
-# Past this lead ISTA is first tried at half the side, for a quarter of the time, unless fewer slots
-# than this are held out there.
-_LIKELY_LEAD, _LEAST_TO_JUDGE = 2.5, 1000
+# Past this lead ISTA is first tried at a quarter or half of the side, which is far quicker, if this
+# many slots are held out there.
+_LIKELY_LEAD, _LEAST_TO_JUDGE = 2.5, 500
 # That trial must leave at most this share of the error, and so must BPDN where the cube is mostly
 # ISTA's. Held-out slots overstate smaller gains, since they include none of the coarsest patterns.
 _WORTHWHILE = 0.75
@@ -104,7 +104,9 @@ def mix(found: Estimate | None, slots: Slots, whole: FoldedSummary, options: Opt
             mixture.lacks_bpdn = True
             continue
         solve, fitted = _solver(method, mixture, whole, options), split(slots)[0]
-        if needs_no_blend(found) and len(coarse := held.coarse(slots.side // 2)) >= _LEAST_TO_JUDGE:
+        binned = (held.coarse(slots.side // factor) for factor in (4, 2))
+        coarse = next((some for some in binned if len(some) >= _LEAST_TO_JUDGE), None)
+        if needs_no_blend(found) and coarse is not None:
             trial = to_grid(solve(fitted.coarse(coarse.side), _TRIAL), kind).take(coarse.on_grid)
             own = predicted[: len(coarse)]
             if best_blend(coarse, slots, own, trial).remaining > _WORTHWHILE:

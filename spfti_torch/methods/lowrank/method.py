@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.diagnostics import joined
 from ...core.noise import find_noise
+from ...core.quality import POOR_RSNR
 from ...core.ranking import Minor, Symptom
 from ...core.result import rescaled
 from ...core.threads import one_blas_thread
@@ -28,7 +29,7 @@ from .solution import Solution, slots_of, solve
 from .updating import State
 from .variation import Variation
 
-_POOR_RSNR, _LEAST_MISFIT, _READINGS_TO_JUDGE_SIGMA = 10.0, 0.5, 3000
+_LEAST_MISFIT, _READINGS_TO_JUDGE_SIGMA = 0.5, 3000
 # A scan that reaches this share of the longest path difference resolves every band.
 _WHOLE_SCAN = 0.95
 # Gaps in the coarsest patterns get a warning once they add this many times the other error.
@@ -152,7 +153,7 @@ def _warnings(
         messages.append(
             Symptom("a low-rank model does not suit this sample well; method tv may do better.")
         )
-    if figures["estimated_rsnr"] < _POOR_RSNR:
+    if figures["estimated_rsnr"] < POOR_RSNR:
         messages.append(
             f"the fit is poor: its RSNR is about {figures['estimated_rsnr']:.0f} dB. "
             "More readings would help."

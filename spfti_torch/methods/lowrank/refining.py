@@ -20,8 +20,10 @@ from .whitening import LEAST_SIDE, Whitened, on_grid, whiten
 USUAL_SHARE = 0.5
 # The same share for total variation.
 _VARIATION_SHARE = 0.7
-# With fewer slots than this for each pattern, two more rounds are worth their time: about 0.2 dB.
+# With fewer slots than this for each pattern, further rounds are worth their time: 0.2 to 0.5 dB.
 _SCARCE = 4
+# Each further round sees the scene in another of these ways: transposed, upside down and mirrored.
+_TURNS = ((0, 0, 1), (1, 0, 1), (0, 1, 0), (1, 1, 1), (1, 0, 0), (0, 1, 1), (1, 1, 0))
 
 # What improves the images: the network, total variation, or nothing.
 Prior = Runtime | Variation | None
@@ -61,24 +63,25 @@ def graph_inputs(
     return inputs, channels
 
 
-def mirrored_round(
-    network: Runtime, inputs: dict[str, Array], guess: Array, transposed: bool
-) -> Array:
-    """Run the network on the mirrored scene, whose errors partly differ, and mirror it back."""
+def turned_rounds(network: Runtime, inputs: dict[str, Array], guess: Array, count: int) -> Array:
+    """The mean correction of `count` further rounds, each on the scene turned in another way.
 
-    def turn(array: Array) -> Array:
-        return array.swapaxes(-2, -1) if transposed else array
-
+    Each goes on from the one before, and their errors partly differ.
+    """
     # Mirroring an image changes only the signs of its Hadamard coefficients.
-    mirrored = {
-        "start": turn(inputs["start"])[..., ::-1],
-        "pull": turn(inputs["pull"]) * np.sign(inputs["hadamard"][-1]),
-        "gain": turn(inputs["gain"]),
-        "guess": turn(guess)[..., ::-1],
-        "warm": np.ones(1, np.float32),
-    }
-    feed = {name: np.ascontiguousarray(array) for name, array in (inputs | mirrored).items()}
-    return turn(network.run(**feed)[:, 0, :, ::-1])
+    signs, total = np.sign(inputs["hadamard"][-1]), np.zeros_like(guess)
+    for transposed, down, across in _TURNS[:count]:
+        axes, flip = (-1, -1 - transposed), np.s_[..., :: 1 - 2 * down, :: 1 - 2 * across]
+        turned = {
+            "start": inputs["start"].swapaxes(*axes)[flip],
+            "pull": inputs["pull"].swapaxes(*axes) * np.outer(signs**down, signs**across),
+            "gain": inputs["gain"].swapaxes(*axes),
+            "guess": guess.swapaxes(*axes)[flip],
+            "warm": np.ones(1, np.float32),
+        }
+        feed = {name: np.ascontiguousarray(array) for name, array in (inputs | turned).items()}
+        total += (guess := network.run(**feed)[:, 0][flip].swapaxes(*axes))
+    return total / count
 
 
 def refine(
@@ -90,9 +93,10 @@ def refine(
     earlier: tuple[Array, Array] | None = None,
 ) -> Refined:
     """Apply the image prior, warm-started from an `earlier` round's images and folded spectra."""
-    folded, scarce = subspace.spectra.folded, len(slots) < _SCARCE * slots.side**2
+    folded = subspace.spectra.folded
+    further = len(_TURNS) * (earlier is not None and len(slots) < _SCARCE * slots.side**2)
     spectra = folded @ spectral_matrix(slots.bands, interferogram)
-    return refine_images(images, subspace.prior, folded, spectra, network, earlier, scarce)
+    return refine_images(images, subspace.prior, folded, spectra, network, earlier, further)
 
 
 def refine_images(
@@ -102,9 +106,9 @@ def refine_images(
     spectra: Array,
     network: Prior,
     earlier: tuple[Array, Array] | None = None,
-    scarce: bool = False,
+    further: int = 0,
 ) -> Refined:
-    """Like `refine`, given each level's `prior` covariance. `scarce` readings get more rounds.
+    """Like `refine`, given each level's `prior` covariance. It runs `further` more rounds.
 
     `spectra` are the components on the band grid, and `folded` the same in any orthonormal basis.
     """
@@ -128,9 +132,8 @@ def refine_images(
     if network.version == 1:
         return evenly(whitened.corrected(images, output), USUAL_SHARE)
     correction, error_factors = output[:, 0], output[:, 1:]
-    if earlier is not None and scarce:
-        again = mirrored_round(network, inputs, correction, transposed=False)
-        correction = (again + mirrored_round(network, inputs, again, transposed=True)) / 2
+    if further:
+        correction = turned_rounds(network, inputs, correction, further)
     white = rows = whitened.colour.T @ folded
     if channels is not None:
         # The second standard error is along other directions, which share no factors.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.algebra import congruent, inverse, power
+from ...core.algebra import congruent, inverse, power, roots
 from ...core.arrays import Array
 from ...core.bases import hadamard_2d, hadamard_matrix
 from ...core.subbands import level_slices, pattern_order, pattern_places
@@ -47,10 +47,9 @@ def on_grid(values: Array, side: int) -> Array:
 def whiten(images: Images, prior: Array, folded: Array) -> Whitened:
     """Build the network's inputs. `prior` is each level's covariance, and `folded` the spectra."""
     levels = level_slices(side := isqrt(images.mean.shape[1]))
-    error = images.covariance.mean(axis=2)
-    white = power(error, -0.5)
+    root, white = roots(images.covariance.mean(axis=2))
     axes = np.linalg.eigh(white @ prior[-2:].sum(axis=0) @ white)[1]
-    turn, colour = axes.T @ white, power(error, 0.5) @ axes
+    turn, colour = axes.T @ white, root @ axes
     mean, covariance = turn @ images.mean, congruent(turn, images.covariance)
     spread = turn @ prior @ turn.T
 

@@ -9,6 +9,7 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.diagnostics import joined
 from ...core.nonnegative import nonnegative_least_squares
+from ...core.quality import POOR_RSNR
 from ...core.result import rescaled
 from ...core.subbands import as_pixels, level_of
 from ...reconstruction import Reconstruction
@@ -26,7 +27,6 @@ _GAIN_KEPT = 0.25
 _SURE = 6.0
 # Light that the spectra lack leaks into all of them, so it costs several times its own energy.
 _LEAK = 3.0
-_POOR_RSNR = 10.0
 # The network runs again once the images have changed by this share of their expected error.
 # That saves most of its runs in a slow movie, and costs about 0.2 dB.
 _STALE = 0.4
@@ -36,7 +36,7 @@ NEW_LIGHT = (
     "the key scan's spectra do not explain these readings, so the maps may be wrong. A new dye has "
     "appeared, or the instrument has changed. Take a new key scan."
 )
-POOR = f"the estimated RSNR is below {_POOR_RSNR:.0f} dB. More light in each frame would help."
+POOR = f"the estimated RSNR is below {POOR_RSNR:.0f} dB. More light in each frame would help."
 
 
 def unexplained(belief: FramePosterior) -> float:
@@ -70,7 +70,7 @@ def refined(key: Key, belief: FramePosterior, network: Runtime) -> Refined:
     first = refine_images(*fit)
     if belief.change[-1] < _MOSTLY_NEW:
         return first
-    return refine_images(*fit, (first.mean, first.folded), scarce=True)
+    return refine_images(*fit, (first.mean, first.folded), further=2)
 
 
 def refining(
@@ -144,7 +144,7 @@ def frame_result(
         cube=rescaled(cube, key.scale, in_place=True),
         method=first.method,
         diagnostics=joined(figures),
-        warnings=(*[NEW_LIGHT] * notable, *[POOR] * (estimate < _POOR_RSNR and not notable)),
+        warnings=(*[NEW_LIGHT] * notable, *[POOR] * (estimate < POOR_RSNR and not notable)),
         wavelengths_nm=first.wavelengths_nm,
         spectra=first.spectra,
         **fields,
