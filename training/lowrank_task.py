@@ -21,8 +21,8 @@ from .module import Score
 from .scenes import TRAINING, Key, Scenes
 
 _PER_PATTERN = ("pull", "gain")
-# The chances that the network has been round 0 to 3 times before the round that it learns from.
-_ROUNDS_BEFORE = (0.4, 0.35, 0.15, 0.1)
+# The chances that the network has been round 0, 1 or 2 times before the round that it learns from.
+_ROUNDS_BEFORE = (0.5, 0.38, 0.12)
 # The error is learned in this many bands, and along this many mixtures of bands, as a dye's map is.
 _BANDS, _MIXTURES = 8, 4
 # This many scenes in a row have one shape, so that they go through the network together.

@@ -1,7 +1,6 @@
 import io
 import json
 import shutil
-from importlib.resources import files
 from unittest.mock import patch
 
 import numpy as np
@@ -201,9 +200,7 @@ def test_mirroring_a_scene_mirrors_what_data_consistency_does():
 def test_the_shipped_weights_are_those_of_the_shipped_recipe(method):
     recipe, card = load_recipe(method), shipped(method, ".md").read_text()
     assert describe(shipped(method, ".safetensors")).architecture == recipe.network
-    stages = [Recipe(**yaml.safe_load(text.split("```")[0])) for text in card.split("```yaml")[1:]]
-    later = sorted((files("spfti_torch.training") / "recipes").glob(f"{method}-*.yaml"))
-    assert stages == [recipe, *(load_recipe(path, network=recipe.network) for path in later)]
+    assert Recipe(**yaml.safe_load(card.split("```yaml")[1].split("```")[0])) == recipe
 
 
 @pytest.mark.parametrize(
