@@ -86,6 +86,13 @@ def test_it_falls_back_where_another_method_is_better_and_says_so(make, ratio, s
         assert rsnr(cube, result.cube) > rsnr(cube, reconstruct(acquisition, method).cube) - 0.5
 
 
+@pytest.mark.filterwarnings("ignore::spfti_torch.ReconstructionWarning")
+def test_bpdn_is_taken_by_its_forecast_where_noise_hides_the_difference():
+    acquisition = simulate(cube := boxes(), ratio=0.3, snr=20, seed=12)
+    found, bpdn = (rsnr(cube, reconstruct(acquisition, m).cube) for m in ("lowrank", "bpdn"))
+    assert found > bpdn - 0.5
+
+
 def test_the_shares_are_those_of_the_cube():
     acquisition = simulate(drifting())
     with (

@@ -115,7 +115,9 @@ def mix(found: Estimate | None, slots: Slots, whole: FoldedSummary, options: Opt
         if method == "ista" and _misses_its_readings(grid, fitted, held, slots):
             continue
         trial = grid.take(held.on_grid)
-        blend = best_blend(held, slots, predicted, trial)
+        left = mixture.remaining * found.error
+        forecast = left / (left + found.bpdn_error) if method == "bpdn" else 0.0
+        blend = best_blend(held, slots, predicted, trial, forecast)
         displaces_ista = mixture.shares["ista"] > 0.5
         if blend.share and not (displaces_ista and blend.remaining > _WORTHWHILE):
             mixture.take(method, solve(slots, _FINAL), blend.share)

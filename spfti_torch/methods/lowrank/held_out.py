@@ -104,10 +104,13 @@ class Blend(NamedTuple):
     remaining: float
 
 
-def best_blend(held: Slots, slots: Slots, first: Array, second: Array) -> Blend:
+def best_blend(
+    held: Slots, slots: Slots, first: Array, second: Array, forecast: float = 0.0
+) -> Blend:
     """Choose the share of `second` by weighted least squares on both predictions of `held`.
 
     A share of at least `_LEAST_SHARE` is raised by its standard error, and a smaller one is 0.
+    Where the predictions differ by less than noise lets one see, it is at least the `forecast`.
     """
     weight, step, miss = importance(held, slots), second - first, held.mean - first
     if (reach := float(weight @ step**2)) == 0:
@@ -116,10 +119,11 @@ def best_blend(held: Slots, slots: Slots, first: Array, second: Array) -> Blend:
     if share < _LEAST_SHARE:
         return Blend(0.0, 1.0)
     share += float(np.linalg.norm(weight * step * (miss - share * step))) / reach
+    if reach < (unseen := np.linalg.norm(weight / held.weight)):
+        share = max(share, forecast)
 
     def error(residual: Array) -> float:
         """Squared error minus the noise variance, floored at that estimate's standard error."""
-        unseen = np.linalg.norm(weight / held.weight)
         return float(max(weight @ (residual**2 - 1 / held.weight), unseen))
 
     whole = error(miss - step) <= _MOST_COST * error(miss - share * step)
