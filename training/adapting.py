@@ -56,7 +56,8 @@ def _rehearsals(recipe: Recipe, scans: list[Scan]) -> dict[str, Scenes]:
     if split <= max(low, (recipe.least_readings or 0) / (2 * bands)) or bands < _LEAST_BANDS:
         return {"generated": Scenes(denser)}
     snr = median(scan.snr for scan in alike)
-    poorer = {"ratio": (low, split), "snr": (snr - _NOISIER, snr), "benches": None, "frames": None}
+    poorer: dict[str, Any] = {"ratio": (low, split), "snr": (snr - _NOISIER, snr)}
+    poorer |= {"benches": None, "frames": None}
     if recipe.kind == "lowrank":  # It gains more from whole fields, which take ISTA too long.
         poorer["shapes"] = [(bands, min(scan.cube.shape[1] for scan in alike))]
     own = Material(bands, [scan.cube for scan in alike], [])

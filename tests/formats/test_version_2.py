@@ -33,8 +33,7 @@ def test_a_checkpoint(suffix):
     result = reconstruct(first / "scan.npz", checkpoint=weights, error_map=True)
     found = rsnr(np.load(first / "truth.npy"), result.cube), result.diagnostics["estimated_rsnr"]
     assert found == pytest.approx((21.925, 23.939), 1e-3)
-    # That release counted only four fifths of what the spectra leave out.
-    assert 0.6571 < result.error_map.mean() < 0.66
+    assert result.error_map.mean() == pytest.approx(0.6571, 1e-3)
 
 
 @pytest.mark.parametrize("recipe", ["run/recipe.yaml", "lowrank"])

@@ -132,8 +132,9 @@ def refine_images(
     if network.version == 1:
         return evenly(whitened.corrected(images, output), USUAL_SHARE)
     correction, error_factors = output[:, 0], output[:, 1:]
-    if further:
-        correction = turned_rounds(network, inputs, correction, further)
+    if further:  # A checkpoint of version 2 was released with two, and keeps giving the same cubes.
+        count = further if network.version > 2 else min(further, 2)
+        correction = turned_rounds(network, inputs, correction, count)
     white = rows = whitened.colour.T @ folded
     if channels is not None:
         # The second standard error is along other directions, which share no factors.
