@@ -22,10 +22,10 @@ from .fit import Fit
 from .noise import (
     LeaveOneOut,
     Noise,
-    has_spikes,
     noise_of_repeats,
     sample_of,
     spike_sigmas,
+    spikes_of,
     white_part,
 )
 from .scan import Scan, averaged, brightest, coarse_part
@@ -94,7 +94,7 @@ class Findings:
         judged = (surprise, known + factors @ shapes, weight, fit.shapes, fit.centre)
         # What the few spectra's fit already took for signal is no spike.
         self.sigmas = np.minimum(spike_sigmas(scan, *judged), 2 * fit.sigmas)
-        self.spikes = (self.sigmas > SPIKE_SIGMAS) & has_spikes(self.sigmas)
+        self.spikes = spikes_of(scan, self.sigmas, fit.centre)
 
     @cached_property
     def _free(self) -> Array:

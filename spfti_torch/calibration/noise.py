@@ -130,11 +130,20 @@ def spike_sigmas(
     return np.sqrt(ratio)
 
 
+def _folded(scan: Scan, centre: float) -> tuple[Indices, Indices]:
+    """Each reading's steps from ZPD, and a key that it shares with its twins.
+
+    Its twins are its repeats, and its mirror images across ZPD.
+    """
+    distance = np.round(np.abs(scan.stops.position - centre)).astype(np.int64)[scan.stop]
+    return distance, scan.pattern * (distance.max() + 1) + distance
+
+
 def _expected_outlier_ratio(
     scan: Scan, ratio: Array, wild: Indices, shapes: Array, variance: Array, centre: float
 ) -> Array:
     """The `ratio` to expect of each outlier in `wild`, from its neighbours and its repeats."""
-    distance = np.round(np.abs(scan.stops.position - centre)).astype(np.int64)[scan.stop]
+    distance, slot = _folded(scan, centre)
 
     def others(group: Indices, values: Array) -> Array:
         return np.asarray(np.bincount(group, values)[group[wild]] - values[wild])
@@ -143,8 +152,6 @@ def _expected_outlier_ratio(
     beside = ratio[np.abs(wild[:, None] + [-2, -1, 1, 2]).clip(max=len(ratio) - 2)]
     expected = np.abs(others(distance, share**2)) + (share[wild] / SPIKE_SIGMAS) ** 2
     nearby = 1 + share[wild] * others(distance, share * (clipped - 1)) / expected
-    # A reading's twins are its repeats, and its mirror images across ZPD.
-    slot = scan.pattern * (distance.max() + 1) + distance
     related = np.flatnonzero(np.isin(slot, slot[wild]))
     slot = np.unique(slot[related], return_inverse=True)[1]
     own, counts = slot[np.searchsorted(related, wild)], np.bincount(slot)
@@ -166,9 +173,23 @@ def trust(sigmas: Array) -> Array:
     return np.asarray(1 / (1 + np.square(np.square(np.square(sigmas / SPIKE_SIGMAS)))))
 
 
-def has_spikes(sigmas: Array) -> bool:
-    """Whether one of this many readings is too far out for chance."""
-    return bool(sigmas.max(initial=0) ** 2 / 2 - np.log(len(sigmas) + 1) > EVIDENCE)
+def spikes_of(scan: Scan, sigmas: Array, centre: float) -> Array:
+    """Which readings are spikes, given their `spike_sigmas`. None are, if chance explains all.
+
+    Spikes strike readings with and without twins alike. A sample's sharp detail looks like a spike
+    only where no twin confirms it. So if nearly all outliers lack a twin, they are such detail, and
+    a spike must stand out from them too.
+    """
+    if sigmas.max(initial=0) ** 2 / 2 - np.log(len(sigmas) + 1) <= EVIDENCE:
+        return np.zeros(len(sigmas), bool)
+    _, slot, counts = np.unique(_folded(scan, centre)[1], return_inverse=True, return_counts=True)
+    spikes, twinned = sigmas > SPIKE_SIGMAS, counts[slot] > 1
+    alone = spikes & ~twinned
+    chance = scipy.special.bdtr(np.sum(spikes & twinned), spikes.sum(), twinned.mean())
+    if chance < np.exp(-EVIDENCE):
+        detail = np.sqrt(np.median(sigmas[alone] ** 2) / MEDIAN_OF_CHI_SQUARE)
+        spikes[alone] = sigmas[alone] > SPIKE_SIGMAS * detail
+    return spikes
 
 
 def rough_fringes(scan: Scan, value: Array) -> Array:

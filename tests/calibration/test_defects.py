@@ -171,3 +171,11 @@ def test_a_fit_that_breaks_down_is_a_warning(monkeypatch):
     assert np.array_equal(result.cube, reconstruct(acquisition, "ista", calibrate="off").cube)
     assert result.diagnostics["calibration"]["status"] == "failed"
     assert "calibration was not possible" in result.warnings[0]
+
+
+@pytest.mark.parametrize("spikes", [0, 10])
+def test_a_line_that_shifts_across_the_field_is_not_taken_for_spikes(spikes):
+    centre = np.linspace(36, 52, CUBE.shape[1])[:, None]
+    line = CUBE.sum(0) * np.exp(-0.5 * ((np.arange(BANDS)[:, None, None] - centre) / 0.7) ** 2)
+    scan = read(line, ratio=0.06, snr=30, spikes=spikes)
+    assert 0.7 * spikes <= len(scan) - len(calibrate(scan).acquisition) <= spikes
