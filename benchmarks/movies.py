@@ -1,10 +1,6 @@
 """Movies: their quality against frames taken alone, a flash, and a frame's time and memory."""
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -20,7 +16,7 @@ from spfti_torch.methods.table import prepare
 from spfti_torch.simulation.ideal import noise_sigma
 
 from .data import DATA, benchmark_cube
-from .measuring import estimate_of
+from .measuring import estimate_of, run_command
 
 DRAWS, FRAMES = 3, 30
 
@@ -115,26 +111,10 @@ def speed() -> None:
         seconds = plan_frames(movie.key, FRAMES, 0.001).seconds(20_000, 20) / FRAMES
         there_and_back, costs = [*movie.frames, *movie.frames[::-1]], []
         with tempfile.TemporaryDirectory() as folder:
+            source, maps = Path(folder, "m.npz"), Path(folder, "m.ome.tif")
             for rounds in (1, 10):
-                save_movie(
-                    Movie(key=movie.key, frames=there_and_back * rounds), Path(folder, "m.npz")
-                )
-                command = [
-                    "-m",
-                    "spfti_torch",
-                    "reconstruct",
-                    "m.npz",
-                    "-o",
-                    "m.ome.tif",
-                    "--maps-only",
-                ]
-                start = time.perf_counter()
-                child = subprocess.Popen(
-                    [sys.executable, *command], cwd=folder, stderr=subprocess.DEVNULL
-                )
-                _, status, used = os.wait4(child.pid, 0)
-                assert status == 0
-                costs.append((time.perf_counter() - start, used.ru_maxrss / 1024))
+                save_movie(Movie(key=movie.key, frames=there_and_back * rounds), source)
+                costs.append(run_command("reconstruct", source, "-o", maps, "--maps-only")[1:])
         (short, least), (long, most) = costs
         print(
             f"{name}: a frame takes {seconds:.3f} s to measure, and "
