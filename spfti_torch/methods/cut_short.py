@@ -37,7 +37,8 @@ def _unchecked_phase(cube: Array, calibrated: Calibrated) -> list[CubeWarning]:
     """
     acquisition, report, fit = calibrated.acquisition, calibrated.report, calibrated.findings
     opd, clock = acquisition.opd, acquisition.time
-    if acquisition.interferogram != "real" or report["status"] == "off" or not np.ptp(opd):
+    lopsided = np.ptp(opd) and abs(opd.max() + opd.min()) > 1
+    if acquisition.interferogram != "real" or report["status"] == "off" or not lopsided:
         return []
     order = np.arange(len(opd)) if clock is None else np.argsort(clock, kind="stable")
     trend = np.corrcoef(np.arange(len(opd)), opd[order])[0, 1]
